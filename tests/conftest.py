@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of reference data sets, which are not part of the repository."""
+    folder = os.environ.get("MCCAVI_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("MCCAVI_DATA does not name the folder of reference data")
+    return Path(folder)

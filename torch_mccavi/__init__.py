@@ -1,0 +1,1 @@
+"""Monte Carlo coordinate-ascent variational inference in PyTorch."""

@@ -1,0 +1,1 @@
+"""Metabolite concentrations from ¹H NMR spectra."""

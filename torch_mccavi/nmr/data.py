@@ -1,0 +1,83 @@
+"""What goes into a fit: spectra, metabolites and regions."""
+
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Region = tuple[float, float]
+"""A ppm range, low end first."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One processed spectrum. `ppm` rises strictly, and `intensity` is finite and as long."""
+
+    name: str
+    ppm: Array
+    intensity: Array
+    mhz: float
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplet:
+    """The signal of one group of protons, which moves as a whole.
+
+    It is a set of lines, or a raster: a piece of a pure compound's spectrum.
+    """
+
+    position: float
+    """Expected position in ppm; offsets count from here."""
+    offsets_hz: tuple[float, ...]
+    """Each line's offset, positive toward higher ppm. Empty for a raster."""
+    areas: tuple[float, ...]
+    """Protons in each line. A raster has one entry, for all of it."""
+    max_shift: float = 0.03
+    """How far from `position` it may lie, in ppm."""
+    couplings_hz: tuple[float, ...] = ()
+    """The first-order couplings that made the lines, if any did. They let the fit find roofed pairs."""
+    raster: tuple[Array, Array] | None = None
+    """Rising offsets in ppm, and intensities on any scale."""
+
+    @property
+    def protons(self) -> float:
+        return sum(self.areas)
+
+    @classmethod
+    def first_order(
+        cls,
+        position: float,
+        protons: float,
+        splittings: tuple[tuple[int, float], ...] = (),
+        max_shift: float = 0.03,
+    ) -> "Multiplet":
+        """Build a multiplet from (neighbours, coupling in Hz) pairs: ((1, 7.0),) is a doublet."""
+        lines = {0.0: float(protons)}
+        for neighbours, coupling in splittings:
+            split: dict[float, float] = {}
+            for offset, area in lines.items():
+                for k in range(neighbours + 1):
+                    place = round(offset + (k - neighbours / 2) * coupling, 6)
+                    split[place] = split.get(place, 0.0) + area * comb(neighbours, k) / 2**neighbours
+            lines = split
+        offsets = tuple(sorted(lines))
+        couplings = tuple(float(coupling) for neighbours, coupling in splittings if neighbours)
+        return cls(position, offsets, tuple(lines[offset] for offset in offsets), max_shift, couplings)
+
+
+@dataclass(frozen=True, eq=False)
+class Metabolite:
+    name: str
+    multiplets: tuple[Multiplet, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class FitTask:
+    """All that the fit of one spectrum needs. Regions are sorted and do not overlap."""
+
+    spectrum: Spectrum
+    metabolites: tuple[Metabolite, ...]
+    regions: tuple[Region, ...]
+    seed: int = 0

@@ -1,0 +1,66 @@
+"""What comes out of the fit of one spectrum. Amounts are area per proton, in intensity × ppm."""
+
+from dataclasses import dataclass
+
+from torch_mccavi.nmr.data import Array
+
+AMBIGUOUS = "ambiguous assignment"
+SHIFT_AT_LIMIT = "shift at its limit"
+POOR_FIT = "poor fit"
+NOT_CONVERGED = "not converged"
+OUTSIDE_REGIONS = "outside the regions"
+
+
+@dataclass(frozen=True)
+class Concentration:
+    """One metabolite's amount, with a 95% interval.
+
+    If it is not `detected`, `lower` is 0 and `upper` is its upper bound. The numbers are NaN for a
+    metabolite with no multiplet in the regions.
+    """
+
+    metabolite: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    detected: bool
+    flags: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class MultipletFit:
+    metabolite: str
+    expected_ppm: float
+    fitted_ppm: float
+    fitted_ppm_sd: float
+    width_hz: float
+    """Full width at half height of each line."""
+    area_ratio: float
+    """Its area over what its protons and the metabolite's concentration imply."""
+    first_point: int
+    curve: Array
+    """Its fitted signal at the fit's points from `first_point` on, as far as it is visible."""
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumFit:
+    name: str
+    concentrations: tuple[Concentration, ...]
+    """In the order of the task's metabolites."""
+    multiplets: tuple[MultipletFit, ...]
+    """Those that lie in the regions."""
+    ppm: Array
+    """Every point of the spectrum inside the regions, rising."""
+    data: Array
+    metabolite_fit: Array
+    wavelet_fit: Array
+    noise_sd: float
+    line_shape: dict[str, float]
+    concentration_trace: Array
+    """Iterations by metabolites."""
+    noise_trace: Array
+    """The noise sd at each iteration."""
+    burn_in: int
+    converged: bool
+    seconds: float
