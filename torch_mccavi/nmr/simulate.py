@@ -1,0 +1,168 @@
+"""Simulated spectra with known concentrations.
+
+The lines are drawn here from their own formulas, not by the model's templates, so a fit can be wrong.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Array, Metabolite, Multiplet, Region, Spectrum
+
+Kind = Literal["clean", "crowded", "distorted"]
+KINDS = ("clean", "crowded", "distorted")
+MAX_VALUES = 200_000_000
+Splittings = tuple[tuple[int, float], ...]
+
+# Position, protons and splittings of common metabolites that overlap in places.
+TEST_COMPOUNDS: dict[str, tuple[tuple[float, float, Splittings], ...]] = {
+    "Lactate": ((1.327, 3, ((1, 6.93),)), (4.112, 1, ((3, 6.93),))),
+    "Alanine": ((1.478, 3, ((1, 7.24),)),),
+    "Valine": ((0.989, 3, ((1, 7.0),)), (1.040, 3, ((1, 7.05),)), (3.610, 1, ((1, 4.35),))),
+    "Threonine": ((1.334, 3, ((1, 6.55),)), (3.586, 1, ((1, 4.85),))),
+    "Isoleucine": ((0.936, 3, ((2, 7.4),)), (1.009, 3, ((1, 7.0),))),
+    "Acetate": ((1.918, 3, ()),),
+    "Succinate": ((2.405, 4, ()),),
+    "Citrate": ((2.538, 2, ((1, 15.1),)), (2.670, 2, ((1, 15.1),))),
+    "Creatinine": ((3.044, 3, ()), (4.057, 2, ())),
+    "Glycine": ((3.560, 2, ()),),
+}
+TEST_REGIONS = ((0.89, 1.09), (1.28, 1.52), (1.88, 1.96), (2.37, 2.72), (3.0, 3.09), (3.52, 3.65), (4.02, 4.16))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    spectra: tuple[Spectrum, ...]
+    metabolites: tuple[Metabolite, ...]
+    regions: tuple[Region, ...]
+    truth: Array
+    """Spectra by metabolites: area per proton in intensity × ppm, 0 for an absent compound."""
+
+
+@dataclass(frozen=True)
+class _LineShape:
+    width_hz: float
+    gaussian_share: float = 0.0
+    phase: float = 0.0
+    shoulder_share: float = 0.0
+    shoulder_offset: float = 0.0
+    skew: float = 0.0
+
+    def _voigt(self, u: Array) -> Array:
+        u = u / (1 + self.skew * np.sign(u))
+        gaussian = np.sqrt(np.log(2) / np.pi) * np.exp(-np.log(2) * np.minimum(u**2, 500))
+        return (1 - self.gaussian_share) / (np.pi * (1 + u**2)) + self.gaussian_share * gaussian
+
+    def __call__(self, hz: Array, width_ratio: float) -> Array:
+        half_width = self.width_hz * width_ratio / 2
+        u = hz / half_width
+        shoulder = self._voigt(u - self.shoulder_offset)
+        absorption = (1 - self.shoulder_share) * self._voigt(u) + self.shoulder_share * shoulder
+        return (absorption + self.phase * u / (np.pi * (1 + u**2))) / half_width
+
+
+def _draw_shape(rng: np.random.Generator, distorted: bool) -> _LineShape:
+    width = rng.uniform(1.0, 1.6)
+    if not distorted:
+        return _LineShape(width)
+    share, phase, side = rng.uniform(0.1, 0.6), rng.normal(0, 0.04), rng.choice([-1, 1])
+    if rng.random() < 0.5:
+        return _LineShape(width, share, phase, skew=side * rng.uniform(0.05, 0.25))
+    return _LineShape(width, share, phase, rng.uniform(0.05, 0.25), side * rng.uniform(1.0, 2.2))
+
+
+def _unknown_multiplets(rng: np.random.Generator, regions: Sequence[Region]) -> list[Multiplet]:
+    return [
+        Multiplet.first_order(
+            rng.uniform(low, high),
+            np.exp(rng.uniform(np.log(15), np.log(350))),
+            ((int(rng.integers(0, 4)), rng.uniform(3, 12)),),
+        )
+        for low, high in regions
+        for _ in range(rng.poisson(32 * (high - low)))
+    ]
+
+
+def _baseline(rng: np.random.Generator, ppm: Array) -> Array:
+    humps = max(round(2.5 * np.ptp(ppm)), 1)
+    centres, widths = rng.uniform(ppm[0], ppm[-1], humps), rng.uniform(0.04, 0.2, humps)
+    return np.exp(-0.5 * ((ppm[:, None] - centres) / widths) ** 2) @ rng.uniform(3_000, 25_000, humps)
+
+
+def _signal(multiplet: Multiplet, ppm: Array, mhz: float, shape: _LineShape, width_ratio: float) -> Array:
+    if multiplet.raster is not None:
+        offsets, values = multiplet.raster
+        curve = np.interp(ppm - multiplet.position, offsets, values, left=0, right=0)
+        return curve * multiplet.protons / np.trapezoid(values, offsets)
+    hz = (ppm - multiplet.position)[:, None] * mhz - np.array(multiplet.offsets_hz)
+    return mhz * shape(hz, width_ratio) @ np.array(multiplet.areas)
+
+
+def simulate(
+    count: int = 1,
+    *,
+    kind: Kind = "crowded",
+    seed: int = 0,
+    absent: float = 0.0,
+    max_shift: float = 0.015,
+    metabolites: Sequence[Metabolite] | None = None,
+    regions: Sequence[Region] | None = None,
+    mhz: float = 600.0,
+    spacing: float = 0.0008,
+    noise_sd: float = 500.0,
+) -> Simulation:
+    """Simulate `count` spectra, of ten common metabolites unless others are given.
+
+    `clean` spectra have Lorentzian lines, shifts and noise. `crowded` adds unknown multiplets and a baseline.
+    `distorted` also makes the lines partly Gaussian, lopsided, misphased and unequally wide. Each compound is
+    left out with probability `absent`. `max_shift` is the shift limit of the ten default metabolites.
+    """
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
+    for name, value, valid, wanted in (
+        ("count", count, count >= 1, "1 or more"),
+        ("seed", seed, seed >= 0, "0 or more"),
+        ("absent", absent, 0 <= absent <= 1, "between 0 and 1"),
+        ("max_shift", max_shift, 0 <= max_shift <= 0.5, "between 0 and 0.5 ppm"),
+        ("mhz", mhz, 0 < mhz < np.inf, "positive"),
+        ("spacing", spacing, 1e-5 <= spacing <= 0.01, "between 0.00001 and 0.01 ppm"),
+        ("noise_sd", noise_sd, 0 <= noise_sd < np.inf, "0 or more"),
+    ):
+        if not valid:
+            raise InputError(f"{name} must be {wanted}, not {value}.")
+    if metabolites is None:
+        regions = regions or TEST_REGIONS
+        metabolites = [
+            Metabolite(name, tuple(Multiplet.first_order(*row, max_shift) for row in rows))
+            for name, rows in TEST_COMPOUNDS.items()
+        ]
+    if not regions:
+        positions = [multiplet.position for metabolite in metabolites for multiplet in metabolite.multiplets]
+        regions = [(min(positions) - 0.08, max(positions) + 0.08)]
+    ppm = np.round(np.arange(min(regions)[0] - 0.1, max(regions)[1] + 0.1, spacing), 9)
+    if count * len(ppm) > MAX_VALUES:
+        raise InputError(f"{count} spectra of {len(ppm)} points exceed the limit of {MAX_VALUES:,} values.")
+
+    spectra, truth = [], np.zeros((count, len(metabolites)))
+    width_spread = 0.1 if kind == "distorted" else 0.0
+    for index in range(count):
+        rng = np.random.default_rng([seed, index])
+        shape = _draw_shape(rng, kind == "distorted")
+        amounts = np.exp(rng.uniform(np.log(45), np.log(900), len(metabolites)))
+        truth[index] = amounts * (rng.random(len(metabolites)) >= absent)
+        parts = [
+            (amount, multiplet, multiplet.max_shift * np.clip(rng.normal(0, 0.35), -0.9, 0.9))
+            for amount, metabolite in zip(truth[index], metabolites, strict=True)
+            for multiplet in metabolite.multiplets
+        ]
+        intensity = rng.normal(0, noise_sd, len(ppm))
+        if kind != "clean":
+            intensity += _baseline(rng, ppm)
+            parts += [(1.0, multiplet, 0.0) for multiplet in _unknown_multiplets(rng, regions)]
+        for amount, multiplet, shift in parts:
+            intensity += amount * _signal(multiplet, ppm - shift, mhz, shape, rng.lognormal(0, width_spread))
+        spectra.append(Spectrum(f"S{index + 1}", ppm, intensity, mhz))
+    return Simulation(tuple(spectra), tuple(metabolites), tuple(sorted(regions)), truth)
