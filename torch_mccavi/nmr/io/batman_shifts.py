@@ -1,0 +1,65 @@
+"""BATMAN's `chemShiftPerSpec.csv`: where each multiplet lies in each spectrum."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.delimited import read_table
+from torch_mccavi.nmr.io.multiplet_table import MultipletRow, column_key, is_unset
+from torch_mccavi.nmr.io.names import fold
+from torch_mccavi.nmr.io.numbers import require_number, to_number
+
+
+def read_positions(
+    path: Path, table: Sequence[MultipletRow], used: Sequence[MultipletRow], spectra: int
+) -> dict[MultipletRow, Array]:
+    """For each row in use that the file lists, its position in each spectrum; NaN keeps the table's.
+
+    Rows are matched by name and `pos_in_ppm`, and in order where those repeat.
+    """
+    header, rows = read_table(
+        path,
+        lambda cells: (
+            len(cells) > 2 and (column_key(cells[1]) == "pos_in_ppm" or to_number(cells[1]) is not None)
+        ),
+        "a name, pos_in_ppm and a column for each spectrum",
+    )
+    if to_number(header.cells[1]) is not None:
+        rows.insert(0, header)
+    if len(header.cells) - 2 != spectra:
+        raise InputError(
+            f"{header.place}: has positions for {len(header.cells) - 2} spectra, but the data have {spectra}"
+        )
+    waiting: dict[tuple[str, float | None], list[MultipletRow]] = {}
+    for entry in table:
+        waiting.setdefault((fold(entry.metabolite), entry.listed_position), []).append(entry)
+    names = {fold(entry.metabolite) for entry in used}
+    positions = {}
+    for row in rows:
+        name = fold(row.cell(0))
+        if name not in names:
+            continue
+        candidates = waiting.get((name, to_number(row.cell(1))))
+        cells = [row.cell(2 + k) for k in range(spectra)]
+        if not candidates:
+            if all(map(is_unset, cells)):
+                continue
+            raise InputError(
+                f"{row.place}: the multiplet table has no further row for {row.cell(0)} "
+                f"with pos_in_ppm {row.cell(1)}"
+            )
+        entry = candidates.pop(0)
+        if entry not in used:
+            continue
+        if len(row.cells) > len(header.cells):
+            raise InputError(f"{row.place}: malformed row, with more cells than the header")
+        positions[entry] = np.array(
+            [
+                np.nan if is_unset(cell) else require_number(cell, row.place, "a position, unless it is n,")
+                for cell in cells
+            ]
+        )
+    return positions

@@ -1,0 +1,72 @@
+"""Matching, suggesting and listing names."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io.delimited import content_lines
+from torch_mccavi.nmr.io.text import StrPath
+
+_SPELLED_OUT = str.maketrans(
+    {"α": "alpha", "β": "beta", "γ": "gamma", "π": "pi", "τ": "tau", "–": "-", "‐": "-", "−": "-", "’": "'"}
+)
+_LIST_HEADERS = {"metabolite", "metabolites", "name", "names", "compound", "compounds"}
+
+
+@lru_cache(maxsize=8_192)
+def fold(name: str) -> str:
+    """A name without the differences that carry no meaning: letter case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().translate(_SPELLED_OUT).split())
+
+
+def stem(name: str) -> str:
+    """A looser key, under which L-Lactic acid and lactate are the same."""
+    key = re.sub(r"^(?:dl|d|l)[- _]", "", fold(name))
+    return re.sub(r"icacid$", "ate", re.sub(r"[-\s_,']", "", key))
+
+
+def nearest(name: str, known: Iterable[str], count: int = 3, cutoff: float = 0.6) -> list[str]:
+    by_stem: dict[str, str] = {}
+    for candidate in known:
+        by_stem.setdefault(stem(candidate), candidate)
+    return [by_stem[key] for key in difflib.get_close_matches(stem(name), by_stem, count, cutoff)]
+
+
+def did_you_mean(candidates: Sequence[str]) -> str:
+    return f" Did you mean {' or '.join(map(repr, candidates))}?" if candidates else ""
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Number the repeats: A, A, A becomes A, A (2), A (3). A name that stands once is never changed."""
+    taken = set(names)
+    repeats: dict[str, int] = {}
+    unique = []
+    for name in names:
+        candidate = name
+        if name in repeats:
+            while candidate in taken:
+                repeats[name] += 1
+                candidate = f"{name} ({repeats[name]})"
+            taken.add(candidate)
+        repeats.setdefault(name, 1)
+        unique.append(candidate)
+    return unique
+
+
+def read_name_list(path: StrPath) -> list[str]:
+    """One name a line, without repeats. A leading % or # comments a line out."""
+    names: dict[str, str] = {}
+    for _, line in content_lines(path):
+        name = line.strip(" \t,;|")
+        if len(name) > 1 and name[0] == name[-1] == '"':
+            name = name[1:-1].replace('""', '"').strip()
+        if fold(name) in _LIST_HEADERS and len(names) <= 1:
+            names.clear()  # what stood above the header was a title
+        elif name and not name.startswith(("%", "#")):
+            names.setdefault(fold(name), name)
+    if not names:
+        raise InputError(f"{path}: lists no metabolites")
+    return list(names.values())

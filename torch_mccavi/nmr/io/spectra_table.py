@@ -1,0 +1,237 @@
+"""Spectra in the columns or rows of a text table or workbook.
+
+The table is parsed once, a block at a time, and its numbers go to a temporary file.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io import limits
+from torch_mccavi.nmr.io.delimited import Line, content_lines, split_cells
+from torch_mccavi.nmr.io.numbers import to_number
+from torch_mccavi.nmr.io.source import (
+    InMemory,
+    Points,
+    SpectrumSource,
+    Unreadable,
+    check_mhz,
+    rising,
+    with_unique_names,
+)
+from torch_mccavi.nmr.io.spill import Spill
+from torch_mccavi.nmr.io.table_layout import Dialect, InColumns, InRows, find_layout
+
+_BLOCK_CHARACTERS = 2 * limits.MB
+_HEAD_LINES = 200
+_FEWEST_HEAD_LINES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class _Spilled:
+    """One spectrum of a table. Each block holds `length` points of every spectrum, one after another."""
+
+    spill: Spill
+    axis: tuple[int, int]
+    blocks: Sequence[tuple[int, int]]
+    index: int
+    mhz: float
+
+    def __call__(self) -> Points:
+        pieces = [self.spill.read(start + self.index * length, length) for start, length in self.blocks]
+        return self.spill.read(*self.axis), np.concatenate(pieces), self.mhz
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process cannot open the temporary file, so the numbers travel with the handle.
+        return InMemory, self()
+
+
+def open_table(path: Path, mhz: float | None, spill: Spill | None = None) -> list[SpectrumSource]:
+    lines = content_lines(path, max_bytes=limits.TABLE_BYTES)
+    return parse_table(lines, str(path), path.stem, mhz, spill or Spill())
+
+
+def parse_table(
+    lines: Iterator[Line], where: str, stem: str, mhz: float | None, spill: Spill
+) -> list[SpectrumSource]:
+    """Spectra without a name of their own are named after `stem`."""
+    head = _take_head(lines)
+    layout = find_layout(head, where)
+    mhz = check_mhz(mhz, where)
+    body = _without_notes(itertools.chain(head[layout.first_line :], lines), layout.dialect)
+    if isinstance(layout, InColumns):
+        found = _read_columns(body, layout, where, mhz, spill)
+    else:
+        found = _read_rows(body, layout, where, mhz, spill)
+    if not found:
+        raise InputError(f"{where}: has a ppm axis but no spectra")
+    sources = []
+    for number, (name, read) in enumerate(found, 1):
+        name = name or (stem if len(found) == 1 else f"{stem}_{number}")
+        sources.append(SpectrumSource(name, name, f"{where}, spectrum {number} ({name})", read))
+    return with_unique_names(sources)
+
+
+def _take_head(lines: Iterator[Line]) -> list[Line]:
+    head, size = [], 0
+    for line in lines:
+        head.append(line)
+        size += len(line[1])
+        if len(head) >= (_FEWEST_HEAD_LINES if size > _BLOCK_CHARACTERS else _HEAD_LINES):
+            break
+    return head
+
+
+def _without_notes(lines: Iterable[Line], dialect: Dialect) -> Iterator[Line]:
+    """Drop comments and remarks: short lines with one cell, of text."""
+    for number, text in lines:
+        if len(text) < 1_000 and text.lstrip(' "')[:1] not in "-+.0123456789":
+            cells = split_cells(text, dialect.delimiter)
+            remark = len(cells) == 1 and to_number(cells[0]) is None
+            if remark or text.startswith(("#", "%")):
+                continue
+        yield number, text
+
+
+def _blocks(lines: Iterable[Line]) -> Iterator[list[Line]]:
+    block, size = [], 0
+    for line in lines:
+        block.append(line)
+        size += len(line[1]) + 100  # short lines cost more as objects than as text
+        if size > _BLOCK_CHARACTERS:
+            yield block
+            block, size = [], 0
+    if block:
+        yield block
+
+
+def _read_columns(
+    body: Iterable[Line], layout: InColumns, where: str, mhz: float, spill: Spill
+) -> list[tuple[str, Callable[[], Points]]]:
+    limits.check_count(where, len(layout.names), limits.SPECTRA, "spectra")
+    columns = list(layout.names)
+    faults: dict[int, str] = {}
+    axis_pieces, blocks, points = [], [], 0
+    for block in _blocks(body):
+        values = _parse_quickly([text for _, text in block], layout.dialect, layout.width)
+        if values is None:
+            values = np.array([_parse_row(line, layout, where, faults) for line in block])
+        points += len(block)
+        limits.check_count(where, points, limits.POINTS, "points")
+        axis_pieces.append(values[:, layout.axis].copy())
+        blocks.append((spill.append(values.T[columns]), len(block)))
+    ppm = np.concatenate(axis_pieces)
+    rising(ppm, ppm, where)
+    axis = spill.append(ppm), ppm.size
+    return [
+        (name, Unreadable(faults[column]) if column in faults else _Spilled(spill, axis, blocks, index, mhz))
+        for index, (column, name) in enumerate(layout.names.items())
+    ]
+
+
+def _parse_quickly(texts: list[str], dialect: Dialect, width: int) -> Array | None:
+    """The numbers of a block in which nothing is amiss, or None."""
+    texts = [text.rstrip(dialect.delimiter + " ") for text in texts]
+    if dialect.decimal == ",":
+        if dialect.delimiter == "," or any("." in text for text in texts):
+            return None
+        texts = [text.replace(",", ".") for text in texts]
+    delimiter = None if dialect.delimiter == " " else dialect.delimiter
+    try:
+        values = np.loadtxt(texts, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape == (len(texts), width) and np.isfinite(values).all() else None
+
+
+def _parse_cells(cells: list[str], decimal: str) -> Array:
+    """NaN marks each cell that is not a finite number."""
+    values = np.empty(len(cells))
+    for k, cell in enumerate(cells):
+        try:
+            values[k] = float(cell if decimal == "." else cell.replace(".", "?").replace(",", "."))
+        except ValueError:
+            number = to_number(cell, decimal)
+            values[k] = np.nan if number is None else number
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _describe(cell: str) -> str:
+    return f"{cell[:40]!r}, not a finite number" if cell else "missing (NaN)"
+
+
+def _parse_row(line: Line, layout: InColumns, where: str, faults: dict[int, str]) -> Array:
+    """Parse a row cell by cell, noting in `faults` the first bad cell of each spectrum."""
+    number, text = line
+    delimiter = layout.dialect.delimiter
+    cells = split_cells(text, delimiter)
+    ends_in_blanks = delimiter != " " and text.count(delimiter) >= layout.width - 1
+    if len(cells) > layout.width or (len(cells) < layout.width and not ends_in_blanks):
+        raise InputError(
+            f"{where}, line {number}: malformed row, with {len(cells)} values for {layout.width} columns"
+        )
+    cells += [""] * (layout.width - len(cells))
+    values = _parse_cells(cells, layout.dialect.decimal)
+    for column in np.flatnonzero(np.isnan(values)).tolist():
+        if column == layout.axis:
+            raise InputError(f"{where}, line {number}: the ppm value is {_describe(cells[column])}")
+        if column in layout.names and column not in faults:
+            faults[column] = (
+                f"{where}, line {number}, column {column + 1}: the intensity of "
+                f"{layout.names[column] or 'the spectrum'} at {cells[layout.axis]} ppm "
+                f"is {_describe(cells[column])}"
+            )
+    return values
+
+
+def _read_rows(
+    body: Iterable[Line], layout: InRows, where: str, mhz: float, spill: Spill
+) -> list[tuple[str, Callable[[], Points]]]:
+    ppm = np.array(layout.ppm)
+    rising(ppm, ppm, where)
+    axis = spill.append(ppm), ppm.size
+    found: list[tuple[str, Callable[[], Points]]] = []
+    labels = []
+    for number, text in body:
+        limits.check_count(where, len(found) + 1, limits.SPECTRA, "spectra")
+        cells = split_cells(text, layout.dialect.delimiter)
+        labels.append((cells + [""] * layout.first_point)[: layout.first_point])
+        read: Callable[[], Points]
+        try:
+            values = _row_intensities(cells, layout, f"{where}, line {number}")
+        except InputError as error:
+            read = Unreadable(str(error))
+        else:
+            read = _Spilled(spill, axis, [(spill.append(values), values.size)], 0, mhz)
+        found.append(("", read))
+    return [(name, read) for name, (_, read) in zip(_sample_names(labels), found, strict=True)]
+
+
+def _row_intensities(cells: list[str], layout: InRows, place: str) -> Array:
+    end = layout.first_point + len(layout.ppm)
+    if not end <= len(cells) <= layout.width:
+        raise InputError(f"{place}: malformed row, with {len(cells)} values for {layout.width} columns")
+    cells = cells[layout.first_point : end]
+    values = _parse_cells(cells, layout.dialect.decimal)
+    if (bad := np.flatnonzero(np.isnan(values))).size:
+        raise InputError(
+            f"{place}: the intensity at {layout.ppm[bad[0]]:g} ppm is {_describe(cells[bad[0]])}"
+        )
+    return values
+
+
+def _sample_names(labels: list[list[str]]) -> list[str]:
+    """The first label column, unless it only counts the rows and the next one tells them apart."""
+    columns = [list(column) for column in zip(*labels, strict=True)]
+    if not columns:
+        return [""] * len(labels)
+    counts = any(columns[0] == [str(first + k) for k in range(len(labels))] for first in (0, 1))
+    if (counts or not any(columns[0])) and len(columns) > 1 and len(set(columns[1])) == len(labels):
+        return columns[1]
+    return columns[0]
