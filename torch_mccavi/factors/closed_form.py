@@ -1,0 +1,59 @@
+"""Factors whose optimum is a known distribution."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_mccavi.distributions import sample
+from torch_mccavi.factors.base import Factor, Statistics, Step, as_float_tensor, first_two_powers, squared
+
+
+class ClosedFormFactor(Factor):
+    """Define `forward(expected)` to return the optimal distribution of `variable`.
+
+    It publishes `variable` and `variable_squared`. To publish others, override both `expectations`
+    and `statistics`. Until its first update it is a point mass at `initial`.
+    """
+
+    initial: Tensor
+
+    def __init__(self, variable: str, initial: Tensor | float) -> None:
+        super().__init__()
+        self.variable = variable
+        self.variables = (variable,)
+        self.register_buffer("initial", as_float_tensor(initial), persistent=False)
+
+    def forward(self, expected: Statistics) -> Distribution:
+        raise NotImplementedError(f"{type(self).__name__} does not define forward()")
+
+    def expectations(self, distribution: Distribution) -> Statistics:
+        """The mean of each statistic under `distribution`."""
+        mean = distribution.mean
+        return {self.variable: mean, squared(self.variable): distribution.variance + mean.square()}
+
+    def statistics(self, value: Tensor) -> Statistics:
+        """The statistics of single draws."""
+        return first_two_powers({self.variable: value})
+
+    def initial_statistics(self) -> Statistics:
+        return self.statistics(self.initial)
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        return self.expectations(self(expected))
+
+    def draw(self, current: Statistics, step: Step) -> Statistics:
+        conditional = self(current)
+        shared = step.chains and len(conditional.batch_shape + conditional.event_shape) == self.initial.dim()
+        shape = (step.chains or 1,) if shared else ()
+        return self.statistics(sample(conditional, shape, generator=step.generator))
+
+    def sample(self, expected: Statistics, count: int, generator: torch.Generator) -> Statistics:
+        return {self.variable: sample(self(expected), (count,), generator=generator)}
+
+    def entropy(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> Tensor | None:
+        distribution = self(expected)
+        try:
+            return distribution.entropy().sum()
+        except NotImplementedError:
+            value = draws[self.variable]
+            return -distribution.log_prob(value).sum() / len(value)

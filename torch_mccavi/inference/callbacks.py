@@ -1,0 +1,53 @@
+"""Callbacks run after every iteration with the trainer; returning True stops the fit."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch_mccavi.inference.schedules import require_at_least
+
+if TYPE_CHECKING:
+    from torch_mccavi.inference.trainer import Trainer
+
+Callback = Callable[[Any], bool | None]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Save the trainer to `path` every `every` iterations, replacing the previous checkpoint."""
+
+    path: str | Path
+    every: int = 100
+
+    def __post_init__(self) -> None:
+        require_at_least(1, every=self.every)
+
+    def __call__(self, trainer: "Trainer") -> None:
+        if trainer.iteration % self.every == 0:
+            trainer.save(self.path, overwrite=True)
+
+
+@dataclass(frozen=True)
+class TimeLimit:
+    """Stop once the fit has used `seconds` of CPU time."""
+
+    seconds: float
+
+    def __call__(self, trainer: "Trainer") -> bool:
+        return trainer.seconds >= self.seconds
+
+
+@contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callback]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
+        task = bar.add_task(label, total=total)
+
+        def show(trainer: "Trainer") -> None:
+            bar.update(task, completed=trainer.iteration, total=trainer.iteration if trainer.done else total)
+
+        yield show

@@ -1,0 +1,99 @@
+"""The container that every trainer takes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torch_mccavi.errors import ModelError
+from torch_mccavi.factors import Factor, Statistics
+
+if TYPE_CHECKING:
+    from torch_mccavi.inference.log_joint import LogJoint
+
+
+@contextmanager
+def blaming(factor: str) -> Iterator[None]:
+    """Turn what a faulty factor raises into a ModelError that names it."""
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise
+    except KeyError as error:
+        raise ModelError(f"Factor '{factor}' reads {error}, which no factor has published yet") from error
+    except (ValueError, RuntimeError, IndexError) as error:
+        if "can't allocate memory" in str(error):  # The CPU's allocator has no error type of its own.
+            raise
+        raise ModelError(f"Factor '{factor}': {error}") from error
+
+
+class Model(nn.Module):
+    """Named factors, which are updated in the order given.
+
+    `batch_shape` declares independent problems along the leading dimensions of the statistics;
+    each gets its own verdict on convergence. `log_joint` is needed only by BBVI, NUTS and the ELBO.
+    """
+
+    monte_carlo_size = 10
+    """The N that MC-CAVI uses unless it is given a schedule."""
+
+    def __init__(
+        self,
+        factors: Mapping[str, Factor],
+        *,
+        batch_shape: Sequence[int] = (),
+        log_joint: "LogJoint | None" = None,
+    ) -> None:
+        super().__init__()
+        for name, factor in factors.items():
+            if not isinstance(factor, Factor):
+                raise ModelError(f"Factor '{name}' is a {type(factor).__name__}, not a Factor")
+        self.factors = nn.ModuleDict(factors)
+        self.batch_shape = torch.Size(batch_shape)
+        self.log_joint = log_joint
+
+    def named_factors(self) -> list[tuple[str, Factor]]:
+        return [(name, factor) for name, factor in self.factors.items() if isinstance(factor, Factor)]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(variable for _, factor in self.named_factors() for variable in factor.variables)
+
+    def prepare(self, generator: torch.Generator) -> None:
+        """Called once before the first iteration, for a model that searches for its start."""
+
+    def derived(self, draws: Statistics) -> Statistics:
+        """Further quantities to report, as functions of draws of the variables."""
+        return {}
+
+    def sample(self, expected: Statistics, count: int, generator: torch.Generator) -> dict[str, Tensor]:
+        """Draws from the fitted mean-field family."""
+        draws: dict[str, Tensor] = {}
+        for name, factor in self.named_factors():
+            with blaming(name):
+                own = factor.sample(expected, count, generator)
+            # Shuffled, so that the slow drift of one chain is not paired with that of another.
+            order = torch.randperm(count, generator=generator, device=generator.device)
+            draws.update({variable: value[order] for variable, value in own.items()})
+        return draws
+
+    def linear_response(
+        self, expected: Statistics, draws: Statistics, generator: torch.Generator
+    ) -> Statistics:
+        """For each variable, its linear-response variance over its mean-field variance."""
+        from torch_mccavi.inference.linear_response import variance_ratios
+
+        return variance_ratios(self.named_factors(), expected, draws, generator)
+
+    def elbo(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> float | None:
+        """None without a log joint, or if some factor's entropy cannot be computed."""
+        if self.log_joint is None or any(name not in draws for name in self.log_joint.variables):
+            return None
+        total = float(self.log_joint.total(draws).mean())
+        for _, factor in self.named_factors():
+            if (entropy := factor.entropy(expected, draws, generator)) is None:
+                return None
+            total += float(entropy)
+        return total
