@@ -1,6 +1,8 @@
 """Reading spectra, BATMAN folders and settings."""
 
+from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman import BatmanProject, is_batman_folder, read_batman_folder
+from torch_mccavi.nmr.io.discovery import SpectraLike, open_spectra
 from torch_mccavi.nmr.io.names import read_name_list
 from torch_mccavi.nmr.io.selection import parse_selection
 from torch_mccavi.nmr.io.source import SpectrumSource
@@ -10,8 +12,11 @@ from torch_mccavi.nmr.io.toml import read_toml
 __all__ = [
     "BatmanProject",
     "InputWarning",
+    "SpectraLike",
     "SpectrumSource",
+    "from_arrays",
     "is_batman_folder",
+    "open_spectra",
     "parse_selection",
     "read_batman_folder",
     "read_name_list",

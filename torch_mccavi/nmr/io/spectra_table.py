@@ -52,9 +52,17 @@ class _Spilled:
         return InMemory, self()
 
 
-def open_table(path: Path, mhz: float | None, spill: Spill | None = None) -> list[SpectrumSource]:
+def open_table(path: Path, mhz: float | None) -> list[SpectrumSource]:
     lines = content_lines(path, max_bytes=limits.TABLE_BYTES)
-    return parse_table(lines, str(path), path.stem, mhz, spill or Spill())
+    return parse_table(lines, str(path), path.stem, mhz, Spill())
+
+
+def holds_spectra(lines: Iterator[Line]) -> bool:
+    try:
+        find_layout(_take_head(lines), "")
+    except InputError:
+        return False
+    return True
 
 
 def parse_table(
