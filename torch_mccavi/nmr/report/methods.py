@@ -1,0 +1,97 @@
+"""The methods paragraph."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch_mccavi._version import __version__
+from torch_mccavi.nmr.report.info import ReportInfo
+from torch_mccavi.nmr.results import SpectrumFit
+
+PAPER = 'Ye, Beskos, De Iorio and Hao, "Monte Carlo Co-Ordinate Ascent Variational Inference"'
+INFERENCE = {
+    "mccavi": f"approximated by Monte Carlo coordinate-ascent variational inference (MC-CAVI; {PAPER})",
+    "mcmc": "sampled by Metropolis-within-Gibbs Markov chain Monte Carlo",
+    "nuts": "sampled by the No-U-Turn sampler, as implemented in Pyro",
+}
+
+
+@dataclass
+class Tally:
+    """What the paragraph needs of the fits, gathered as they stream by."""
+
+    spectra: int = 0
+    converged: int = 0
+    metabolites: set[str] = field(default_factory=set)
+    iterations: set[int] = field(default_factory=set)
+    low_ppm: float = math.inf
+    high_ppm: float = -math.inf
+
+    def add(self, fit: SpectrumFit) -> None:
+        self.spectra += 1
+        self.converged += bool(fit.converged)
+        self.metabolites.update(c.metabolite for c in fit.concentrations if not math.isnan(c.mean))
+        self.iterations.add(len(fit.noise_trace))
+        self.low_ppm = min(self.low_ppm, fit.ppm[0])
+        self.high_ppm = max(self.high_ppm, fit.ppm[-1])
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def _scope(info: ReportInfo, tally: Tally) -> str:
+    version = info.versions.get("torch_mccavi") or info.versions.get("torch-mccavi") or __version__
+    text = (
+        f"We quantified {_counted(len(tally.metabolites), 'metabolite', 'metabolites')} in "
+        f"{_counted(tally.spectra, '¹H NMR spectrum', '¹H NMR spectra')} with torch_mccavi {version}, "
+        f"using regions between {tally.low_ppm:z.2f} and {tally.high_ppm:z.2f} ppm."
+    )
+    if info.failures:
+        text += f" {_counted(len(info.failures), 'further spectrum', 'further spectra')} could not be fitted."
+    if info.aligned_on:
+        text += f" Chemical shifts were referenced to {info.aligned_on}."
+    return text
+
+
+def _model(info: ReportInfo) -> str:
+    source = f" from {info.library}" if info.library else ""
+    return (
+        f"Each spectrum was modelled as the sum of multiplet templates{source}, with non-negative "
+        "concentrations and a position for each multiplet; a sym6 wavelet component, shrunk toward zero and "
+        "bounded below, for baseline and unassigned signal; and Gaussian noise. "
+        "The line shape was learned from each spectrum."
+    )
+
+
+def _inference(info: ReportInfo, tally: Tally) -> str:
+    fewest, most = min(tally.iterations), max(tally.iterations)
+    iterations = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    seed = "" if info.seed is None else f" (random seed {info.seed})"
+    if tally.spectra == 1:
+        outcome = "the fit met" if tally.converged else "the fit did not meet"
+    else:
+        outcome = f"{tally.converged:,} of {tally.spectra:,} fits met"
+    return (
+        f"The posterior was {INFERENCE[info.settings.method]}, in {iterations} iterations{seed}; "
+        f"{outcome} the convergence criterion."
+    )
+
+
+def _units(info: ReportInfo) -> str:
+    text = (
+        "Concentrations are posterior means with 95% credible intervals; "
+        "for a compound that was not detected, an upper bound is given. "
+    )
+    if info.reference is None:
+        return text + "They are expressed as signal area per proton, in the spectra's own intensity units."
+    name, amount = info.reference
+    return text + (
+        f"Signal areas per proton were converted to mM against {name} at {amount:g} mM, carrying through the "
+        "uncertainty of its fitted area. No correction was made for relaxation or sample dilution."
+    )
+
+
+def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
+    if not tally.spectra:
+        return "No spectrum was fitted."
+    return " ".join([_scope(info, tally), _model(info), _inference(info, tally), _units(info)])

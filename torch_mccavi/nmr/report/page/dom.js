@@ -1,0 +1,57 @@
+// Elements and numbers. Text only ever enters the page as text nodes, never as markup.
+
+/** Make an element from "tag.class.class", attributes or on-event handlers, and children. */
+function el(selector, attributes, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const element = document.createElement(tag);
+  if (classes.length) element.className = classes.join(" ");
+  for (const [name, value] of Object.entries(attributes ?? {})) {
+    if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
+    else if (value !== false && value != null) element.setAttribute(name, value);
+  }
+  element.append(...present(children));
+  return element;
+}
+
+const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const counted = (count, one, many) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
+const note = (...children) => el("span.note", null, children);
+const button = (label, title, onclick) => el("button", { type: "button", title, onclick }, label);
+const link = (target, text) => el("a", { href: target }, text);
+const flagChips = (flags) => flags.map((flag) => el("span.flag", null, flag));
+const legendKey = (colour, label) => el("span.key", { style: `--colour:${colour}` }, label);
+
+function dropdown(label, options, chosen, onchange) {
+  const items = options.map((text, index) => el("option", { selected: index === chosen }, text));
+  return el("select", { "aria-label": label, onchange: (event) => onchange(event.target.selectedIndex) }, items);
+}
+
+function formatNumber(value, digits = 3) {
+  if (value == null) return "–";
+  const size = Math.abs(value);
+  if (size === 0) return "0";
+  if (size >= 1e6 || size < 1e-4) return value.toExponential(digits - 1).replace("e+", "e");
+  return size >= 10 ** digits - 0.5 ? Math.round(value).toLocaleString("en") : value.toPrecision(digits);
+}
+
+/** Enough digits to tell the ends of the interval apart. */
+function digitsFor({ mean, lower, upper }) {
+  return upper > lower && mean > 0 ? clamp(Math.ceil(Math.log10(mean / (upper - lower))) + 1, 3, 5) : 3;
+}
+
+function formatAmount(result) {
+  const amount = result.amount;
+  if (!result.measured) return "–";
+  if (amount.mean == null) return note("no reference");
+  if (result.detected) return formatNumber(amount.mean, digitsFor(amount));
+  return `< ${formatNumber(amount.upper ?? Infinity)}`;
+}
+
+function formatInterval(result) {
+  const amount = result.amount;
+  if (!result.measured) return note("outside the regions");
+  if (!result.detected) return note("not detected");
+  if (amount.mean == null) return "";
+  return [amount.lower, amount.upper ?? Infinity].map((end) => formatNumber(end, digitsFor(amount))).join(" – ");
+}

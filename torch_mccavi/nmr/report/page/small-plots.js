@@ -1,0 +1,97 @@
+// Close-ups, convergence traces and interval bars.
+
+const closeUpLegend = () => [
+  legendKey(COLOURS.data, "data"),
+  legendKey(COLOURS.chosen, "this metabolite, on the local baseline"),
+  legendKey(COLOURS.rest, "other metabolites and wavelets"),
+  note("▲ fitted position  △ library position"),
+];
+
+function drawMarker(context, x, y, filled) {
+  context.beginPath();
+  for (const [dx, dy] of [[0, 0], [4, 7], [-4, 7]]) context.lineTo(x + dx, y + dy);
+  context.closePath();
+  Object.assign(context, { strokeStyle: COLOURS.text, fillStyle: COLOURS.text, lineWidth: 1 });
+  if (filled) context.fill();
+  else context.stroke();
+}
+
+function drawCloseUp(context, width, height, curves, multiplet) {
+  const { ppm, data, fitted, wavelets } = curves, { low, high, baseline } = multiplet;
+  const own = metaboliteCurve(curves, multiplet.result), floor = height - 20, ground = floor - 8;
+  const across = linear(high, low, 0, width), up = linear(multiplet.bottom, multiplet.top, ground, 0);
+  const runs = runsBetween(curves.regions, ppm, low, high), x = (i) => across(ppm[i]);
+  clipped(context, 0, 0, width, ground, () => {
+    fillBox(context, COLOURS.wash, 0, 0, width, ground);
+    for (const { start, end } of runs) context.clearRect(x(end - 1), 0, x(start) - x(end - 1), ground);
+    fillRuns(context, runs, x, (i) => up(baseline + own[i]), up(baseline), `${COLOURS.chosen}55`);
+    strokeRuns(context, runs, x, (i) => up(fitted[i] + wavelets[i] - own[i]), COLOURS.rest);
+    strokeRuns(context, runs, x, (i) => up(baseline + own[i]), COLOURS.chosen);
+    strokeRuns(context, runs, x, (i) => up(data[i]), COLOURS.data, 1.1);
+  });
+  drawMarker(context, across(multiplet.expected), ground, false);
+  drawMarker(context, across(multiplet.position), ground, true);
+  fillBox(context, COLOURS.rule, 0, floor, width, 1);
+  const step = roundStep((high - low) / 5.4), margin = (high - low) * 0.08;
+  for (const tick of ticksBetween(low + margin, high - margin, step)) {
+    drawTick(context, formatPpm(tick, step), across(tick), floor);
+  }
+}
+
+/** A card with all the multiplets of one result. Each links to its place in the spectrum. */
+function closeUpCard(curves, result, heading) {
+  const multiplets = curves.multiplets.filter((multiplet) => multiplet.result === result);
+  const figures = multiplets.map((multiplet, index) => {
+    const position = `${multiplet.position?.toFixed(3)} ppm`, shift = multiplet.position - multiplet.expected;
+    const title = `Shift ${shift.toFixed(4)} ppm from the library; area ${formatNumber(multiplet.areaRatio)} times what its protons imply`;
+    const canvas = lazyCanvas(200, 132, `${result.name} at ${position}`,
+      (...surface) => drawCloseUp(...surface, curves, multiplet));
+    const caption = `${position} · ${formatNumber(multiplet.width, 2)} Hz wide`;
+    return el("a.plot", { href: `${result.target}/${index + 1}`, title },
+      el("figure", null, canvas, el("figcaption", null, caption)));
+  });
+  const unit = units.millimolar && result.value != null ? " mM" : "";
+  return el(result.flags.length ? "div.card.flagged" : "div.card", null,
+    el("div.bar", null, el("h3", null, heading)),
+    el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
+    el("div.cards", null, figures),
+    result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))));
+}
+
+function drawTrace(context, width, height, { iterations, burnIn, stride }, values, band) {
+  const runs = [{ start: 0, end: values.length }], ends = present([band?.lower, band?.upper]);
+  const [lowest, highest] = extent(runs, values), left = 56, right = width - 12, floor = height - 20;
+  const low = Math.min(lowest, ...ends), high = Math.max(highest, ...ends);
+  const across = linear(0, iterations - 1, left, right), up = linear(low, high, floor - 6, 6);
+  fillBox(context, COLOURS.wash, left, 0, across(Math.min(burnIn, iterations - 1)) - left, floor);
+  if (ends.length === 2) {
+    fillBox(context, `${COLOURS.metabolites}22`, left, up(band.upper), right - left, up(band.lower) - up(band.upper));
+  }
+  strokeRuns(context, runs, (i) => across(i * stride), (i) => up(values[i]), COLOURS.metabolites, 1.2);
+  const digits = Math.min(digitsFor({ mean: high, lower: low, upper: high }), 4);
+  for (const end of [low, high]) drawText(context, formatNumber(end, digits), left - 4, up(end), "right");
+  fillBox(context, COLOURS.rule, left, floor, right - left, 1);
+  for (const iteration of [1, iterations]) drawTick(context, iteration, across(iteration - 1), floor);
+}
+
+function traceCard(name, traces, values, band) {
+  return el("div.card", null, el("div.bar", null, el("h3", null, name)),
+    lazyCanvas(200, 84, `${name} at each iteration`, (...surface) => drawTrace(...surface, traces, values, band)));
+}
+
+/** A logarithmic scale over whole decades that holds the values, and draws bars on itself. */
+function decadeScale(values) {
+  const positive = values.filter((value) => value > 0).map(Math.log10);
+  const [lowest, highest] = extent([{ start: 0, end: positive.length }], positive);
+  const last = Math.floor(highest) + 1, first = Math.max(Math.floor(lowest - 0.05), last - 6);
+  const percent = (value) => clamp(linear(first, last, 0, 100)(Math.log10(Math.max(value, 0))), 0, 100);
+  const power = (exponent) => formatNumber(10 ** exponent, 1);
+  return {
+    heading: el("span.ends", null, el("span", null, power(first)), el("span", null, power(last))),
+    bar({ lower, upper }, mark, isBound) {
+      const from = percent(lower), to = percent(upper ?? Infinity);
+      return mark != null && el(isBound ? "div.range.bound" : "div.range", { style: `--decade:${100 / (last - first)}%` },
+        el("i", { style: `left:${from}%;width:${to - from}%` }), el("b", { style: `left:${percent(mark)}%` }));
+    },
+  };
+}
