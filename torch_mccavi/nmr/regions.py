@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ __all__ = ["WATER", "check_regions", "default_regions", "is_visible", "merge_reg
 
 RegionsLike = str | Iterable[str | Sequence[float]]
 
-WATER: Region = (4.68, 5.0)
+WATER: Region = (4.6, 5.0)
 """The residual water peak and what its suppression distorts."""
 
 _MARGIN = 0.03
@@ -28,9 +29,9 @@ def parse_regions(regions: RegionsLike, *, where: str = "--regions") -> tuple[Re
     The ends may come in either order. The result is sorted, and ranges that overlap are merged.
     """
     try:
-        items = [regions] if isinstance(regions, str) else list(regions)
+        items: list[Any] = [regions] if isinstance(regions, str) else list(regions)
         if len(items) == 2 and all(isinstance(item, int | float) for item in items):
-            items = [items]  # type: ignore[list-item]
+            items = [items]
         pairs = [pair for item in items for pair in (_parse_text(item) if isinstance(item, str) else [item])]
         ends = [(float(first), float(second)) for first, second in pairs]
     except (TypeError, ValueError):
