@@ -31,6 +31,7 @@ function formatNumber(value, digits = 3) {
   if (value == null) return "–";
   const size = Math.abs(value);
   if (size === 0) return "0";
+  if (size === Infinity) return "∞";
   if (size >= 1e6 || size < 1e-4) return value.toExponential(digits - 1).replace("e+", "e");
   return size >= 10 ** digits - 0.5 ? Math.round(value).toLocaleString("en") : value.toPrecision(digits);
 }

@@ -1,0 +1,250 @@
+"""The report in headless Chromium."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from torch_mccavi.nmr.report import html
+from torch_mccavi.nmr.report.html import ReportInfo, write_report
+
+# For each pixel column of the main plot, the first row in the blue of the metabolites' line, or -1.
+TOPMOST_BLUE = """() => {
+    const canvas = document.querySelector("canvas.spectrum"), { width, height } = canvas;
+    const pixels = canvas.getContext("2d").getImageData(0, 0, width, height).data;
+    return Array.from({ length: width }, (_, x) => {
+        for (let y = 0; y < height; y++) {
+            const [red, , blue, alpha] = pixels.subarray(4 * (y * width + x));
+            if (alpha > 60 && blue - red > 50) return y;
+        }
+        return -1;
+    });
+}"""
+PLOT_LEFT, PLOT_RIGHT = 58, 10
+
+
+@pytest.fixture(scope="module")
+def tab(browser):
+    page = browser.new_page(viewport={"width": 1400, "height": 1000})
+    page.set_default_timeout(30_000)
+    trouble = []
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(str(error)))
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda sent: sent.url.endswith("/report.html") or trouble.append(sent.url))
+    return page, trouble
+
+
+@pytest.fixture
+def show(tab, tmp_path):
+    """Opens a report of the fits. The test fails on any console error or any request but the file's own."""
+    page, trouble = tab
+    trouble.clear()
+
+    def open_report(fits, view="", **info):
+        path = tmp_path / "report.html"
+        write_report(path, fits=iter(fits), info=ReportInfo(spectra=len(fits), **info))
+        page.goto(f"{path.as_uri()}#{view}")
+        page.wait_for_selector("nav a[aria-current]")
+        return page
+
+    yield open_report
+    assert trouble == []
+
+
+def rows(page, section):
+    return page.locator(f"{section} tbody tr").evaluate_all(
+        "rows => rows.map(row => [...row.cells].map(cell => cell.textContent.trim()))"
+    )
+
+
+def go(page, label):
+    page.locator("nav a", has_text=label).click()
+    page.locator("nav a[aria-current]", has_text=label).wait_for()
+    settle(page)
+
+
+def settle(page):
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+
+
+def visible_ppm(page):
+    settle(page)
+    return [float(page.get_by_label(f"{side} end in ppm").input_value()) for side in ("Left", "Right")]
+
+
+def type_range(page, left, right):
+    for side, value in (("Left", left), ("Right", right)):
+        page.get_by_label(f"{side} end in ppm").fill(str(value))
+        page.keyboard.press("Enter")
+
+
+def tallest_column(page):
+    tops = np.array(page.evaluate(TOPMOST_BLUE), float)
+    return np.where(tops < 0, np.inf, tops).argmin(), len(tops)
+
+
+def in_millimolar(fit):
+    scale = np.nan if fit.name == "no TSP" else 0.01
+    return [
+        replace(result, mean=result.mean * scale, lower=result.lower * scale, upper=result.upper * scale)
+        for result in fit.concentrations
+    ]
+
+
+def test_overview_puts_trouble_first_and_sorts_and_filters(show, make_fit):
+    fits = [make_fit("S1"), make_fit("S2", flagged=["Alanine"]), replace(make_fit("S10"), converged=False)]
+    page = show(fits, failures=[("S4", "1r is cut short")])
+    assert "S4: 1r is cut short" in page.locator("main section").first.inner_text()
+    assert rows(page, ".results")[0] == ["S2", "Alanine", "20.0", "18.0 – 22.0", "", "poor fit"]
+    assert [row[0] for row in rows(page, ".spectra")] == ["S10", "S2", "S1"]
+
+    page.locator(".spectra th button", has_text="Spectrum").click()
+    assert [row[0] for row in rows(page, ".spectra")] == ["S1", "S2", "S10"]
+    page.locator(".results th button", has_text="Area").click()
+    assert [row[2] for row in rows(page, ".results")][::3] == ["300", "100", "20.0", "< 2.50", "–"]
+    page.get_by_label("Filter the results").fill("s2 LACT")
+    assert [row[:2] for row in rows(page, ".results")] == [["S2", "Lactate"]]
+    page.get_by_label("Filter the results").fill("")
+    page.get_by_label("Kind of result").select_option("Flagged")
+    page.locator(".results td a", has_text="Alanine").click()
+    page.wait_for_selector("tr.chosen")
+    left, right = visible_ppm(page)
+    assert 1.55 > left > 1.49 and 1.47 > right > 1.41
+    assert page.get_by_label("Choose a spectrum").input_value() == "S2"
+
+
+def test_dragging_zooms_to_the_ppm_under_the_pointer(show, make_fit):
+    page = show([make_fit()], "spectrum")
+    assert visible_ppm(page) == pytest.approx([3.3, 1.1], abs=0.002)
+    type_range(page, 1.5, 1.1)
+    box = page.locator("canvas.spectrum").bounding_box()
+    start, width = box["x"] + PLOT_LEFT, box["width"] - PLOT_LEFT - PLOT_RIGHT
+    page.mouse.move(start + 0.25 * width, box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(start + 0.5 * width, box["y"] + 100)
+    page.mouse.up()
+    assert visible_ppm(page) == pytest.approx([1.4, 1.3], abs=0.002)
+    page.keyboard.press("+")
+    assert visible_ppm(page) == pytest.approx([1.375, 1.325], abs=0.002)
+    page.keyboard.press("ArrowLeft")
+    assert visible_ppm(page) == pytest.approx([1.385, 1.335], abs=0.002)
+    page.locator("canvas.spectrum").dblclick()
+    assert visible_ppm(page) == pytest.approx([3.3, 1.1], abs=0.002)
+
+
+def test_a_peak_is_drawn_at_its_ppm_falling_to_the_right(show, make_fit):
+    page = show([make_fit()], "spectrum")
+    type_range(page, 3.12, 3.02)
+    column, width = tallest_column(page)
+    assert (column - PLOT_LEFT) / (width - PLOT_LEFT - PLOT_RIGHT) == pytest.approx(0.8, abs=0.01)
+    page.locator("canvas.spectrum").click(position={"x": int(column), "y": 100})
+    assert page.locator("tr.chosen a").inner_text() == "Creatinine"
+
+
+def test_no_line_crosses_a_gap(show, make_fit):
+    page = show([make_fit()], "spectrum")
+    settle(page)
+    drawn = np.array(page.evaluate(TOPMOST_BLUE))[PLOT_LEFT + 2 : -PLOT_RIGHT - 2] >= 0
+    blank = np.flatnonzero(~drawn)
+    assert len(blank) >= 5
+    assert blank / len(drawn) == pytest.approx(0.4 / 0.9, abs=0.015)
+
+
+def test_close_ups_come_largest_first_with_bounds_for_the_undetected(show, make_fit):
+    page = show([make_fit()], "spectrum")
+    order = ["Creatinine", "Lactate", "Alanine", "Acetate"]
+    assert page.locator(".close-ups h3").all_inner_texts() == order
+    assert page.locator(".convergence h3").all_inner_texts() == ["Noise sd", *order]
+    assert page.locator(".close-ups canvas").count() == 5
+    assert [row[:3] for row in rows(page, ".amounts")[3:]] == [
+        ["Acetate", "< 2.50", "not detected"],
+        ["Formate", "–", "outside the regions"],
+    ]
+    page.locator(".close-ups a.plot").nth(1).click()
+    page.wait_for_selector("tr.chosen")
+    assert np.mean(visible_ppm(page)) == pytest.approx(3.04, abs=0.002)
+
+
+def test_millimolar_comes_first_and_a_spectrum_without_its_reference_says_so(show, make_fit):
+    page = show([make_fit(), make_fit("no TSP")], reference=("TSP", 0.5), to_millimolar=in_millimolar)
+    page.get_by_label("Filter the results").fill("creatinine")
+    assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.70 – 3.30"], ["no reference", ""]]
+    page.get_by_label("Units").select_option("Area per proton")
+    page.locator(".results th", has_text="Area per proton").wait_for()
+    assert [row[2] for row in rows(page, ".results")] == ["300", "300"]
+
+
+def test_names_stay_text_in_every_view(show, make_fit):
+    names = [
+        "</script><script>alert(1)</script>",
+        "<!--<script>",
+        "<img src=x onerror=alert(2)>",
+        "__proto__",
+    ]
+    compounds = [(name, 100.0 - k, True, ((1.2 + k / 10, (0.0,)),)) for k, name in enumerate(names)]
+    text = names[0] + " $digest &amp; \u2028 β"
+    fits = [make_fit(name, compounds=compounds) for name in names]
+    page = show(
+        fits, title=text, failures=[(text, text)], notices=[text], library=text, versions={text: text}
+    )
+    assert page.locator("h1").text_content() == text
+    assert page.locator(".failures li").text_content() == f"{text}: {text}"
+    assert page.locator(".notices li").text_content() == text
+    assert [row[0] for row in rows(page, ".spectra")] == names
+    for label in ("Spectra", "Metabolites"):
+        go(page, label)
+        assert page.locator(".close-ups h3").all_text_contents() == names
+    go(page, "Methods")
+    assert text in page.locator(".methods").text_content()
+    assert page.locator("img, main script").count() == 0
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e12])
+def test_the_page_unpacks_the_curves_that_were_written(show, make_fit, scale):
+    fit = make_fit()
+    names = ("data", "metabolite_fit", "wavelet_fit", "noise_sd", "noise_trace", "concentration_trace")
+    fit = replace(fit, **{name: getattr(fit, name) * scale for name in names})
+    curves = show([fit]).evaluate(
+        """async () => {
+            const { ppm, data, fitted, wavelets, multiplets, traces } = await unpackCurves(spectra[0]);
+            const all = [ppm, data, fitted, wavelets, multiplets[0].curve, traces.amounts[2]];
+            return all.map(values => Array.from(values));
+        }"""
+    )
+    np.testing.assert_allclose(curves[0], fit.ppm, atol=1e-6, rtol=0)
+    for unpacked, written in zip(curves[1:4], (fit.data, fit.metabolite_fit, fit.wavelet_fit), strict=True):
+        np.testing.assert_allclose(unpacked, written, atol=fit.noise_sd / 20, rtol=0)
+    np.testing.assert_allclose(curves[4], fit.multiplets[0].curve, atol=fit.multiplets[0].curve.max() / 500)
+    np.testing.assert_allclose(curves[5], fit.concentration_trace[:, 2], rtol=1e-3)
+
+
+def test_a_thinned_spectrum_says_so_and_keeps_its_peaks(show, make_fit, monkeypatch):
+    monkeypatch.setattr(html, "BUDGET_BYTES", 150_000)
+    fit = make_fit(points=65_536)
+    page = show([fit], "spectrum")
+    assert f"of {len(fit.ppm):,} points" in page.get_by_text("Thinned to").inner_text()
+    tallest = page.evaluate("async () => Math.max(...(await unpackCurves(spectra[0])).data)")
+    assert tallest == pytest.approx(fit.data.max(), abs=fit.noise_sd / 20)
+
+
+def test_a_fit_that_went_wrong_is_still_shown(show, make_fit):
+    fit = make_fit()
+    broken = replace(
+        fit,
+        concentrations=(replace(fit.concentrations[0], upper=np.inf), *fit.concentrations[1:]),
+        multiplets=(*fit.multiplets[:-1], replace(fit.multiplets[-1], curve=np.empty(0), width_hz=np.nan)),
+        wavelet_fit=np.full(len(fit.ppm), np.nan),
+        noise_sd=np.nan,
+        concentration_trace=fit.concentration_trace[:1],
+        noise_trace=fit.noise_trace[:1],
+    )
+    page = show([broken], "spectrum/99/99")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert rows(page, ".amounts")[2][:3] == ["Alanine", "20.0", "18.0 – ∞"]
+
+
+def test_a_run_with_no_fit_names_its_failures(show):
+    page = show([], "spectrum", failures=[("S1", "all zero")])
+    assert page.locator("nav a").all_inner_texts() == ["Overview", "Methods"]
+    assert page.locator(".failures li").inner_text() == "S1: all zero"
