@@ -114,4 +114,5 @@ def pack_curves(fit: SpectrumFit, allowance: int) -> str:
             packed = _pack(fit, frames, choose_points(fit, count))
             if len(packed) <= allowance or count <= MIN_POINTS:
                 return packed
-            count = max(int(0.85 * count * allowance / len(packed)), MIN_POINTS)
+            # The points that stay cost more each than those that go, so cut deeper than in proportion.
+            count = max(int(0.9 * count * (max(allowance, 0) / len(packed)) ** 1.5), MIN_POINTS)

@@ -36,7 +36,7 @@ const metabolites = (() => {
     result.metabolite = byName.get(result.name);
     result.metabolite.results.push(result);
   }
-  const sorted = [...byName.values()].sort((a, b) => a.name.localeCompare(b.name));
+  const sorted = [...byName.values()].sort((a, b) => textOrder(a.name, b.name));
   return sorted.map((entry, index) => Object.assign(entry, { index, target: `#metabolite/${index + 1}` }));
 })();
 

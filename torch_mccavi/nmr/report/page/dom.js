@@ -14,6 +14,7 @@ function el(selector, attributes, ...children) {
 }
 
 const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null);
+const textOrder = new Intl.Collator(undefined, { numeric: true }).compare;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const counted = (count, one, many) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
 const note = (...children) => el("span.note", null, children);

@@ -1,7 +1,5 @@
 // A table that sorts, and shows a page of rows at a time.
 
-const textOrder = new Intl.Collator(undefined, { numeric: true }).compare;
-
 class Table {
   /**
    * A column has a `title`, a `cell(row)`, and may have a sort `key(row)`, a `hint`, and be `numeric`.
