@@ -11,12 +11,15 @@ from torch_mccavi.errors import InputError, MCCAVIError, ModelError
 
 if TYPE_CHECKING:
     from torch_mccavi.distributions import TruncatedNormal
-    from torch_mccavi.factors import ClosedFormFactor, Factor, SampledFactor
+    from torch_mccavi.factors import ClosedFormFactor, Factor, ParametricFactor, SampledFactor
     from torch_mccavi.inference import (
         ABCSchedule,
+        BBVITrainer,
         Checkpoint,
         ConstantSchedule,
         GrowingSchedule,
+        LogDensityModel,
+        LogJoint,
         MCCAVITrainer,
         MCMCTrainer,
         Model,
@@ -24,20 +27,27 @@ if TYPE_CHECKING:
         StoppingRule,
         TimeLimit,
     )
+    from torch_mccavi.interop import NUTSTrainer, PyroModel
 
 __all__ = [
     "ABCSchedule",
+    "BBVITrainer",
     "Checkpoint",
     "ClosedFormFactor",
     "ConstantSchedule",
     "Factor",
     "GrowingSchedule",
     "InputError",
+    "LogDensityModel",
+    "LogJoint",
     "MCCAVIError",
     "MCCAVITrainer",
     "MCMCTrainer",
     "Model",
     "ModelError",
+    "NUTSTrainer",
+    "ParametricFactor",
+    "PyroModel",
     "Result",
     "SampledFactor",
     "StoppingRule",

@@ -51,6 +51,10 @@ class SampledFactor(Factor):
         """Where the chains are now; each tensor has the chains as its first dimension."""
         return {name: getattr(self.chain, key) for name, key in self._keys.items()}
 
+    @property
+    def has_log_density(self) -> bool:
+        return bool(self._keys) and type(self).log_density is not SampledFactor.log_density
+
     def set_state(self, values: Statistics) -> None:
         for name, key in self._keys.items():
             setattr(self.chain, key, values[name])
@@ -111,7 +115,7 @@ class SampledFactor(Factor):
     def check(self, expected: Statistics) -> None:
         if self.nan_share is not None and self.nan_share > _TOLERATED_NAN_SHARE:
             raise ModelError("its log-density is NaN near its draws; return -inf where a value is impossible")
-        if not self._keys or type(self).log_density is SampledFactor.log_density:
+        if not self.has_log_density:
             return
         state = self.state
         log_density = torch.as_tensor(self.log_density(state, expected))
@@ -139,7 +143,7 @@ class SampledFactor(Factor):
         return {name: torch.cat([state[name] for state in states])[-count:] for name in self._keys}
 
     def entropy(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> Tensor | None:
-        if not self._keys or type(self).log_density is SampledFactor.log_density:
+        if not self.has_log_density:
             return None
         own = {name: draws[name] for name in self._keys}
         return estimate_entropy(lambda values: self.log_density(values, expected), own, generator)

@@ -154,10 +154,10 @@ def _check_chains_apart(factor: Factor, current: Statistics) -> None:
     """A factor that sums over the chains' dimension would give wrong draws and no error."""
     first_only = {name: value[:1].expand_as(value) for name, value in current.items()}
     if isinstance(factor, ClosedFormFactor):
-        value = current[factor.variable] if factor.variable in current else factor.initial
+        value = current.get(factor.variable, factor.initial)
         together = factor(current).log_prob(value)
         alone = factor({name: each[0] for name, each in current.items()}).log_prob(value)
-    elif isinstance(factor, SampledFactor) and type(factor).log_density is not SampledFactor.log_density:
+    elif isinstance(factor, SampledFactor) and factor.has_log_density:
         together, alone = (factor.log_density(factor.state, given) for given in (current, first_only))
     else:
         return

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
-
-if TYPE_CHECKING:
-    from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.linear_response import variance_ratios
+from torch_mccavi.inference.log_joint import LogJoint
 
 
 @contextmanager
@@ -44,7 +42,7 @@ class Model(nn.Module):
         factors: Mapping[str, Factor],
         *,
         batch_shape: Sequence[int] = (),
-        log_joint: "LogJoint | None" = None,
+        log_joint: LogJoint | None = None,
     ) -> None:
         super().__init__()
         for name, factor in factors.items():
@@ -66,7 +64,7 @@ class Model(nn.Module):
 
     def derived(self, draws: Statistics) -> Statistics:
         """Further quantities to report, as functions of draws of the variables."""
-        return {}
+        return {} if self.log_joint is None else self.log_joint.derived(draws)
 
     def sample(self, expected: Statistics, count: int, generator: torch.Generator) -> dict[str, Tensor]:
         """Draws from the fitted mean-field family."""
@@ -83,15 +81,13 @@ class Model(nn.Module):
         self, expected: Statistics, draws: Statistics, generator: torch.Generator
     ) -> Statistics:
         """For each variable, its linear-response variance over its mean-field variance."""
-        from torch_mccavi.inference.linear_response import variance_ratios
-
         return variance_ratios(self.named_factors(), expected, draws, generator)
 
     def elbo(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> float | None:
         """None without a log joint, or if some factor's entropy cannot be computed."""
         if self.log_joint is None or any(name not in draws for name in self.log_joint.variables):
             return None
-        total = float(self.log_joint.total(draws).mean())
+        total = float(self.log_joint.total({}, draws).mean())
         for _, factor in self.named_factors():
             if (entropy := factor.entropy(expected, draws, generator)) is None:
                 return None

@@ -9,14 +9,11 @@ from torch import Tensor
 from torch_mccavi.factors import ClosedFormFactor, Statistics
 from torch_mccavi.factors.base import squared
 from torch_mccavi.inference.diagnostics import effective_sample_size, r_hat
+from torch_mccavi.inference.linear_response import NoLinearResponse
 from torch_mccavi.inference.model import Model
 
 _MAX_R_HAT = 1.05
 _DEFAULT_DRAWS = 2000
-
-
-class NoLinearResponse(Exception):
-    """The correction cannot be computed for this model; the message says why."""
 
 
 class Posterior:

@@ -3,6 +3,7 @@
 from torch_mccavi.kernels.base import ChainState, Cycle, Kernel, KernelInfo, Target
 from torch_mccavi.kernels.gibbs import Gibbs
 from torch_mccavi.kernels.hmc import HMC
+from torch_mccavi.kernels.integer import IntegerMetropolis
 from torch_mccavi.kernels.metropolis import AdaptiveMetropolis, IndependenceMetropolis, MetropolisHastings
 from torch_mccavi.kernels.slice import Slice
 
@@ -13,6 +14,7 @@ __all__ = [
     "Cycle",
     "Gibbs",
     "IndependenceMetropolis",
+    "IntegerMetropolis",
     "Kernel",
     "KernelInfo",
     "MetropolisHastings",

@@ -1,6 +1,7 @@
 """What every MCMC transition takes and returns."""
 
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ class Target(NamedTuple):
 
     log_density: Callable[[Values], Tensor]
     """Returns shape (chains, *units). Each unit is accepted or rejected on its own."""
-    expected: Values = {}
+    expected: Values = MappingProxyType({})
     """What the target is conditioned on; Gibbs conditionals read it."""
 
 

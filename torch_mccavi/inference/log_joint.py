@@ -1,0 +1,345 @@
+"""A log joint density, written for one value of its variables and evaluated for many at once."""
+
+import math
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions.constraints import Constraint
+
+from torch_mccavi.errors import ModelError
+from torch_mccavi.factors import Statistics
+from torch_mccavi.factors.base import as_float_tensor
+
+Support = Constraint | Callable[[Statistics], Constraint]
+Supplier = Callable[[str, Constraint], Tensor]
+"""Gives a variable's value once its support is known."""
+
+_CHUNK_ELEMENTS = 1_000_000
+
+
+class Variable(NamedTuple):
+    shape: torch.Size
+    dtype: torch.dtype
+    discrete: bool
+    start: Tensor
+    """Unconstrained, in float64."""
+
+
+class Evaluation(NamedTuple):
+    values: dict[str, Tensor]
+    """The variables and derived quantities."""
+    terms: dict[str, Tensor]
+    """Their elements add up to the log-density, with the Jacobian of each unconstrained variable."""
+    limits: dict[str, Tensor]
+    """The lower and upper bound of each discrete variable."""
+
+
+def jacobian_term(variable: str) -> str:
+    return f"{variable} (change of variable)"
+
+
+@contextmanager
+def without_validation() -> Iterator[None]:
+    """Argument checks branch on values, which vmap cannot do, and raise at proposals that should be rejected."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def unconstrain_value(name: str, value: Tensor, support: Constraint) -> Tensor:
+    if support.is_discrete:
+        if support_limits(support) is None:
+            raise ModelError(
+                f"'{name}' has the discrete support {support}, which no kernel here can move in; "
+                "use integer variables, such as Categorical, or sum it out"
+            )
+        return value.double()
+    try:
+        return biject_to(support).inv(value).double()
+    except NotImplementedError:
+        raise ModelError(
+            f"'{name}' has the support {support}, which torch cannot map to real space"
+        ) from None
+
+
+def support_limits(support: Any) -> tuple[Any, Any] | None:
+    """The elementwise bounds of an interval, half-line or range of integers; None for other supports."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support is constraints.boolean:
+        return 0, 1
+    if isinstance(support, constraints.multinomial):
+        return None
+    if (
+        hasattr(support, "lower_bound")
+        or hasattr(support, "upper_bound")
+        or type(support).__name__ == "_Integer"
+    ):
+        return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return None
+
+
+class LogJoint:
+    """`log_density(values)` over the variables named in `initial`.
+
+    It may return a scalar, a tensor of terms, or a dictionary of them. Terms that are left
+    unsummed reveal which variables are independent, which makes inference much more efficient.
+    `supports` maps a variable to a torch constraint, or to a function from the values before it
+    in `initial` to one. Without one a variable is real.
+    """
+
+    def __init__(
+        self,
+        log_density: Callable[[Statistics], Tensor | Statistics],
+        initial: Mapping[str, Tensor | float],
+        supports: Mapping[str, Support] | None = None,
+    ) -> None:
+        self._log_density = log_density
+        self._initial = {
+            name: x if isinstance(x, Tensor) else as_float_tensor(x) for name, x in initial.items()
+        }
+        self._supports = dict(supports or {})
+        if not self._initial:
+            raise ModelError("`initial` must give a value for each variable, but is empty")
+        if unknown := [name for name in self._supports if name not in initial]:
+            raise ModelError(f"`supports` names '{unknown[0]}', but the variables are {', '.join(initial)}")
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # It never changes, and may close over large data.
+
+    def _support(self, name: str, earlier: Statistics) -> Constraint:
+        support = self._supports.get(name, constraints.real)
+        try:
+            return support if isinstance(support, Constraint) else support(earlier)
+        except KeyError as error:
+            raise ModelError(
+                f"The support of '{name}' reads {error}, which must come before it in `initial`"
+            ) from None
+
+    def _run(self, supply: Supplier, wanted: Collection[str] | None) -> tuple[Statistics, Statistics]:
+        """Return the terms (at least those `wanted`) and the derived quantities."""
+        values: dict[str, Tensor] = {}
+        for name in self._initial:
+            values[name] = supply(name, self._support(name, values))
+        if wanted is not None and not wanted:
+            return {}, {}
+        terms = self._log_density(values)
+        terms = terms if isinstance(terms, Mapping) else {"log_density": terms}
+        for name, term in terms.items():
+            if not isinstance(term, Tensor):
+                raise ModelError(
+                    f"The log-density must return tensors, but '{name}' is a {type(term).__name__}"
+                )
+        return terms, {}
+
+    def _find_variables(self) -> dict[str, Variable]:
+        found = {}
+        for name, value in self._initial.items():
+            support = self._support(name, self._initial)
+            value = value if support.is_discrete else as_float_tensor(value)
+            found[name] = self._variable(name, value, support)
+        return found
+
+    @staticmethod
+    def _variable(name: str, value: Tensor, support: Constraint) -> Variable:
+        start = unconstrain_value(name, value, support).detach()
+        if not (support.check(value).all() and start.isfinite().all()):
+            raise ModelError(f"The start of '{name}' is outside its support, {support}, or on its edge")
+        return Variable(value.shape, value.dtype, support.is_discrete, start)
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        variables = self._find_variables()
+        if fault := self._fault(variables):
+            raise ModelError(fault)
+        return variables
+
+    def _fault(self, variables: Mapping[str, Variable]) -> str | None:
+        """What is wrong with the log-density at the start, if anything."""
+        start = {name: variable.start for name, variable in variables.items()}
+        names = ", ".join(variables)
+        try:
+            terms = self._evaluate(variables, start, {}, None).terms
+        except ModelError:
+            raise
+        except (RuntimeError, KeyError, IndexError, ValueError) as error:
+            shapes = ", ".join(f"'{name}' of shape {tuple(each.shape)}" for name, each in variables.items())
+            raise ModelError(f"The log-density fails at the start, with {shapes}: {error}") from error
+        for name, term in terms.items():
+            if term.isnan().any() or term.isposinf().any():
+                return f"The log-density of '{name}' is NaN or +inf at the start of {names}"
+            if term.isneginf().any():
+                return f"The start of {names} is outside the support: '{name}' is -inf; give a possible `initial`"
+        return None
+
+    @property
+    def start(self) -> dict[str, Tensor]:
+        return {name: variable.start for name, variable in self.variables.items()}
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.variables.values())).start.device
+
+    @cached_property
+    def at_start(self) -> Evaluation:
+        with torch.no_grad():
+            return self.evaluate_one(self.start, {})
+
+    @cached_property
+    def size(self) -> int:
+        """The number of elements that one evaluation produces: a measure of its cost."""
+        return sum(term.numel() for term in self.at_start.terms.values())
+
+    @cached_property
+    def resolution(self) -> float:
+        """Relative differences below this may be rounding."""
+        dtypes = [variable.dtype for variable in self.variables.values() if not variable.discrete]
+        return 1e-10 if dtypes and all(dtype == torch.float64 for dtype in dtypes) else 1e-5
+
+    def evaluate_one(
+        self, free: Statistics, fixed: Statistics, wanted: Collection[str] | None = None
+    ) -> Evaluation:
+        """`free` variables are given unconstrained and `fixed` ones as they are."""
+        return self._evaluate(self.variables, free, fixed, wanted)
+
+    def _evaluate(
+        self,
+        variables: Mapping[str, Variable],
+        free: Statistics,
+        fixed: Statistics,
+        wanted: Collection[str] | None,
+    ) -> Evaluation:
+        found = Evaluation({}, {}, {})
+
+        def supply(name: str, support: Constraint) -> Tensor:
+            if name not in variables:
+                raise ModelError(
+                    f"'{name}' is sampled in some runs of the model only; its structure must be fixed"
+                )
+            dtype = variables[name].dtype
+            if name not in free:
+                value = fixed[name].to(dtype)
+            elif limits := support.is_discrete and support_limits(support):
+                low, high = (torch.zeros_like(free[name]) + limit for limit in limits)
+                inside = free[name].maximum(low).minimum(high)  # So that it is safe as an index.
+                found.terms[jacobian_term(name)] = (inside == free[name]).double().log()
+                found.limits[name] = torch.stack([low, high])
+                value = inside.to(dtype)
+            else:
+                transform, unconstrained = biject_to(support), free[name].to(dtype)
+                value = transform(unconstrained)
+                if value is not unconstrained and (wanted is None or jacobian_term(name) in wanted):
+                    found.terms[jacobian_term(name)] = transform.log_abs_det_jacobian(unconstrained, value)
+            found.values[name] = value
+            return value
+
+        with without_validation():
+            terms, derived = self._run(supply, wanted)
+        if missing := [name for name in variables if name not in found.values]:
+            raise ModelError(
+                f"'{missing[0]}' is sampled in some runs of the model only; its structure must be fixed"
+            )
+        found.values.update(derived)
+        kept = {
+            name: term.double()
+            for name, term in (found.terms | dict(terms)).items()
+            if wanted is None or name in wanted
+        }
+        return found._replace(terms=kept)
+
+    @cached_property
+    def vectorized(self) -> bool:
+        """Whether `torch.vmap` can run the model. If not, it is run once for each particle."""
+        twice = {name: value.expand(2, *value.shape) for name, value in self.start.items()}
+        try:
+            torch.vmap(lambda free: self.evaluate_one(free, {}))(twice)
+        except (RuntimeError, ValueError, TypeError) as error:
+            warnings.warn(
+                "The model cannot be vectorised, so it is run once for each particle, which is very slow. "
+                f"Avoid `if` on tensors, `.item()` and writing into tensors. torch.vmap said: {error}",
+                stacklevel=2,
+            )
+            return False
+        return True
+
+    def map(self, function: Callable[[Statistics], Any], rows: Statistics, *, cost: int = 1) -> Any:
+        """Apply `function` along the first dimension of `rows`. Each call evaluates the model `cost` times."""
+        count = len(next(iter(rows.values())))
+        if self.vectorized:
+            chunk = max(1, _CHUNK_ELEMENTS // (self.size * cost))
+            try:
+                return torch.vmap(function, chunk_size=chunk if chunk < count else None)(dict(rows))
+            except torch.linalg.LinAlgError:
+                pass  # One row's matrix has no Cholesky factor, which must not cost the other rows.
+        results: list[Any] = []
+        for index in range(count):
+            try:
+                results.append(function({name: value[index] for name, value in rows.items()}))
+            except torch.linalg.LinAlgError:
+                if index == count - 1 and all(result is None for result in results):
+                    raise
+                results.append(None)
+        return _stack(results)
+
+    def evaluate(
+        self, free: Statistics, fixed: Statistics, wanted: Collection[str] | None = None
+    ) -> Evaluation:
+        """`evaluate_one` for each row."""
+
+        def one(row: Statistics) -> Evaluation:
+            return self.evaluate_one({name: row[name] for name in free}, row, wanted)
+
+        return self.map(one, {**fixed, **free})
+
+    def total(self, free: Statistics, fixed: Statistics) -> Tensor:
+        """The log-density of each row."""
+
+        def one(row: Statistics) -> Tensor:
+            terms = self.evaluate_one({name: row[name] for name in free}, row).terms
+            return torch.stack([term.sum() for term in terms.values()]).sum()
+
+        return self.map(one, {**fixed, **free})
+
+    def unconstrain(self, draws: Statistics) -> dict[str, Tensor]:
+        def one(row: Statistics) -> dict[str, Tensor]:
+            free = {}
+
+            def supply(name: str, support: Constraint) -> Tensor:
+                value = row[name].to(self.variables[name].dtype)
+                free[name] = unconstrain_value(name, value, support)
+                return value
+
+            with without_validation():
+                self._run(supply, ())
+            return free
+
+        return self.map(one, {name: draws[name] for name in self.variables})
+
+    def derived(self, draws: Statistics) -> Statistics:
+        """The model's deterministic quantities at each draw."""
+        names = [name for name in self.at_start.values if name not in self.variables]
+        if not names or any(name not in draws for name in self.variables):
+            return {}
+        values = self.evaluate({}, {name: draws[name] for name in self.variables}, ()).values
+        return {name: values[name] for name in names}
+
+
+def _stack(results: list[Any]) -> Any:
+    """Stack tensors, dictionaries or evaluations. A None becomes NaN."""
+    template = next(result for result in results if result is not None)
+    if isinstance(template, Tensor):
+        return torch.stack([template.detach() * math.nan if each is None else each for each in results])
+    if isinstance(template, Evaluation):
+        return Evaluation(
+            *(_stack([each and each[index] for each in results]) for index in range(len(template)))
+        )
+    return {key: _stack([each and each[key] for each in results]) for key in template}

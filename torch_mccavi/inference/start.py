@@ -1,0 +1,145 @@
+"""A rough Gaussian fit in unconstrained space, from which chains start and blocks are judged."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.kernels.vector import pack, unpack
+
+_PAIRS = 6
+_ROUNDS = 8
+_EVALUATIONS_A_ROUND = 40
+_FIRST_SCALE = 0.1
+_MAX_MERGED_SIZE = 100
+_SLOW_MODE = 0.15
+
+
+class Start(NamedTuple):
+    """Independent Gaussians. Discrete variables have scale zero."""
+
+    loc: dict[str, Tensor]
+    scale: dict[str, Tensor]
+
+    def draw(self, count: int, generator: torch.Generator) -> dict[str, Tensor]:
+        return {
+            name: loc
+            + self.scale[name]
+            * torch.randn(count, *loc.shape, dtype=loc.dtype, device=loc.device, generator=generator)
+            for name, loc in self.loc.items()
+        }
+
+
+def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
+    """The log-density of each row, and its gradient in the variables `of`."""
+    with torch.enable_grad():
+        leaves = {name: free[name].detach().requires_grad_() for name in of}
+        total = log_joint.total({**free, **leaves}, {})
+        if not total.requires_grad:
+            return total, {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
+        slopes = torch.autograd.grad(total.sum(), list(leaves.values()), materialize_grads=True)
+    return total.detach(), dict(zip(of, slopes, strict=True))
+
+
+def find_start(log_joint: LogJoint) -> Start:
+    """Maximise a Gaussian ELBO over a few fixed draws. Unlike the mode, it does not fall into funnels."""
+    from scipy.optimize import minimize
+
+    start = Start(dict(log_joint.start), {name: torch.zeros_like(x) for name, x in log_joint.start.items()})
+    like = {name: each.start.unsqueeze(0) for name, each in log_joint.variables.items() if not each.discrete}
+    if not like:
+        return start
+    loc = pack(like, torch.Size([1]))[0]
+    log_scale = torch.full_like(loc, math.log(_FIRST_SCALE))
+    generator = torch.Generator(loc.device).manual_seed(0)
+    noise = torch.randn(_PAIRS, len(loc), dtype=loc.dtype, device=loc.device, generator=generator)
+    noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
+    held = {name: value.expand(len(noise), *value.shape) for name, value in start.loc.items()}
+    best = [math.inf, loc, log_scale]
+
+    def loss(step: np.ndarray, origin: Tensor, origin_log_scale: Tensor) -> tuple[float, np.ndarray]:
+        shift, widening = torch.as_tensor(step, device=origin.device).chunk(2)
+        new_loc, new_log_scale = origin + shift * origin_log_scale.exp(), origin_log_scale + widening
+        offset = noise * new_log_scale.exp()
+        try:
+            total, slopes = gradient(log_joint, held | unpack(new_loc + offset, like), list(like))
+        except torch.linalg.LinAlgError:
+            return min(best[0], 1e100) + 1e3, np.zeros_like(step)
+        slope = pack(slopes, total.shape)
+        value = -float(total.mean() + new_log_scale.sum())
+        descent = -torch.cat([slope.mean(0) * origin_log_scale.exp(), (slope * offset).mean(0) + 1])
+        if not (math.isfinite(value) and descent.isfinite().all()):
+            # A finite penalty makes the line search back away, where infinity would end it.
+            return min(best[0], 1e100) + 1e3, np.zeros_like(step)
+        if value < best[0]:
+            best[:] = value, new_loc, new_log_scale
+        return value, descent.cpu().numpy()
+
+    options = {"maxfun": _EVALUATIONS_A_ROUND, "gtol": 0.05, "ftol": 0.0, "maxcor": 20}
+    for _ in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
+        before = best[0]
+        minimize(
+            loss, np.zeros(2 * len(loc)), args=tuple(best[1:]), jac=True, method="L-BFGS-B", options=options
+        )
+        if not before - best[0] > 0.1:
+            break
+    for part, value in ((start.loc, best[1]), (start.scale, best[2].exp())):
+        part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
+    return start
+
+
+def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Join small blocks so correlated that coordinate ascent between them would crawl."""
+    blocks = [list(block) for block in blocks]
+    variables = log_joint.variables
+    candidates: list[list[str]] = []
+    names: list[str] = []
+    for block in sorted(blocks, key=lambda block: sum(variables[name].start.numel() for name in block)):
+        size = sum(variables[name].start.numel() for name in names + block)
+        if size <= _MAX_MERGED_SIZE and not any(variables[name].discrete for name in block):
+            candidates.append(block)
+            names += block
+    if len(candidates) < 2 or not (precision := _precision(log_joint, start, names)).isfinite().all():
+        return blocks
+    owner = torch.tensor(
+        [
+            index
+            for index, block in enumerate(candidates)
+            for name in block
+            for _ in range(variables[name].start.numel())
+        ]
+    )
+    while len(owner.unique()) > 1:
+        # Relative to the blocks' own curvature, a small eigenvalue is a direction of slow progress.
+        curvatures, axes = torch.linalg.eigh(precision * (owner == owner.unsqueeze(-1)))
+        whitening = axes * curvatures.abs().clamp(min=1e-6).rsqrt() @ axes.T
+        rates, modes = torch.linalg.eigh(whitening @ precision @ whitening)
+        if rates[0] > _SLOW_MODE:
+            break
+        shares = modes.new_zeros(len(candidates)).index_add(0, owner, modes[:, 0].square() + 1e-12)
+        kept, joined = sorted(shares.topk(2).indices.tolist())
+        owner[owner == joined] = kept
+        blocks.remove(candidates[joined])
+        candidates[kept].extend(candidates[joined])
+    return blocks
+
+
+def _precision(log_joint: LogJoint, start: Start, names: Sequence[str]) -> Tensor:
+    """Minus the mean Hessian in the variables `names`, in units of the start's scales."""
+    draws = start.draw(4 * _PAIRS, torch.Generator(log_joint.device).manual_seed(0))
+    like = {name: draws[name] for name in names}
+    rows = torch.Size([4 * _PAIRS])
+    position = pack(like, rows)
+    scale = torch.cat([start.scale[name].flatten() for name in names])
+
+    def slope(at: Tensor) -> Tensor:
+        return pack(gradient(log_joint, draws | unpack(at, like), names)[1], rows).mean(0) * scale
+
+    centre = slope(position)
+    columns = torch.stack([(centre - slope(position + 0.05 * step)) / 0.05 for step in scale.diag()])
+    return (0.5 * (columns + columns.T)).cpu()

@@ -1,0 +1,149 @@
+"""Which terms of a log joint depend on which variables, found by running it."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.log_joint import LogJoint, jacobian_term
+
+_PROBE_SIZES = (0.03, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
+
+
+class Blanket(NamedTuple):
+    """The part of a log joint that concerns one block of variables."""
+
+    variables: tuple[str, ...]
+    units: torch.Size
+    """The leading dimensions along which the block splits into independent units."""
+    terms: tuple[str, ...]
+    owners: dict[str, Tensor]
+    """For a term not laid out like the units, the unit behind each element; -1 for none."""
+
+    def reduce(self, terms: Statistics) -> Tensor:
+        """Sum terms of shape (rows, ...) to shape (rows, *units)."""
+        parts = []
+        for name in self.terms:
+            if (term := terms.get(name)) is None:  # A Jacobian, where the variable is not unconstrained.
+                continue
+            if name in self.owners:
+                bins = term.new_zeros(len(term), self.units.numel() + 1)
+                term = bins.index_add(1, self.owners[name] + 1, term.reshape(len(term), -1))[:, 1:]
+            parts.append(term.reshape(len(term), *self.units, -1).sum(-1))
+        return sum(parts[1:], parts[0])
+
+
+class Structure:
+    """Dependence is read from `torch.vmap`, which batches exactly the results that an input reaches."""
+
+    def __init__(self, log_joint: LogJoint) -> None:
+        self.log_joint = log_joint
+        self.terms: dict[str, list[str]] = {}
+        """The terms that each variable enters."""
+        self.ties: list[tuple[str, str]] = []
+        """Pairs (variable, another whose support depends on it)."""
+        self._generator = torch.Generator(log_joint.device).manual_seed(0)
+        self._blankets: dict[tuple[str, ...], Blanket] = {}
+        for name in log_joint.variables:
+            self._follow(name)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # It describes the log joint, which never changes.
+
+    def _follow(self, name: str) -> None:
+        joint, start = self.log_joint, self.log_joint.start
+        rows = {name: start[name] + self._noise(name, torch.tensor(_PROBE_SIZES, device=joint.device))}
+        if joint.vectorized:
+            rows = {name: start[name].expand(2, *start[name].shape).clone()}
+
+        def one(row: Statistics) -> object:
+            return joint.evaluate_one({**start, **row}, {})
+
+        found = torch.vmap(one)(rows) if joint.vectorized else joint.map(one, rows)
+
+        def reached(result: Tensor) -> bool:
+            return result.stride(0) != 0 if joint.vectorized else bool((result != result[:1]).any())
+
+        for other, variable in joint.variables.items():
+            if other != name and reached(found.limits[other] if variable.discrete else found.values[other]):
+                self.ties.append((name, other))
+        own = {jacobian_term(other) for other in (name, *(tied for root, tied in self.ties if root == name))}
+        jacobians = {jacobian_term(other) for other in joint.variables}
+        self.terms[name] = [
+            key
+            for key, term in found.terms.items()
+            if key in own or (key not in jacobians and (not joint.vectorized or reached(term)))
+        ]
+
+    def _noise(self, name: str, sizes: Tensor) -> Tensor:
+        variable = self.log_joint.variables[name]
+        shape = (len(sizes), *variable.start.shape)
+        noise = torch.randn(shape, dtype=torch.float64, device=sizes.device, generator=self._generator)
+        noise = noise * sizes.reshape(-1, *[1] * variable.start.dim())
+        return noise.sign() * noise.abs().ceil() if variable.discrete else noise
+
+    def parents(self, term: str, among: Collection[str]) -> list[str]:
+        return [name for name in among if term in self.terms[name]]
+
+    def blanket(self, variables: Sequence[str]) -> Blanket:
+        key = tuple(variables)
+        if key not in self._blankets:
+            self._blankets[key] = self._find_blanket(key)
+        return self._blankets[key]
+
+    def _find_blanket(self, variables: tuple[str, ...]) -> Blanket:
+        terms = tuple(dict.fromkeys(term for name in variables for term in self.terms[name]))
+        shapes = [
+            shape
+            for name in variables
+            for shape in (self.log_joint.variables[name].shape, self.log_joint.variables[name].start.shape)
+        ]
+        for length in range(min(map(len, shapes)), 0, -1):
+            units = shapes[0][:length]
+            if units.numel() > 1 and all(shape[:length] == units for shape in shapes):
+                if (owners := self._owners(variables, units, terms)) is not None:
+                    return Blanket(variables, units, terms, owners)
+        return Blanket(variables, torch.Size(), terms, {})
+
+    def _owners(
+        self, variables: Sequence[str], units: torch.Size, terms: Sequence[str]
+    ) -> dict[str, Tensor] | None:
+        """Trace every element of `terms` to one unit, or return None if some element reads two."""
+        index = torch.arange(units.numel(), device=self.log_joint.device)
+        bits = 2 ** torch.arange((units.numel() - 1).bit_length(), device=index.device).unsqueeze(-1)
+        # Moving the units with each binary digit set, then those without, spells out the owner's index.
+        moved = torch.cat([index & bits > 0, index & bits == 0])
+        owners = {}
+        for name, changed in self._changes(variables, moved.reshape(-1, *units), terms).items():
+            with_bit, without_bit = changed.chunk(2)
+            if (with_bit & without_bit).any() or not changed.any():
+                return None
+            owner = torch.where(changed.any(0), (with_bit * bits).sum(0), -1).clamp(max=units.numel() - 1)
+            if self.log_joint.at_start.terms[name].shape[: len(units)] == units:
+                in_order = index.repeat_interleave(len(owner) // len(index))
+                if ((owner == in_order) | (owner < 0)).all():
+                    continue
+            owners[name] = owner
+        return owners
+
+    def _changes(self, variables: Sequence[str], moved: Tensor, terms: Sequence[str]) -> dict[str, Tensor]:
+        """For each row of `moved`, which elements of each term respond, around any of several points."""
+        joint = self.log_joint
+        moved = torch.cat([torch.zeros_like(moved[:1]), moved])
+        changes: dict[str, Tensor] = {}
+        for size in torch.tensor(_PROBE_SIZES, device=joint.device).split(1):
+            rows = {}
+            for name, start in joint.start.items():
+                rows[name] = (start + self._noise(name, size.clamp(max=1.0))).expand(len(moved), *start.shape)
+                if name in variables:
+                    mask = moved.reshape(*moved.shape, *[1] * (start.dim() + 1 - moved.dim()))
+                    rows[name] = rows[name] + mask * self._noise(name, size)
+            for name, term in joint.evaluate(rows, {}, terms).terms.items():
+                term = term.reshape(len(moved), -1)
+                same = torch.isclose(
+                    term[1:], term[:1], rtol=joint.resolution, atol=joint.resolution, equal_nan=True
+                )
+                changes[name] = ~same | changes.get(name, False)
+        return changes

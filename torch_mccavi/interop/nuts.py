@@ -1,0 +1,152 @@
+"""Pyro's NUTS as a comparator, returning the same result type as the other trainers."""
+
+import time
+from collections.abc import Callable, Mapping
+
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS
+from torch import Tensor
+
+from torch_mccavi.distributions.sampling import seeded
+from torch_mccavi.errors import InputError, ModelError
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference import Model, Result
+from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.posterior import ChainPosterior
+from torch_mccavi.inference.schedules import require_at_least
+from torch_mccavi.inference.trainer import choose_seed
+from torch_mccavi.kernels.vector import pack, unpack
+
+
+class NUTSTrainer:
+    """Runs on a model's log joint, or on a log-density of the unconstrained tensors in `initial`.
+
+    Supports are applied afresh at every evaluation, so they may depend on other variables.
+
+    Args:
+        inverse_mass: A guess at the posterior covariance of the flattened `initial`, or its
+            diagonal. NUTS runs in the coordinates that it whitens.
+        transform: Maps one draw to the quantities to keep.
+    """
+
+    method = "nuts"
+
+    def __init__(
+        self,
+        model: Model | Callable[[Statistics], Tensor],
+        initial: Mapping[str, Tensor] | None = None,
+        *,
+        draws: int = 500,
+        burn_in: int = 500,
+        chains: int = 1,
+        dense_mass: bool = False,
+        adapt_mass: bool = True,
+        inverse_mass: Tensor | None = None,
+        max_tree_depth: int = 10,
+        target_acceptance: float = 0.8,
+        transform: Callable[[Statistics], Statistics] | None = None,
+        progress: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        require_at_least(1, draws=draws, chains=chains, max_tree_depth=max_tree_depth)
+        require_at_least(0, burn_in=burn_in)
+        self.log_joint = _log_joint_of(model, initial)
+        if discrete := [name for name, variable in self.log_joint.variables.items() if variable.discrete]:
+            raise ModelError(f"NUTS cannot move the discrete variable '{discrete[0]}'; use MC-CAVI or MCMC")
+        self.draws, self.burn_in, self.chains = draws, burn_in, chains
+        self.transform, self.progress = transform, progress
+        self.seed = choose_seed(seed)
+        self.divergences = 0
+        """Divergent transitions after burn-in, over all chains."""
+        self._like = {name: value.unsqueeze(0) for name, value in self.log_joint.start.items()}
+        self._origin = pack(self._like, torch.Size([1]))[0]
+        self._root = _whitening(inverse_mass, len(self._origin))
+        self._options = {
+            "full_mass": dense_mass,
+            "adapt_mass_matrix": adapt_mass,
+            "max_tree_depth": max_tree_depth,
+            "target_accept_prob": target_acceptance,
+        }
+
+    def _free(self, white: Tensor) -> Statistics:
+        if self._root is not None:
+            white = self._root @ white if self._root.dim() == 2 else self._root * white
+        return {
+            name: value[0] for name, value in unpack((self._origin + white).unsqueeze(0), self._like).items()
+        }
+
+    def _potential(self, position: Statistics) -> Tensor:
+        terms = self.log_joint.evaluate_one(self._free(position["white"]), {}).terms
+        return -torch.stack([term.sum() for term in terms.values()]).sum()
+
+    def _run_chain(self) -> dict[str, Tensor]:
+        visited: list[Statistics] = []
+
+        def record(kernel: NUTS, position: Statistics, stage: str, iteration: int) -> None:
+            with torch.no_grad():
+                values: Statistics = self.log_joint.evaluate_one(self._free(position["white"]), {}, ()).values
+                visited.append(values if self.transform is None else self.transform(values))
+
+        sampler = MCMC(
+            NUTS(potential_fn=self._potential, **self._options),
+            num_samples=self.draws,
+            warmup_steps=self.burn_in,
+            initial_params={"white": torch.zeros_like(self._origin)},
+            hook_fn=record,
+            disable_progbar=not self.progress,
+        )
+        sampler.run()
+        self.divergences += len(sampler._diagnostics[0]["divergences"])
+        return {name: torch.stack([values[name] for values in visited]) for name in visited[0]}
+
+    def fit(self) -> Result:
+        clock = time.process_time()
+        self.divergences = 0
+        with seeded(self.seed, self._origin.device), pyro.validation_enabled(False):
+            runs = [self._run_chain() for _ in range(self.chains)]
+        traces = {name: torch.stack([run[name] for run in runs], 1) for name in runs[0]}
+        posterior = ChainPosterior(
+            None, {name: x[self.burn_in :].transpose(0, 1) for name, x in traces.items()}
+        )
+        return Result(
+            method=self.method,
+            posterior=posterior,
+            statistics={name: posterior.mean(name) for name in traces},
+            traces=traces,
+            converged=posterior.mixed(torch.Size()),
+            iterations=self.burn_in + self.draws,
+            burn_in=self.burn_in,
+            seconds=time.process_time() - clock,
+            seed=self.seed,
+        )
+
+
+def _log_joint_of(
+    model: Model | Callable[[Statistics], Tensor], initial: Mapping[str, Tensor] | None
+) -> LogJoint:
+    if not isinstance(model, Model):
+        if initial is None:
+            raise ModelError("A log-density needs `initial` values; wrap a Pyro model in PyroModel")
+        return LogJoint(model, initial)
+    if model.log_joint is None:
+        raise ModelError("NUTS needs the model's log joint; pass log_joint=LogJoint(...) to Model")
+    if initial is not None:
+        raise ModelError("A model brings its own start; give `initial` to the model instead")
+    return model.log_joint
+
+
+def _whitening(inverse_mass: Tensor | None, size: int) -> Tensor | None:
+    if inverse_mass is None:
+        return None
+    if inverse_mass.shape not in ((size,), (size, size)):
+        raise InputError(
+            f"inverse_mass has shape {tuple(inverse_mass.shape)}, but there are {size} coordinates"
+        )
+    if inverse_mass.dim() == 1:
+        root, failed = inverse_mass.double().sqrt(), ~(inverse_mass > 0).all()
+    else:
+        root, failed = torch.linalg.cholesky_ex(inverse_mass.double())
+    if failed:
+        raise InputError("inverse_mass must be positive definite")
+    return root
