@@ -43,7 +43,7 @@ def atomic_open(path: str | Path, mode: Literal["w", "wb"] = "w") -> Iterator[IO
             with (
                 partial.open("xb")
                 if mode == "wb"
-                else partial.open("x", encoding="utf-8", newline="") as file
+                else partial.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file
             ):
                 yield file
                 file.flush()

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,13 +37,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_negative_values_joined(argv: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--regions -0.05-0.05` for an option."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Note: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, and return its exit status."""
-    args = _parser().parse_args(argv)
+    args = _parser().parse_args(_with_negative_values_joined(sys.argv[1:] if argv is None else argv))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

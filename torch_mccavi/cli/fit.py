@@ -1,0 +1,114 @@
+"""`mccavi fit`: from spectra to concentrations."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch_mccavi.cli import EXIT_SOME_FAILED
+
+if TYPE_CHECKING:
+    from torch_mccavi.nmr import Run
+
+_MOST_FAILURES_SHOWN = 20
+_EXAMPLES = """\
+examples:
+  mccavi fit urine/ --panel urine --reference TSP=0.5mM --out results/
+  mccavi fit spectra.csv --mhz 600 --metabolites Lactate,Alanine --out results/
+  mccavi fit BatmanInput/ --spectra 1,3-4 --out results/
+
+exit status: 0 all fitted, 1 error, 2 bad usage, 3 some spectra failed and the rest are saved"""
+
+_OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
+    "what to fit": (
+        ("--panel", "NAME", str, "a built-in set of metabolites: urine or serum"),
+        ("--metabolites", "A,B", str, "names, or a file with one a line; `mccavi library` lists them"),
+        ("--library", "FILE", str, "your own multiplet table, in BATMAN's format"),
+        ("--regions", "RANGES", str, "ppm ranges such as 1.2-1.6,2.1-2.8 (default: around the metabolites)"),
+        ("--spectra", "1,3-4", str, "which spectra, counted from 1 (default: all, or BATMAN's specNo)"),
+        ("--mhz", "MHZ", float, "the spectrometer frequency, where the files do not record it"),
+        ("--align", "ON", str, "auto, tsp, dss, glucose or none (default: auto; none for a BATMAN folder)"),
+        ("--reference", "NAME=AMOUNT", str, "a compound of known concentration, as in TSP=0.5mM; adds mM"),
+    ),
+    "how to fit": (
+        ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
+        ("--seed", "N", int, "the run's random seed (default: 0, or BATMAN's randSeed)"),
+        ("--config", "FILE", str, "a TOML file of these options and of [model] settings; flags come first"),
+    ),
+    "where to fit": (
+        ("--jobs", "N", int, "processes on this machine (default: one for each core)"),
+        ("--scheduler", "ADDRESS", str, "fit on this Dask cluster"),
+        ("--device", "DEVICE", str, "auto (default), cpu, cuda or cuda:N"),
+        ("--backend", "NAME", str, "auto (default: numba on a CPU, torch on a GPU), numba or torch"),
+        (
+            "--batch-size",
+            "N",
+            int,
+            "spectra in a torch batch (default: 32 on a CPU, sized to a GPU's memory)",
+        ),
+    ),
+}
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "fit",
+        help="quantify metabolites in spectra",
+        description="Quantify metabolites in 1H NMR spectra, and write tables and a report.",
+        usage="%(prog)s INPUT... --out DIR [options]",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "source", nargs="+", metavar="INPUT", help="Bruker data, JCAMP-DX, a table, a zip or a BATMAN folder"
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    output.add_argument("--resume", action="store_true", help="carry on the run in DIR")
+    output.add_argument("--overwrite", action="store_true", help="replace the run in DIR; other files stay")
+    output.add_argument("--quiet", action="store_true", help="print only notes and errors")
+    for title, options in _OPTIONS.items():
+        group = parser.add_argument_group(title)
+        for flag, metavar, kind, explanation in options:
+            group.add_argument(flag, metavar=metavar, type=kind, help=explanation)
+
+
+def run(args: argparse.Namespace) -> int:
+    started = time.monotonic()
+    from torch_mccavi.nmr.job.api import fit
+
+    keys = [flag[2:].replace("-", "_") for options in _OPTIONS.values() for flag, *_ in options]
+    result = fit(
+        args.source[0] if len(args.source) == 1 else args.source,
+        out=args.out,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        progress=not args.quiet,
+        **{key: getattr(args, key) for key in keys},
+    )
+    if not args.quiet:
+        _print_summary(result, Path(args.out), time.monotonic() - started)
+    if not result.failures:
+        return 0
+    names = list(result.failures)
+    shown = ", ".join(names[:_MOST_FAILURES_SHOWN]) + (", ..." if len(names) > _MOST_FAILURES_SHOWN else "")
+    print(
+        f"mccavi: {len(names):,} of {len(names) + len(result.fits):,} spectra failed: {shown}",
+        file=sys.stderr,
+    )
+    return EXIT_SOME_FAILED
+
+
+def _print_summary(result: "Run", out: Path, seconds: float) -> None:
+    from torch_mccavi.nmr.job.progress import duration
+
+    values = flagged = 0
+    for fit in result.fits.values():
+        values += len(fit.concentrations)
+        flagged += sum(bool(each.flags) for each in fit.concentrations)
+    total = len(result.fits) + len(result.failures)
+    print(f"Fitted {len(result.fits):,} of {total:,} spectra in {duration(seconds)}.", end=" ")
+    print(f"{flagged:,} of {values:,} concentrations are flagged.")
+    print(f"Table:  {out / 'concentrations.csv'}\nReport: {out / 'report.html'}")

@@ -1,0 +1,143 @@
+"""`fit`: the whole job, from spectra to tables."""
+
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import FitTask, Metabolite
+from torch_mccavi.nmr.io import InputWarning, SpectraLike, is_batman_folder
+from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.job.options import gather_options
+from torch_mccavi.nmr.job.plan import Plan
+from torch_mccavi.nmr.job.planning import make_plan
+from torch_mccavi.nmr.job.progress import Progress
+from torch_mccavi.nmr.job.run import Run
+from torch_mccavi.nmr.job.store import earlier_run
+from torch_mccavi.nmr.regions import RegionsLike
+from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.simulate import Simulation
+
+
+def fit(
+    source: SpectraLike | Simulation,
+    *,
+    out: StrPath | None = None,
+    panel: str | None = None,
+    metabolites: StrPath | Iterable[str] | Iterable[Metabolite] | None = None,
+    library: StrPath | None = None,
+    regions: RegionsLike | None = None,
+    spectra: str | int | Sequence[int] | None = None,
+    mhz: float | None = None,
+    align: str | None = None,
+    reference: str | None = None,
+    method: str | None = None,
+    backend: str | None = None,
+    device: str | None = None,
+    settings: ModelSettings | None = None,
+    config: StrPath | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    batch_size: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
+
+    `source` is a path (a BATMAN folder, Bruker data, JCAMP-DX or a table), what `from_arrays` or `simulate`
+    returns, a `Spectrum`, or a list of paths and spectra. With `out`, each result is saved there as it
+    finishes, and the tables and report follow; without it, nothing is written. `settings` stands in for the
+    config's `[model]` table, and `scheduler` is a Dask address or `Client`.
+
+    A spectrum that cannot be fitted gives a warning and an entry in `Run.failures`, and the others go on.
+    """
+    started = time.monotonic()
+    metabolites, templates = _split_templates(metabolites)
+    client = None if isinstance(scheduler, str) else scheduler
+    if client is not None and jobs is not None:
+        raise InputError("jobs starts workers here and scheduler uses a cluster's. Give only one.")
+    given = {
+        **{"panel": panel, "metabolites": metabolites, "library": library, "regions": regions},
+        **{"spectra": spectra, "mhz": mhz, "align": align, "reference": reference, "seed": seed},
+        **{"method": method, "backend": backend, "device": device, "model": settings, "jobs": jobs},
+        **{"scheduler": scheduler if client is None else None, "batch_size": batch_size},
+    }
+    options = gather_options(config, given)
+    if isinstance(source, Simulation):
+        if not (templates or options.metabolites or options.panel or options.library):
+            templates = source.metabolites
+        options = replace(options, regions=options.regions or source.regions, align=options.align or "none")
+        source = source.spectra
+    folder = _output_folder(out, source, resume, overwrite)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        plan = make_plan(source, options, templates)
+    notices = tuple(dict.fromkeys([*(str(warning.message) for warning in caught), *plan.notices]))
+    for notice in notices:
+        warnings.warn(notice, InputWarning, stacklevel=2)
+    sample = _first_task(plan)
+
+    # Importing torch takes seconds, so the faults of the input are reported first.
+    from torch_mccavi.nmr.job.execution import Job, execute
+
+    job = Job(
+        plan=replace(plan, notices=notices),
+        sample=sample,
+        options=options,
+        source=str(Path(source).expanduser().resolve()) if isinstance(source, str | PathLike) else "",
+        client=client,
+        out=folder,
+        resume=resume,
+        overwrite=overwrite,
+        started=started,
+    )
+    return execute(job, Progress(progress))
+
+
+def _split_templates(metabolites: Any) -> tuple[Any, tuple[Metabolite, ...]]:
+    """Tell names, which are an option like any other, from Metabolite objects."""
+    if isinstance(metabolites, Metabolite):
+        return None, (metabolites,)
+    if isinstance(metabolites, str) or not isinstance(metabolites, Iterable):
+        return metabolites, ()
+    items = tuple(metabolites)
+    if items and all(isinstance(item, Metabolite) for item in items):
+        return None, items
+    return items, ()
+
+
+def _output_folder(out: StrPath | None, source: SpectraLike, resume: bool, overwrite: bool) -> Path | None:
+    if resume and overwrite:
+        raise InputError("--resume keeps the earlier results and --overwrite removes them. Give only one.")
+    if out is None:
+        if resume:
+            raise InputError("resume needs `out`, the folder of the run to carry on")
+        return None
+    if out == "":
+        raise InputError("--out: the folder's name is empty")
+    folder = Path(out).expanduser().absolute()
+    is_input = isinstance(source, str | PathLike) and folder.resolve() == Path(source).expanduser().resolve()
+    if is_input and not is_batman_folder(folder):
+        raise InputError(f"--out: {out} is the input, where the result tables would be taken for spectra")
+    earlier_run(folder, replaceable=resume or overwrite)
+    return folder
+
+
+def _first_task(plan: Plan) -> FitTask:
+    """If there is none, the run stops before it has written anything."""
+    errors: list[InputError] = []
+    for index in range(len(plan.sources)):
+        try:
+            return plan.prepare(index)[0]
+        except InputError as error:
+            errors = errors or [error]
+    if len(plan.sources) == 1:
+        raise errors[0]
+    raise InputError(f"none of the {len(plan.sources):,} spectra can be fitted. The first: {errors[0]}")

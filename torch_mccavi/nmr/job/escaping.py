@@ -1,0 +1,56 @@
+"""Users' names as spreadsheet cells and as file names."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[+-](?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d) *(?:\..*)?")
+_LONGEST_STEM_BYTES = 120
+
+Cell = str | bool | float
+
+
+def text_cell(text: str, separator: str = ",") -> str:
+    """Text that a spreadsheet shows and does not evaluate."""
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = "'" + text
+    # Many spreadsheets split at semicolons, and would find a formula after one.
+    if _NEEDS_QUOTES.search(text if separator == "," else text.replace(",", "")):
+        text = '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def line(cells: Iterable[Cell], separator: str = ",", missing: str = "") -> str:
+    def spelled(cell: Cell) -> str:
+        if isinstance(cell, str):
+            return text_cell(cell, separator)
+        if isinstance(cell, bool):
+            return "true" if cell else "false"
+        return missing if math.isnan(cell) else f"{cell:.9g}"
+
+    return separator.join(map(spelled, cells)) + "\n"
+
+
+def file_stem(name: str) -> str:
+    """The nearest name that is a plain, visible file on Linux, macOS and Windows."""
+    stem = re.sub(r"[^\w .()+-]", "_", unicodedata.normalize("NFC", name))
+    stem = stem.encode()[:_LONGEST_STEM_BYTES].decode(errors="ignore")
+    stem = re.sub(r"^[ .+-]|[ .]$", "_", unicodedata.normalize("NFC", stem))
+    return "_" + stem if not stem or _WINDOWS_DEVICE.fullmatch(stem) else stem
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """A stem for each name, all different even where the file system ignores letter case."""
+    taken: set[str] = set()
+    stems = []
+    for number, name in enumerate(names, start=1):
+        stem = file_stem(name)
+        while stem.casefold() in taken:
+            stem += f"_{number}"
+        taken.add(stem.casefold())
+        stems.append(stem)
+    return stems

@@ -1,0 +1,175 @@
+"""Carry out a plan: find the workers, claim the folder, fit, and write the tables and report."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_mccavi._version import __version__
+from torch_mccavi.errors import InputError, MCCAVIError
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.io import InputWarning
+from torch_mccavi.nmr.job.batches import compile_kernels
+from torch_mccavi.nmr.job.cluster import Cluster
+from torch_mccavi.nmr.job.cohort import Cohort, unfinished_batches
+from torch_mccavi.nmr.job.devices import Capacity, is_batched, survey
+from torch_mccavi.nmr.job.manifest import Manifest, describe, some_of
+from torch_mccavi.nmr.job.options import Options
+from torch_mccavi.nmr.job.plan import Plan
+from torch_mccavi.nmr.job.processes import Processes, default_jobs, usable_cores
+from torch_mccavi.nmr.job.progress import Progress, duration
+from torch_mccavi.nmr.job.run import Run
+from torch_mccavi.nmr.job.store import REPORT, FolderStore, MemoryStore, Store, begin, earlier_run, locked
+from torch_mccavi.nmr.job.tables import write_tables
+from torch_mccavi.nmr.job.workers import InProcess, Workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    plan: Plan
+    sample: FitTask
+    """The task of the first spectrum that can be read."""
+    options: Options
+    source: str
+    client: Any
+    out: Path | None
+    resume: bool
+    overwrite: bool
+    started: float
+
+
+def execute(job: Job, progress: Progress) -> Run:
+    with ExitStack() as stack:
+        stack.callback(progress.clear)
+        scheduler = job.options.scheduler if job.client is None else job.client
+        cluster = (
+            None if scheduler is None else stack.enter_context(closing(Cluster(scheduler, progress.say)))
+        )
+        host: Workers = cluster or InProcess()
+        capacity = host.call(survey, job.options.model, job.sample)
+        if capacity.version != __version__:
+            raise InputError(
+                f"the cluster has torch_mccavi {capacity.version}, and this machine {__version__}"
+            )
+        if job.out is not None:
+            stack.enter_context(locked(job.out))
+        store = _open_store(job, capacity)
+        with _resume_hint(store):
+            if unfinished_batches(store.manifest):
+                _fit_the_rest(job, store, capacity, cluster, progress)
+            return _finish(job, store, progress)
+
+
+def _open_store(job: Job, capacity: Capacity) -> Store:
+    earlier = earlier_run(job.out, replaceable=job.resume or job.overwrite) if job.out else None
+    batch_size = capacity.batch_size
+    if is_batched(capacity.settings):
+        if earlier and job.resume and earlier.manifest.settings.model.backend == capacity.settings.backend:
+            batch_size = earlier.manifest.settings.batch_size  # free memory may differ this time
+        batch_size = job.options.batch_size or batch_size
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        manifest = describe(job.plan, job.source, capacity.settings, batch_size)
+    manifest.notices = job.plan.notices
+    return MemoryStore(manifest) if job.out is None else begin(job.out, manifest, earlier, resume=job.resume)
+
+
+def _fit_the_rest(
+    job: Job, store: Store, capacity: Capacity, cluster: Cluster | None, progress: Progress
+) -> None:
+    manifest, settings = store.manifest, capacity.settings
+    if job.options.batch_size and not is_batched(settings):
+        progress.warn(
+            "The batch size is not used: only the torch back end, under mccavi or mcmc, fits in batches."
+        )
+    if capacity.needs_compiling:
+        progress.say("Compiling the fit for this machine. This is done once, and can take a minute or two.")
+        started = time.monotonic()
+        (cluster or InProcess()).call(compile_kernels)
+        progress.say(f"Compiled in {duration(time.monotonic() - started)}.")
+    left = sum(entry.status != "fitted" for entry in manifest.spectra)
+    if left < len(manifest.spectra):
+        progress.say(
+            f"Resuming: {len(manifest.spectra) - left:,} of {len(manifest.spectra):,} spectra are done."
+        )
+    jobs = 0 if cluster else min(_jobs(job, capacity, left, progress), len(unfinished_batches(manifest)))
+    place = {0: "on the cluster", 1: "with 1 process"}.get(jobs, f"with {jobs} processes")
+    progress.say(
+        f"Fitting {_counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
+        f"{_counted(left, 'spectrum', 'spectra')} {place} "
+        f"({settings.method}, {settings.backend} on {settings.device})."
+    )
+    if cluster:
+        Cohort(job.plan, store, cluster, progress).run()
+        return
+    if jobs > 1 and settings.backend == "numba" and not capacity.needs_compiling:
+        compile_kernels()  # loaded here once, forked workers have them already
+    with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as workers:
+        Cohort(job.plan, store, workers, progress).run()
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def _jobs(job: Job, capacity: Capacity, spectra: int, progress: Progress) -> int:
+    if capacity.settings.device != "cpu":
+        if (job.options.jobs or 1) > 1:
+            progress.warn(
+                "One process drives the GPU, so --jobs is not used. For several GPUs, use --scheduler."
+            )
+        return 1
+    if job.options.jobs:
+        return job.options.jobs
+    multiplets = spectra * sum(len(each.multiplets) for each in job.sample.metabolites)
+    return min(default_jobs(capacity.settings, multiplets), job.plan.processes or usable_cores())
+
+
+@contextmanager
+def _resume_hint(store: Store) -> Iterator[None]:
+    try:
+        yield
+    except (MCCAVIError, KeyboardInterrupt) as error:
+        spectra = store.manifest.spectra
+        done = sum(entry.status == "fitted" for entry in spectra)
+        if done and isinstance(store, FolderStore):
+            error.add_note(
+                f"{done:,} of {len(spectra):,} spectra are saved in {store.folder}. --resume carries on."
+            )
+        raise
+
+
+def _finish(job: Job, store: Store, progress: Progress) -> Run:
+    manifest = store.manifest
+    if len(manifest.failures) == len(manifest.spectra):
+        raise MCCAVIError(
+            f"no spectrum could be fitted. {manifest.spectra[0].name}: {manifest.spectra[0].error}"
+        )
+    for notice in _closing_notices(manifest, Run(store)):
+        manifest.notices += (notice,)
+        progress.warn(notice)
+    manifest.complete = True
+    run = Run(store)
+    if isinstance(store, FolderStore):
+        write_tables(store.folder, manifest, run.fits.values())
+        run.write_report(store.folder / REPORT)
+        manifest.seconds = round(manifest.seconds + time.monotonic() - job.started, 3)
+        store.write_manifest()
+    return run
+
+
+def _closing_notices(manifest: Manifest, run: Run) -> Iterator[str]:
+    settings = manifest.settings
+    unaligned = [each.name for each in manifest.spectra if each.status == "fitted" and not each.aligned_on]
+    if unaligned and settings.align != "none":
+        sought = {"auto": "TSP, DSS or glucose", "glucose": "glucose"}.get(
+            settings.align, settings.align.upper()
+        )
+        yield f"The ppm axis is used as it stands in {some_of(unaligned)}: there is no clear {sought} peak."
+    if reference := settings.reference:
+        lacking = [name for name, fit in run.fits.items() if not reference.measured(fit.concentrations)]
+        if lacking:
+            yield f"mM is left empty in {some_of(lacking)}: the reference, {reference.name}, is not detected."

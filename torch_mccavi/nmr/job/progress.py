@@ -1,0 +1,68 @@
+"""What a job tells the user while it runs."""
+
+import math
+import sys
+import time
+import warnings
+
+from torch_mccavi.nmr.io import InputWarning
+
+_SECONDS_BETWEEN_LOG_LINES = 10.0
+_BAR = 20
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60:02d} min"
+    return f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
+
+
+class Progress:
+    """One line that is rewritten on a terminal, and a line now and then in a log.
+
+    It starts no thread, so worker processes can still be forked.
+    """
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown and sys.stderr is not None
+        self._in_place = self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._width = 0
+        self._total = self._done = self._done_before = 0
+        self._started, self._logged = time.monotonic(), -math.inf
+
+    def say(self, message: str) -> None:
+        self.clear()
+        if self._shown:
+            print(message, file=sys.stderr, flush=True)
+
+    def warn(self, message: str) -> None:
+        self.clear()
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+    def start(self, total: int, done: int) -> None:
+        self._total, self._done, self._done_before = total, done, done
+        self._started = self._logged = time.monotonic()
+        self.advance(0)
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        now = time.monotonic()
+        text = f"{self._done:,} of {self._total:,} spectra"
+        if self._done_before < self._done < self._total:
+            pace = (now - self._started) / (self._done - self._done_before)
+            text += f", about {duration(pace * (self._total - self._done))} left"
+        if self._in_place:
+            text = f"[{'#' * (_BAR * self._done // self._total):<{_BAR}}] {text}"
+            print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)
+            self._width = len(text)
+        elif count and (
+            now - self._logged >= _SECONDS_BETWEEN_LOG_LINES or self._done - count == self._done_before
+        ):
+            self._logged = now
+            self.say(text)
+
+    def clear(self) -> None:
+        if self._width:
+            print("\r" + " " * self._width, end="\r", file=sys.stderr, flush=True)
+            self._width = 0
