@@ -3,7 +3,7 @@
 from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman import BatmanProject, is_batman_folder, read_batman_folder
 from torch_mccavi.nmr.io.discovery import SpectraLike, open_spectra
-from torch_mccavi.nmr.io.names import read_name_list
+from torch_mccavi.nmr.io.name_list import read_name_list
 from torch_mccavi.nmr.io.selection import parse_selection
 from torch_mccavi.nmr.io.source import SpectrumSource
 from torch_mccavi.nmr.io.text import InputWarning, read_text

@@ -17,7 +17,8 @@ from torch_mccavi.nmr.io.multiplet_table import (
     read_multiplet_rows,
     rows_named,
 )
-from torch_mccavi.nmr.io.names import did_you_mean, nearest, read_name_list
+from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
+from torch_mccavi.nmr.io.names import did_you_mean, nearest
 from torch_mccavi.nmr.io.selection import parse_selection
 from torch_mccavi.nmr.io.source import SpectrumSource, check_mhz
 from torch_mccavi.nmr.io.spectra_table import open_table
@@ -106,9 +107,17 @@ def read_batman_folder(
 
     tables = _read_tables(folder, options)
     listing = find_entry(folder, "metabolitesList.csv")
-    names = read_name_list(listing) if metabolites is None else list(dict.fromkeys(metabolites))
+    known = {row.metabolite: None for table in tables.values() for row in table}
+    names = read_name_list(listing, known) if metabolites is None else list(dict.fromkeys(metabolites))
     asked_in = str(listing) if metabolites is None else "--metabolites"
-    rows = {name: _rows_in_use(name, tables, asked_in, notices) for name in names}
+    for name in names:
+        if not any(rows_named(name, table) for table in tables.values()):
+            raise InputError(
+                f"{asked_in}: unknown metabolite {name!r}, which is not in {' or '.join(tables)}."
+                + did_you_mean(nearest(name, known) or nearest(name, known, 1, cutoff=0.3))
+                + (title_hint(name, names) if metabolites is None else "")
+            )
+    rows = {name: _rows_in_use(name, tables, notices) for name in names}
     multiplets = {row: row.multiplet(max_shift) for used in rows.values() for row in used}
 
     sources = tuple(open_batman_spectra(folder, mhz))
@@ -162,9 +171,7 @@ def _read_tables(folder: Path, options: BatmanOptions) -> dict[str, list[Multipl
     return {path.name: read_multiplet_rows(path) for path in paths}
 
 
-def _rows_in_use(
-    name: str, tables: dict[str, list[MultipletRow]], asked_in: str, notices: list[str]
-) -> list[MultipletRow]:
+def _rows_in_use(name: str, tables: dict[str, list[MultipletRow]], notices: list[str]) -> list[MultipletRow]:
     *defaults, rows = (rows_named(name, table) for table in tables.values())
     for default in defaults:
         # Counting a multiplet once from each table would halve the concentration.
@@ -175,12 +182,6 @@ def _rows_in_use(
                 f"{len(default)} default ones, those within {_SAME_MULTIPLET_PPM} ppm of them."
             )
         rows = kept + rows
-    if not rows:
-        known = [row.metabolite for table in tables.values() for row in table]
-        raise InputError(
-            f"{asked_in}: unknown metabolite {name!r}, which is not in {' or '.join(tables)}."
-            + did_you_mean(nearest(name, known) or nearest(name, known, 1, cutoff=0.3))
-        )
     used = [row for row in rows if row.included]
     if not used:
         notices.append(f"{name} is left out: Include_multiplet is 0 in all its rows.")

@@ -83,7 +83,7 @@ class BatmanOptions:
 def read_options(path: Path) -> BatmanOptions:
     spelling = {key.lower(): key for key in _KNOWN}
     values: dict[str, tuple[int, str]] = {}
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, names_matter=False).split("\n"), 1):
         line = line.strip(' \t",;')
         word = re.match(r"\w+", line)
         if not word:

@@ -9,7 +9,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.io.delimited import read_table
 from torch_mccavi.nmr.io.multiplet_table import MultipletRow, column_key, is_unset
-from torch_mccavi.nmr.io.names import fold
+from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest
 from torch_mccavi.nmr.io.numbers import require_number, to_number
 
 
@@ -29,6 +29,8 @@ def read_positions(
     )
     if to_number(header.cells[1]) is not None:
         rows.insert(0, header)
+    if not rows:
+        raise InputError(f"{path}: has no rows, although csFlag is 1")
     if len(header.cells) - 2 != spectra:
         raise InputError(
             f"{header.place}: has positions for {len(header.cells) - 2} spectra, but the data have {spectra}"
@@ -37,13 +39,19 @@ def read_positions(
     for entry in table:
         waiting.setdefault((fold(entry.metabolite), entry.listed_position), []).append(entry)
     names = {fold(entry.metabolite) for entry in used}
+    known = {fold(entry.metabolite): entry.metabolite for entry in table}
     positions = {}
     for row in rows:
         name = fold(row.cell(0))
+        cells = [row.cell(2 + k) for k in range(spectra)]
+        if name not in known and not all(map(is_unset, cells)):
+            raise InputError(
+                f"{row.place}: unknown metabolite {row.cell(0)!r}, which is not in the multiplet table."
+                + did_you_mean(nearest(row.cell(0), known.values()))
+            )
         if name not in names:
             continue
         candidates = waiting.get((name, to_number(row.cell(1))))
-        cells = [row.cell(2 + k) for k in range(spectra)]
         if not candidates:
             if all(map(is_unset, cells)):
                 continue

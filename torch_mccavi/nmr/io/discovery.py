@@ -53,6 +53,7 @@ def open_spectra(source: SpectraLike, *, mhz: float | None = None) -> list[Spect
     if not sources:
         raise InputError("no spectra were given")
     limits.check_count("the input", len(sources), limits.SPECTRA, "spectra")
+    jcamp.warn_of_mixed_scales(sources)
     return with_unique_names(sources)
 
 

@@ -1,6 +1,8 @@
 """1D 1H spectra in JCAMP-DX files: XYDATA, XYPOINTS or NTUPLES, alone or in linked blocks."""
 
 import re
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +14,7 @@ from torch_mccavi.nmr.io.entries import Entry
 from torch_mccavi.nmr.io.jcamp_values import decode_ordinates, plain_numbers
 from torch_mccavi.nmr.io.numbers import require_number, to_number
 from torch_mccavi.nmr.io.source import Points, SpectrumSource, check_mhz
-from torch_mccavi.nmr.io.text import decode_parameters
+from torch_mccavi.nmr.io.text import InputWarning, decode_parameters
 
 SUFFIXES = (".dx", ".jdx", ".jcamp", ".jcm")
 _TABLES = ("XYDATA", "XYPOINTS", "DATATABLE", "PEAKTABLE")
@@ -47,6 +49,7 @@ class _Reader:
     entry: Entry
     index: int
     mhz: float | None
+    bruker_exponent: str
 
     def __call__(self) -> Points:
         block = _spectrum_blocks(self.entry)[self.index]
@@ -72,9 +75,24 @@ def is_jcamp(entry: Entry) -> bool:
 
 
 def open_jcamp(entry: Entry, mhz: float | None) -> list[SpectrumSource]:
-    count = len(_spectrum_blocks(entry))
-    names = [entry.stem] if count == 1 else [f"{entry.stem}_{k + 1}" for k in range(count)]
-    return [SpectrumSource(name, name, str(entry), _Reader(entry, k, mhz)) for k, name in enumerate(names)]
+    blocks = _spectrum_blocks(entry)
+    sources = []
+    for index, block in enumerate(blocks):
+        name = entry.stem if len(blocks) == 1 else f"{entry.stem}_{index + 1}"
+        read = _Reader(entry, index, mhz, block.text("$NCPROC"))
+        sources.append(SpectrumSource(name, name, str(entry), read))
+    return sources
+
+
+def warn_of_mixed_scales(sources: Iterable[SpectrumSource]) -> None:
+    """The format's own factors are applied, but Bruker's exports leave their NC_proc out of those."""
+    exponents = {source.read.bruker_exponent for source in sources if isinstance(source.read, _Reader)}
+    if len(exponents - {""}) > 1:
+        message = (
+            "These JCAMP-DX files record different values of Bruker's NC_proc, so their intensities may "
+            "differ by powers of 2. Compare them through --reference, or read the Bruker folders."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _spectrum_blocks(entry: Entry) -> list[_Block]:

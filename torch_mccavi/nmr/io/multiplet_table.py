@@ -178,11 +178,16 @@ def read_multiplet_rows(path: StrPath) -> list[MultipletRow]:
         "the columns Metabolite, pos_in_ppm, couple_code, J_constant and relative_intensity",
     )
     columns = _columns(header)
+    names = {row.cell(columns["metabolite"]) for row in rows if len(row.cells) > 1}
     parsed = []
     for row in rows:
+        if len(row.cells) == 1 and row.cells[0] not in names:
+            continue  # a subheading or a remark
         fields = {name: row.cell(index) for name, index in columns.items()}
         surplus = len(row.cells) - len(header.cells)
-        if surplus and row.cells[-1] == "0" and columns.get("include_multiplet") == len(header.cells) - 1:
+        # A row that is switched off may have cells too many or too few, but one cut short is a fault.
+        switched_off = row.cells[-1] == "0" and len(row.cells) > len(_REQUIRED)
+        if switched_off and columns.get("include_multiplet") == len(header.cells) - 1:
             fields["include_multiplet"], surplus = "0", 0
         parsed.append(MultipletRow(row.place, Path(path).parent, fields, surplus))
     return parsed

@@ -1,4 +1,4 @@
-"""Matching, suggesting and listing names."""
+"""Matching and suggesting names."""
 
 import difflib
 import re
@@ -6,14 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.delimited import content_lines
-from torch_mccavi.nmr.io.text import StrPath
-
 _SPELLED_OUT = str.maketrans(
     {"α": "alpha", "β": "beta", "γ": "gamma", "π": "pi", "τ": "tau", "–": "-", "‐": "-", "−": "-", "’": "'"}
 )
-_LIST_HEADERS = {"metabolite", "metabolites", "name", "names", "compound", "compounds"}
 
 
 @lru_cache(maxsize=8_192)
@@ -54,19 +49,3 @@ def unique_names(names: Sequence[str]) -> list[str]:
         repeats.setdefault(name, 1)
         unique.append(candidate)
     return unique
-
-
-def read_name_list(path: StrPath) -> list[str]:
-    """One name a line, without repeats. A leading % or # comments a line out."""
-    names: dict[str, str] = {}
-    for _, line in content_lines(path):
-        name = line.strip(" \t,;|")
-        if len(name) > 1 and name[0] == name[-1] == '"':
-            name = name[1:-1].replace('""', '"').strip()
-        if fold(name) in _LIST_HEADERS and len(names) <= 1:
-            names.clear()  # what stood above the header was a title
-        elif name and not name.startswith(("%", "#")):
-            names.setdefault(fold(name), name)
-    if not names:
-        raise InputError(f"{path}: lists no metabolites")
-    return list(names.values())

@@ -6,6 +6,7 @@ import re
 from torch_mccavi.errors import InputError
 
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+_TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ’\u202f]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ’\u202f]\d{3})+(?:,\d*)?"),
@@ -18,7 +19,9 @@ def to_number(cell: str, decimal: str | None = None) -> float | None:
     Once the `decimal` mark is known, the other mark can only group thousands. Until then either is a
     decimal mark.
     """
-    cell = cell.strip().replace("−", "-").replace("–", "-")
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = cell.translate(_TO_ASCII)
     if decimal is not None:
         if _GROUPED[decimal].fullmatch(cell):
             cell = re.sub(rf"[^\d+\-{decimal}]", "", cell)

@@ -4,6 +4,8 @@ The table is parsed once, a block at a time, and its numbers go to a temporary f
 """
 
 import itertools
+import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,8 +29,11 @@ from torch_mccavi.nmr.io.source import (
 )
 from torch_mccavi.nmr.io.spill import Spill
 from torch_mccavi.nmr.io.table_layout import Dialect, InColumns, InRows, find_layout
+from torch_mccavi.nmr.io.text import InputWarning
 
 _BLOCK_CHARACTERS = 2 * limits.MB
+# A spreadsheet's #DIV/0! and a sample called #12 are no comments.
+_COMMENT = re.compile(r"[#%][#%\s]")
 _HEAD_LINES = 200
 _FEWEST_HEAD_LINES = 24
 
@@ -59,7 +64,8 @@ def open_table(path: Path, mhz: float | None) -> list[SpectrumSource]:
 
 def holds_spectra(lines: Iterator[Line]) -> bool:
     try:
-        find_layout(_take_head(lines), "")
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            find_layout(_take_head(lines), "")
     except InputError:
         return False
     return True
@@ -102,7 +108,7 @@ def _without_notes(lines: Iterable[Line], dialect: Dialect) -> Iterator[Line]:
         if len(text) < 1_000 and text.lstrip(' "')[:1] not in "-+.0123456789":
             cells = split_cells(text, dialect.delimiter)
             remark = len(cells) == 1 and to_number(cells[0]) is None
-            if remark or text.startswith(("#", "%")):
+            if remark or _COMMENT.match(text):
                 continue
         yield number, text
 

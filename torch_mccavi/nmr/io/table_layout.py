@@ -1,6 +1,7 @@
 """Work out from its first lines how a table of spectra is laid out."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.delimited import DELIMITERS, Line, split_cells
 from torch_mccavi.nmr.io.numbers import to_number
 from torch_mccavi.nmr.io.source import MIN_POINTS
+from torch_mccavi.nmr.io.text import InputWarning
 
 _AXIS_NAME = re.compile(
     r"\W*(?:(?:1h|f1|chemical|chem)\W*)?(?:ppm|shifts?|delta|δ|x)?[\W_]*(?:in )?(?:ppm)?\W*"
@@ -17,6 +19,7 @@ _AXIS_NAME = re.compile(
 _OTHER_AXIS_NAME = re.compile(r"(?:frequency|freq)?\W*hz\W*|index|point")
 # R puts an X before a numeric column name, and turns its minus sign into a dot.
 _R_NAME = re.compile(r"X(\.(?=\d+\.))?")
+_DAMAGED_NUMBER = re.compile(r"^(?:|-|[+-]?(?:nan|inf|infinity)|n/?a|null|#.+)$|\d[.,]\d", re.IGNORECASE)
 _SAMPLED_CHARACTERS = 2_000
 _LARGEST_STEP = 0.25
 _LABEL_COLUMNS = 50
@@ -53,7 +56,7 @@ def find_layout(head: Sequence[Line], where: str) -> InColumns | InRows:
     if not head:
         raise InputError(f"{where}: is empty")
     delimiter = max(DELIMITERS, key=lambda candidate: _share_of_numbers(head, candidate))
-    layout = _in_rows(head, delimiter) or _in_columns(head, delimiter, where)
+    layout = _in_rows(head, delimiter, where) or _in_columns(head, delimiter, where)
     if layout is None:
         raise InputError(
             f"{where}: found no ppm axis. A table needs ppm in its first column and a spectrum in each "
@@ -102,7 +105,7 @@ def _in_columns(head: Sequence[Line], delimiter: str, where: str) -> InColumns |
     numbered = [k for k, cell in enumerate(cells) if to_number(cell) is not None]
     if not numbered:
         return None
-    first = numbered[0]
+    first = _first_data_line(starts, numbered[0], axis)
     widths = [len(split_cells(head[k][1], delimiter)) for k in numbered[:9]]
     width = max(set(widths), key=lambda candidate: (widths.count(candidate), candidate))
     header = _header(head[:first], delimiter, axis, width, where)
@@ -113,11 +116,46 @@ def _in_columns(head: Sequence[Line], delimiter: str, where: str) -> InColumns |
         for k, name in enumerate(header)
         if k not in skipped and not _OTHER_AXIS_NAME.fullmatch(name.lower())
     }
+    for k in _text_columns(head[first:], delimiter, names):
+        warnings.warn(f"{where}: the column {names.pop(k)!r} holds text and is not read.", InputWarning, 2)
     if any(name.lower() == "ppm" for name in names.values()):
         raise InputError(
             f"{where}: has several ppm columns. Put spectra with their own axes in separate files."
         )
     return InColumns(Dialect(delimiter, _decimal(cells[first:])), first, len(header), axis, names)
+
+
+def _first_data_line(starts: Sequence[list[str]], first: int, axis: int) -> int:
+    """Step back over rows of intensities whose ppm value is damaged, which must not pass for a header."""
+    while first > 1:
+        cells = starts[first - 1]
+        label = cells[axis] if axis < len(cells) else ""
+        others = cells[:axis] + cells[axis + 1 :]
+        if not others or not all(map(_is_number, others)) or not _is_damaged_number(label):
+            break
+        if not label and not any(len(row) > 1 for row in starts[: first - 1]):
+            break  # numbered samples, under a title
+        first -= 1
+    return first
+
+
+def _is_damaged_number(cell: str) -> bool:
+    return _DAMAGED_NUMBER.search(cell) is not None
+
+
+def _text_columns(rows: Sequence[Line], delimiter: str, names: dict[int, str]) -> list[int]:
+    """Columns of remarks or assignments: words, and never a number."""
+    candidates, worded = set(names), set()
+    for _, text in rows:
+        if not candidates:
+            break
+        cells = split_cells(text, delimiter)
+        for k in [k for k in candidates if k < len(cells)]:
+            if _is_number(cells[k]):
+                candidates.remove(k)
+            elif not _is_damaged_number(cells[k]):
+                worded.add(k)
+    return sorted(candidates & worded)
 
 
 def _axis_column(starts: Sequence[list[str]]) -> int | None:
@@ -156,24 +194,29 @@ def _header(above: Sequence[Line], delimiter: str, axis: int, width: int, where:
     return []
 
 
-def _in_rows(head: Sequence[Line], delimiter: str) -> InRows | None:
-    for index, (_, text) in enumerate(head):
+def _in_rows(head: Sequence[Line], delimiter: str, where: str) -> InRows | None:
+    for index, (number, text) in enumerate(head):
         cells = split_cells(text, delimiter)
         start = next((k for k, cell in enumerate(cells[:_LABEL_COLUMNS]) if _ppm(cell) is not None), None)
         if start is None:
             continue
-        ppm = []
-        for cell in cells[start:]:
-            if (value := _ppm(cell)) is None:
-                break
-            ppm.append(value)
+        values = [_ppm(cell) for cell in cells]
+        ppm = [value for value in values if value is not None]
         if len(ppm) < MIN_POINTS:
             continue
-        if not _is_axis(ppm) or len(cells) - start - len(ppm) > _LABEL_COLUMNS:
-            return None
-        if start == 0 and abs(ppm[1] - ppm[0]) > 3 * abs(ppm[2] - ppm[1]):
-            return None  # a ppm value, then intensities that happen to rise
-        dialect = Dialect(delimiter, _decimal(cells[start : start + len(ppm)]))
+        if not _is_axis(ppm) or (start == 0 and abs(ppm[1] - ppm[0]) > 3 * abs(ppm[2] - ppm[1])):
+            return None  # numbered samples, or a ppm value and then intensities that happen to rise
+        end = start + len(ppm)
+        damaged = [k for k in range(start, end) if values[k] is None]
+        damaged += [k for k in (start - 1, end) if 0 < k < len(cells) and _is_damaged_number(cells[k])]
+        if start > 1 and not any(cells[:start]):
+            damaged = [k for k in damaged if k >= start]  # several label columns, none with a name
+        if damaged:
+            raise InputError(
+                f"{where}, line {number}, column {damaged[0] + 1}: "
+                f"the ppm value is {cells[damaged[0]][:40]!r}, not a number"
+            )
+        dialect = Dialect(delimiter, _decimal(cells[start:end]))
         below = [len(split_cells(line, delimiter)) for _, line in head[index + 1 : index + 4]]
         unnamed = int(bool(below) and all(width == len(cells) + 1 for width in below))
         return InRows(dialect, index + 1, len(cells) + unnamed, start + unnamed, tuple(ppm))

@@ -44,16 +44,19 @@ def reading(path: StrPath) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
 
 
-def read_text(path: StrPath) -> str:
-    """Read a small text file, whatever its encoding. Lines come back ended by a line feed alone."""
-    return "".join(iter_lines(path, max_bytes=limits.TEXT_BYTES))
+def read_text(path: StrPath, *, names_matter: bool = True) -> str:
+    """Read a small text file, whatever its encoding. Lines come back ended by a line feed alone.
+
+    Unless `names_matter`, text in an unknown code page is garbled rather than refused.
+    """
+    return "".join(iter_lines(path, max_bytes=limits.TEXT_BYTES, names_matter=names_matter))
 
 
-def iter_lines(path: StrPath, *, max_bytes: int) -> Iterator[str]:
+def iter_lines(path: StrPath, *, max_bytes: int, names_matter: bool = True) -> Iterator[str]:
     """Stream the lines of a text file."""
     with reading(path), Path(path).open("rb") as stream:
         limits.check_bytes(str(path), Path(path).stat().st_size, max_bytes)
-        yield from decode_lines(stream, str(path))
+        yield from decode_lines(stream, str(path), names_matter=names_matter)
 
 
 def decode_parameters(content: bytes, where: str) -> str:

@@ -1,14 +1,17 @@
 """From the names that a user gives to metabolites."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io.multiplet_table import MultipletRow, read_multiplet_rows, rows_named
-from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest, read_name_list, stem
+from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
+from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest, stem
 from torch_mccavi.nmr.io.text import StrPath
 from torch_mccavi.nmr.library.entries import PANELS, BuiltIn, entries, find
 
@@ -38,9 +41,24 @@ def select_metabolites(
     names, all of that table is used.
     """
     rows = read_multiplet_rows(library) if library is not None else []
-    asked = list(dict.fromkeys(_as_names(names)))
+    listing = _list_file(names)
+    if listing is None:
+        asked = _as_names(cast(str | Sequence[str] | None, names))
+    else:
+        asked = read_name_list(listing, [*_built_in_names(), *(row.metabolite for row in rows)])
     _refuse_repeats(asked, rows)
-    chosen = [_resolve(name, rows, library, in_panel=panel is not None) for name in asked]
+    chosen = []
+    for name in asked:
+        if (metabolite := _resolve(name, rows, library, in_panel=panel is not None)) is None:
+            raise InputError(
+                (f"{listing}: " if listing else "")
+                + f"unknown metabolite {name!r}, which is not in "
+                + ("the built-in library." if library is None else f"{library} or the built-in library.")
+                + advice(name, (row.metabolite for row in rows))
+                + (title_hint(name, asked) if listing else "")
+                + " `mccavi library` lists the built-in names, and --library adds your own."
+            )
+        chosen.append(metabolite)
     if panel is not None or not asked:
         listed = {fold(row.metabolite): row.metabolite for row in reversed(rows) if row.included}
         own = [name for name in reversed(listed.values()) if not _among(name, chosen)]
@@ -105,25 +123,27 @@ def advice(name: str, others: Iterable[str] = ()) -> str:
     """What to tell someone who asks for a name that the library lacks."""
     if stem(name) in _LEFT_OUT:
         return " " + _LEFT_OUT[stem(name)]
-    known = [*others, *(each for entry in entries() for each in (entry.name, *entry.synonyms))]
-    return did_you_mean(nearest(name, known))
+    return did_you_mean(nearest(name, [*others, *_built_in_names()]))
 
 
-def _as_names(names: StrPath | Sequence[str] | None) -> list[str]:
-    if names is None:
-        return []
-    if isinstance(names, PathLike) or (isinstance(names, str) and _is_list_file(names)):
-        return read_name_list(names)
-    listed = split_names(names) if isinstance(names, str) else [str(name).strip() for name in names]
+def _built_in_names() -> list[str]:
+    return [name for entry in entries() for name in (entry.name, *entry.synonyms)]
+
+
+def _as_names(names: str | Sequence[str] | None) -> list[str]:
+    listed = split_names(names) if isinstance(names, str) else [str(name).strip() for name in names or ()]
     if isinstance(names, str) and not listed:
         raise InputError("--metabolites: no name is given")
-    return listed
+    return list(dict.fromkeys(listed))
 
 
-def _is_list_file(text: str) -> bool:
-    if text.lower().endswith(_LIST_SUFFIXES):
-        return True
-    return len(text) < 200 and "\0" not in text and find(text) is None and Path(text).is_file()
+def _list_file(names: StrPath | Sequence[str] | None) -> Path | None:
+    if isinstance(names, PathLike):
+        return Path(names)
+    if not isinstance(names, str) or find(names):
+        return None
+    exists = os.path.isfile(names)  # noqa: PTH113 - Path.is_file raises on a long list of names
+    return Path(names) if exists or names.lower().endswith(_LIST_SUFFIXES) else None
 
 
 def _among(name: str, metabolites: Iterable[Metabolite]) -> bool:
@@ -138,7 +158,9 @@ def _refuse_repeats(names: list[str], rows: list[MultipletRow]) -> None:
                 raise InputError(f"{earlier!r} and {name!r} are the same metabolite. Name it once.")
 
 
-def _resolve(name: str, rows: list[MultipletRow], library: StrPath | None, *, in_panel: bool) -> Metabolite:
+def _resolve(
+    name: str, rows: list[MultipletRow], library: StrPath | None, *, in_panel: bool
+) -> Metabolite | None:
     if own := rows_named(name, rows):
         return _from_rows(name, own)
     listed = {fold(row.metabolite): row.metabolite for row in rows}.values()
@@ -147,13 +169,8 @@ def _resolve(name: str, rows: list[MultipletRow], library: StrPath | None, *, in
         raise InputError(f"{library}: {name!r} could be {' or '.join(map(repr, alike))}. Use the exact name.")
     if alike:
         return _from_rows(name, rows_named(alike[0], rows))
-    if entry := find(name):
-        return entry.metabolite(name, in_panel=in_panel)
-    where = "the built-in library" if library is None else f"{library} or the built-in library"
-    raise InputError(
-        f"unknown metabolite {name!r}, which is not in {where}.{advice(name, listed)} "
-        "`mccavi library` lists the built-in names, and --library adds your own."
-    )
+    entry = find(name)
+    return entry.metabolite(name, in_panel=in_panel) if entry else None
 
 
 def _from_rows(name: str, rows: list[MultipletRow]) -> Metabolite:

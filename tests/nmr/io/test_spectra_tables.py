@@ -1,0 +1,208 @@
+import pickle
+import tracemalloc
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io import InputWarning, from_arrays, limits, open_spectra, spectra_table
+
+PPM = np.round(np.linspace(0.4, -0.19, 60), 4)
+VALUES = np.round(np.random.default_rng(0).normal(0, 3000, (3, 60)), 2)
+NAMES = ["rat 1", "=1+1", "<script>"]
+
+
+def cells(layout="columns", names=NAMES):
+    rows = [["ppm", *PPM.tolist()], *([name, *row] for name, row in zip(names, VALUES.tolist(), strict=True))]
+    return rows if layout == "rows" else [list(row) for row in zip(*rows, strict=True)]
+
+
+def write(path, rows, delimiter=",", decimal=".", end="\n", encoding="utf-8", number="{}"):
+    def text(cell):
+        if isinstance(cell, str):
+            return f'"{cell}"' if delimiter == " " else cell
+        return number.format(cell).translate(str.maketrans(",.", ".," if decimal == "," else ",."))
+
+    path.write_bytes("".join(delimiter.join(map(text, row)) + end for row in rows).encode(encoding))
+    return path
+
+
+def assert_clean(sources, names=NAMES):
+    assert [source.name for source in sources] == names
+    for source, values in zip(sources, VALUES, strict=True):
+        spectrum = source.load()
+        assert_array_equal(spectrum.ppm, PPM[::-1])
+        assert_array_equal(spectrum.intensity, values[::-1])
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+@given(
+    marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,", "|."]),
+    end=st.sampled_from(["\n", "\r", "\r\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    title=st.booleans(),
+    trailing=st.booleans(),
+    grouped=st.booleans(),
+)
+def test_any_way_of_saving_gives_the_same(
+    tmp_path_factory, layout, marks, end, encoding, title, trailing, grouped
+):
+    rows = cells(layout)
+    if title:
+        rows = [["Study 7"], [], *rows[:2], ["", ""], *rows[2:], ["End of export"]]
+    if trailing:
+        rows = [[*row, ""] for row in rows]
+    number = "{:,}" if grouped and marks != ",." else "{}"
+    path = write(tmp_path_factory.mktemp("t") / "a.txt", rows, *marks, end, encoding, number)
+    assert_clean(open_spectra(path, mhz=600))
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_workbook(tmp_path, layout):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes come first"])
+    sheet = book.create_sheet("data")
+    for row in [["Title"], [], *cells(layout, ["a", 'b "c"', "d"])]:
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert_clean(open_spectra(tmp_path / "a.xlsx", mhz=600), ["a", 'b "c"', "d"])
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_numbered_samples_are_not_an_axis(tmp_path, layout):
+    frame = pd.DataFrame(np.tile(VALUES, (10, 1)), index=range(1, 31), columns=PPM)
+    (frame if layout == "rows" else frame.T).to_csv(tmp_path / "a.csv")
+    sources = open_spectra(tmp_path / "a.csv", mhz=600)
+    assert_clean(sources[:3], ["1", "2", "3"])
+    assert len(sources) == 30
+
+
+def test_tables_from_pandas_and_r(tmp_path):
+    pd.DataFrame({"ppm": PPM, **dict(zip(NAMES, VALUES, strict=True))}).to_csv(tmp_path / "index.csv")
+    assert_clean(open_spectra(tmp_path / "index.csv", mhz=600))
+    rows = cells("rows")
+    rows[0] = [f"X{value}".replace("-", ".") for value in PPM]
+    assert_clean(open_spectra(write(tmp_path / "r.txt", rows, " "), mhz=600))
+    rows = [[row[0], "Group" if k == 0 else "control", *row[1:]] for k, row in enumerate(cells("rows"))]
+    assert_clean(open_spectra(write(tmp_path / "group.csv", rows), mhz=600))
+
+
+def test_no_header_and_rising_axis(tmp_path):
+    assert_clean(open_spectra(write(tmp_path / "a.csv", cells()[:0:-1]), mhz=600), ["a_1", "a_2", "a_3"])
+
+
+def test_column_of_remarks(tmp_path):
+    rows = [[*row, "note" if k < 2 else ""] for k, row in enumerate(cells())]
+    with pytest.warns(InputWarning, match="'note' holds text"):
+        assert_clean(open_spectra(write(tmp_path / "a.csv", rows), mhz=600))
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+@pytest.mark.parametrize("bad", ["NaN", "", "inf", "#DIV/0!", "about 3"])
+def test_a_bad_intensity_spoils_one_spectrum(tmp_path, layout, bad):
+    rows = cells(layout)
+    rows[2][2] = bad
+    first, second, third = open_spectra(write(tmp_path / "a.csv", rows), mhz=600)
+    with pytest.raises(InputError, match=r"a\.csv, line 3.* 0\.39 ppm"):
+        second.load()
+    assert_array_equal(third.load().intensity, VALUES[2, ::-1])
+    assert len({source.fingerprint() for source in (first, second, third)}) == 3
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+@pytest.mark.parametrize("bad", ["NaN", "#DIV/0!", "about 0.4"])
+@pytest.mark.parametrize("point", [1, 30, 60])
+def test_a_bad_ppm_value_is_never_skipped(tmp_path, layout, bad, point):
+    rows = cells(layout)
+    rows[0 if layout == "rows" else point][point if layout == "rows" else 0] = bad
+    with pytest.raises(InputError, match="the ppm value is"):
+        open_spectra(write(tmp_path / "a.csv", rows), mhz=600)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda rows: [*rows, rows[5]], "more than once"),
+        (lambda rows: [*rows[:9], rows[9][:2], *rows[10:]], "line 10: malformed row"),
+        (lambda rows: [*rows[:9], [*rows[9], 1.0], *rows[10:]], "line 10: malformed row"),
+        (lambda rows: rows[:4], "at least 16"),
+        (lambda rows: [rows[0], *([row[0] * 6000, *row[1:]] for row in rows[1:])], "Is it Hz"),
+        (lambda rows: [[*row, *row] for row in rows], "several ppm columns"),
+        (lambda rows: [row[1:] for row in rows], "no ppm axis"),
+        (lambda rows: [], "is empty"),
+    ],
+)
+def test_faults_of_the_whole_table(tmp_path, change, cause):
+    with pytest.raises(InputError, match=cause):
+        open_spectra(write(tmp_path / "a.csv", change(cells())), mhz=600)
+
+
+def test_frequency_is_needed(tmp_path):
+    path = write(tmp_path / "a.csv", cells())
+    with pytest.raises(InputError, match="--mhz"):
+        open_spectra(path)
+    with pytest.raises(InputError, match="10 to 3,000 MHz"):
+        open_spectra(path, mhz=600e6)
+
+
+def test_limits(tmp_path, monkeypatch):
+    path = write(tmp_path / "a.csv", cells())
+    for name, cause in [("SPECTRA", "2 spectra"), ("POINTS", "2 points"), ("TABLE_BYTES", "over the limit")]:
+        with monkeypatch.context() as patch:
+            patch.setattr(limits, name, 2)
+            with pytest.raises(InputError, match=cause):
+                open_spectra(path, mhz=600)
+
+
+def test_blocks_join_up_and_sources_pickle(tmp_path, monkeypatch):
+    monkeypatch.setattr(spectra_table, "_BLOCK_CHARACTERS", 900)
+    sources = open_spectra(write(tmp_path / "a.csv", cells()), mhz=600)
+    (tmp_path / "a.csv").unlink()
+    assert_clean(sources)
+    assert_clean([pickle.loads(pickle.dumps(source)) for source in sources])
+
+
+def test_numbers_are_not_kept_in_memory(tmp_path):
+    table = np.column_stack([np.linspace(0, 9, 2000), np.random.default_rng(0).integers(1, 99, (2000, 200))])
+    np.savetxt(tmp_path / "a.txt", table, "%g")
+    tracemalloc.start()
+    sources = open_spectra(tmp_path / "a.txt", mhz=600)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < table.nbytes / 8
+    assert_array_equal(sources[-1].load().intensity, table[:, -1])
+
+
+def test_folder_of_tables_is_named_by_file(tmp_path):
+    for name, values in zip(["s2", "s10", "t"], VALUES, strict=True):
+        write(tmp_path / f"{name}.csv", [["ppm", "intensity"], *zip(PPM, values, strict=True)])
+    assert_clean(open_spectra(tmp_path, mhz=600), ["s2", "s10", "t"])
+
+
+def test_arrays():
+    frame = pd.DataFrame(VALUES, index=NAMES)
+    for intensity in (VALUES, VALUES.T, VALUES.tolist(), torch.tensor(VALUES, requires_grad=True)):
+        assert_clean(from_arrays(PPM, intensity, mhz=600, names=NAMES))
+    assert_clean(from_arrays(PPM, frame, mhz=600))
+    assert_clean(open_spectra([source.load() for source in from_arrays(PPM, frame.T, mhz=600)]))
+
+
+@pytest.mark.parametrize(
+    ("intensity", "cause"),
+    [
+        (VALUES[:, 1:], "shape"),
+        (VALUES * 1j, "complex"),
+        (np.zeros(60), "all zero"),
+        (np.where(PPM == 0.3, np.nan, 1), r"NaN.*0\.3000 ppm"),
+        (["a"] * 60, "not an array of numbers"),
+    ],
+)
+def test_bad_arrays(intensity, cause):
+    with pytest.raises(InputError, match=cause):
+        from_arrays(PPM, intensity, mhz=600)[0].load()

@@ -1,0 +1,133 @@
+from collections import Counter
+
+import pytest
+
+from torch_mccavi.cli import main
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io.names import stem
+from torch_mccavi.nmr.library import for_standard, same_metabolite, select_metabolites, split_names
+from torch_mccavi.nmr.library.entries import entries
+
+TABLE = (
+    "Metabolite,pos_in_ppm,couple_code,J_constant,relative_intensity\n"
+    "L-Lactic acid,1.25,1,7,3\nMine,2.5,0,,1\nMine,3.5,0,,2\n"
+)
+
+
+def test_sizes():
+    urine = [each.name for each in select_metabolites(panel="Urine")]
+    assert len(entries()) >= 60
+    assert len(urine) >= 50
+    assert {"TSP", "Creatinine", "Hippurate"} <= set(urine)
+    assert {"Glucose", "Lactate"} <= {each.name for each in select_metabolites(panel="serum")}
+
+
+def test_no_name_means_two_compounds():
+    keys = Counter(key for each in entries() for key in {stem(name) for name in (each.name, *each.synonyms)})
+    assert max(keys.values()) == 1
+
+
+@pytest.mark.parametrize("standard", [None, "TSP", "DSS", "glucose"])
+def test_every_entry_makes_sound_multiplets(standard):
+    for metabolite in for_standard(select_metabolites([each.name for each in entries()]), standard):
+        assert metabolite.multiplets
+        for multiplet in metabolite.multiplets:
+            assert -0.03 < multiplet.position < 9.5
+            assert not 4.6 < multiplet.position < 5.0
+            assert 0 < multiplet.max_shift < 0.25
+            assert multiplet.protons == pytest.approx(round(multiplet.protons)) or multiplet.protons < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "protons"),
+    [("TSP", 9), ("Citrate", 4), ("Lactate", 4), ("Trigonelline", 7), ("myo-Inositol", 6)],
+)
+def test_protons_agree_with_the_formula(name, protons):
+    (metabolite,) = select_metabolites(name)
+    assert sum(each.protons for each in metabolite.multiplets) == pytest.approx(protons)
+
+
+def test_synonyms_keep_the_typed_name():
+    typed = ["L-Lactic acid", "citric ACID", "tmao", "β-Hydroxybutyric acid", "N,N-dimethylglycine"]
+    chosen = select_metabolites(", ".join(typed))
+    assert [each.name for each in chosen] == typed
+    assert [round(each.multiplets[0].position, 1) for each in chosen] == [1.3, 2.5, 3.3, 1.2, 2.9]
+    assert same_metabolite("tmsp", "TSP")
+    assert not same_metabolite("Alanine", "beta-Alanine")
+
+
+def test_commas_inside_names():
+    assert split_names("TSP,1,2-Propanediol,3-HB,N,N-DMG,2PY,") == [
+        "TSP",
+        "1,2-Propanediol",
+        "3-HB",
+        "N,N-DMG",
+        "2PY",
+    ]
+
+
+def test_panel_with_further_names():
+    names = [each.name for each in select_metabolites("lactic acid,DSS,Malate", panel="urine")]
+    assert names[:3] == ["lactic acid", "DSS", "Malate"]
+    assert "Citrate" in names
+    assert not {"Lactate", "TSP"} & set(names)
+
+
+def test_limits_span_all_scales_until_one_is_known():
+    (wide,) = (each for each in select_metabolites(panel="urine") if each.name == "Alanine")
+    for standard, position in [("TSP", 1.485), ("DSS", 1.470), ("glucose", 1.474)]:
+        narrow = for_standard([wide], standard)[0].multiplets[0]
+        assert (narrow.position, narrow.max_shift) == (position, 0.01)
+        assert abs(position - wide.multiplets[0].position) + 0.01 <= wide.multiplets[0].max_shift + 1e-9
+
+
+def test_deuterated_dss_sets_its_own_scale():
+    assert for_standard(select_metabolites("DSS"), "TSP")[0].multiplets[0].position == 0
+
+
+def test_own_table(tmp_path):
+    path = tmp_path / "own.csv"
+    path.write_text(TABLE)
+    assert [(each.name, len(each.multiplets)) for each in select_metabolites(library=path)] == [
+        ("L-Lactic acid", 1),
+        ("Mine", 2),
+    ]
+    (tmp_path / "list.txt").write_text("Lactate\nFormate\n")
+    lactate, formate = for_standard(select_metabolites(str(tmp_path / "list.txt"), library=path), "TSP")
+    assert (lactate.name, lactate.multiplets[0].position, formate.multiplets[0].position) == (
+        "Lactate",
+        1.25,
+        8.46,
+    )
+    names = {each.name for each in select_metabolites(panel="serum", library=path)}
+    assert {"L-Lactic acid", "Mine", "Glucose"} <= names
+    assert "Lactate" not in names
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"names": "Hipurate"}, "Did you mean 'Hippurate'"),
+        ({"names": "Lactate,lactic acid"}, "same metabolite"),
+        ({"names": "3-Methylhistidine"}, "both ways round"),
+        ({"names": "absent.txt"}, "no such file"),
+        ({"panel": "saliva"}, "urine and serum"),
+        ({}, "no metabolites were chosen"),
+    ],
+)
+def test_errors(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        select_metabolites(**arguments)
+
+
+def test_command(capsys):
+    def output(*arguments):
+        assert main(["library", *arguments]) == 0
+        return capsys.readouterr().out
+
+    assert f"{len(entries())} metabolites" in output()
+    assert "Hippurate" not in output("--panel", "serum")
+    assert "1.333" in output("lactic", "acid")
+    assert "Formate" in output("8.46")
+    assert main(["library", "hipurate"]) == 1
+    assert "Hippurate" in capsys.readouterr().err
