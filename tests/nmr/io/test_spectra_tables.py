@@ -182,6 +182,9 @@ def test_numbers_are_not_kept_in_memory(tmp_path):
 def test_folder_of_tables_is_named_by_file(tmp_path):
     for name, values in zip(["s2", "s10", "t"], VALUES, strict=True):
         write(tmp_path / f"{name}.csv", [["ppm", "intensity"], *zip(PPM, values, strict=True)])
+    (tmp_path / "results/store").mkdir(parents=True)
+    (tmp_path / "results/run.json").write_text("{}")
+    write(tmp_path / "results/fit.csv", cells())
     assert_clean(open_spectra(tmp_path, mhz=600), ["s2", "s10", "t"])
 
 

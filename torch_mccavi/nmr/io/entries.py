@@ -68,7 +68,7 @@ class Entry:
 
 
 def list_folder(folder: Path) -> list[Entry]:
-    """Every file below `folder` that is not hidden. Links are followed, each folder once."""
+    """Every file below `folder` but hidden ones and our own results. Links are followed, each folder once."""
     entries: list[Entry] = []
     visited = set()
 
@@ -77,7 +77,8 @@ def list_folder(folder: Path) -> list[Entry]:
 
     for parent, folders, files in os.walk(folder, onerror=complain, followlinks=True):
         here = Entry.on_disk(Path(parent))
-        if (real := here.path.resolve()) in visited:
+        holds_results = "run.json" in files and "store" in folders and here.path != folder
+        if (real := here.path.resolve()) in visited or holds_results:
             folders.clear()
             continue
         visited.add(real)
