@@ -37,17 +37,14 @@ def resolve(settings: ModelSettings) -> ModelSettings:
     if device == "auto":
         device = "cuda" if settings.backend != "numba" and torch.cuda.is_available() else "cpu"
     if device != "cpu":
-        _check_cuda(device, settings)
+        _check_cuda(device)
     if settings.backend != "auto":
         return replace(settings, device=device)
-    return replace(settings, device=device, backend="numba" if device == "cpu" else "torch")
+    compiled = device == "cpu" and settings.dtype == "float64"
+    return replace(settings, device=device, backend="numba" if compiled else "torch")
 
 
-def _check_cuda(device: str, settings: ModelSettings) -> None:
-    if settings.backend == "numba":
-        raise InputError(
-            f"the numba back end runs on the CPU only. For {device}, use --backend torch or auto."
-        )
+def _check_cuda(device: str) -> None:
     if not torch.cuda.is_available():
         built = torch.version.cuda is not None
         cause = (
