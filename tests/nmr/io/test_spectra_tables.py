@@ -97,6 +97,29 @@ def test_no_header_and_rising_axis(tmp_path):
     assert_clean(open_spectra(write(tmp_path / "a.csv", cells()[:0:-1]), mhz=600), ["a_1", "a_2", "a_3"])
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda rows: [["2020", "6", "12"], ["Frequency", 600.13], ["Unit", "ppm"], *rows],
+        lambda rows: [rows[0], ["(ppm)", "a.u.", "a.u.", "a.u."], *rows[1:]],
+        lambda rows: [["Sample", *NAMES], ["Label", "0", "1", "1"], *rows[1:]],
+        lambda rows: [["# ppm", *NAMES], *rows[1:]],
+        lambda rows: [[*row[1:], row[0]] for row in rows],
+        lambda rows: [["", "", *row[:2], "", *row[2:]] for row in rows],
+    ],
+    ids=["numbers in titles", "units", "groups", "numpy", "ppm last", "blank columns"],
+)
+def test_headers_and_margins(tmp_path, change):
+    assert_clean(open_spectra(write(tmp_path / "a.csv", change(cells())), mhz=600))
+
+
+def test_export_with_index_intensity_hz_and_ppm(tmp_path):
+    rows = [[k + 1, VALUES[0, k], ppm * 600, ppm] for k, ppm in enumerate(PPM)]
+    (source,) = open_spectra(write(tmp_path / "a.txt", [["A title"], *rows], ", "), mhz=600)
+    assert_array_equal(source.load().intensity, VALUES[0, ::-1])
+    assert_array_equal(source.load().ppm, PPM[::-1])
+
+
 def test_column_of_remarks(tmp_path):
     rows = [[*row, "note" if k < 2 else ""] for k, row in enumerate(cells())]
     with pytest.warns(InputWarning, match="'note' holds text"):
@@ -135,6 +158,7 @@ def test_a_bad_ppm_value_is_never_skipped(tmp_path, layout, bad, point):
         (lambda rows: [rows[0], *([row[0] * 6000, *row[1:]] for row in rows[1:])], "Is it Hz"),
         (lambda rows: [[*row, *row] for row in rows], "several ppm columns"),
         (lambda rows: [row[1:] for row in rows], "no ppm axis"),
+        (lambda rows: [["Time (s)", *NAMES], *rows[1:]], "raw FID"),
         (lambda rows: [], "is empty"),
     ],
 )

@@ -83,6 +83,12 @@ def _acquisition_above(folder: Path) -> list[Entry]:
 
 
 def _open_collection(entries: list[Entry], path: Path, mhz: float | None) -> list[SpectrumSource]:
+    if batman := next(
+        (entry for entry in entries if entry.name == "batmanoptions.txt" and entry.member), None
+    ):
+        raise InputError(
+            f"{path}: holds a BATMAN input folder ({batman.member}). Unpack it, and give that folder."
+        )
     entries, placed = _with_zips_opened(entries)
     experiments = find_experiments(entries)
     placed += open_experiments(experiments, mhz)

@@ -15,7 +15,7 @@ Points = tuple[Array, Array, float]
 """ppm, intensity and MHz, as stored and not yet checked."""
 
 MIN_POINTS = 16
-_LARGEST_PPM = 1_000
+_LARGEST_PPM = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,8 @@ def rising(ppm: Array, intensity: Array, where: str) -> tuple[Array, Array]:
         raise InputError(f"{where}: the ppm axis holds NaN or infinite values")
     if np.abs(ppm).max() > _LARGEST_PPM:
         raise InputError(
-            f"{where}: the axis runs from {ppm[0]:g} to {ppm[-1]:g}, which is not ppm. Is it Hz?"
+            f"{where}: the axis runs from {ppm[0]:g} to {ppm[-1]:g}, too far for 1H ppm. "
+            "Is it Hz, or another nucleus?"
         )
     order = np.argsort(ppm, kind="stable")
     ppm = ppm[order]

@@ -28,7 +28,10 @@ from torch_mccavi.nmr.io.source import (
     with_unique_names,
 )
 from torch_mccavi.nmr.io.spill import Spill
-from torch_mccavi.nmr.io.table_layout import Dialect, InColumns, InRows, find_layout
+from torch_mccavi.nmr.io.table_columns import InColumns
+from torch_mccavi.nmr.io.table_layout import find_layout
+from torch_mccavi.nmr.io.table_rows import InRows
+from torch_mccavi.nmr.io.table_shapes import Dialect
 from torch_mccavi.nmr.io.text import InputWarning
 
 _BLOCK_CHARACTERS = 2 * limits.MB
