@@ -102,12 +102,13 @@ def test_no_header_and_rising_axis(tmp_path):
     [
         lambda rows: [["2020", "6", "12"], ["Frequency", 600.13], ["Unit", "ppm"], *rows],
         lambda rows: [rows[0], ["(ppm)", "a.u.", "a.u.", "a.u."], *rows[1:]],
+        lambda rows: [rows[0], ["-"] * 4, *rows[1:]],
         lambda rows: [["Sample", *NAMES], ["Label", "0", "1", "1"], *rows[1:]],
         lambda rows: [["# ppm", *NAMES], *rows[1:]],
         lambda rows: [[*row[1:], row[0]] for row in rows],
         lambda rows: [["", "", *row[:2], "", *row[2:]] for row in rows],
     ],
-    ids=["numbers in titles", "units", "groups", "numpy", "ppm last", "blank columns"],
+    ids=["numbers in titles", "units", "no units", "groups", "numpy", "ppm last", "blank columns"],
 )
 def test_headers_and_margins(tmp_path, change):
     assert_clean(open_spectra(write(tmp_path / "a.csv", change(cells())), mhz=600))

@@ -116,14 +116,14 @@ def _first_data_line(starts: Sequence[list[str]], axis: int) -> int | None:
     for index, cells in enumerate(starts):
         label = cells[axis] if axis < len(cells) else ""
         others = [cell for cell in cells[:axis] + cells[axis + 1 : axis + 5] if cell]
-        like_data = len(cells) > 1 and all(is_number(cell) or is_damaged_number(cell) for cell in others[:1])
+        like_data = any(map(is_number, others))
         if is_number(label) and len(cells) > 1:
             numbered += 1
             if numbered > _NUMBERS_IN_TITLES:
                 break
             if first is None:
                 first = index
-        elif like_data and others and is_damaged_number(label):
+        elif like_data and is_damaged_number(label):
             under_header = any(len(row) > 1 for row in starts[:index])
             if first is None and (label or under_header):
                 first = index
