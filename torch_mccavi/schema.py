@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from numbers import Integral, Real
@@ -79,6 +80,10 @@ def _convert(value: Any, annotation: Any, where: str, base: Any = None) -> Any:
 
 
 def _number(value: Any, kind: type) -> int | float:
+    if isinstance(value, str) and re.fullmatch(
+        r"[+-]?\d{1,19}(\.\d+)?([eE][+-]?\d+)?", text := value.strip()
+    ):
+        value = int(text) if text.isdecimal() else float(text)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise _MismatchError
     if kind is int and isinstance(value, Integral):

@@ -3,9 +3,7 @@
 Names are imported on first use, so that the command starts without loading torch.
 """
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -17,7 +15,7 @@ if TYPE_CHECKING:
     from torch_mccavi.nmr.report.plots import plot_convergence, plot_intervals, plot_multiplets, plot_spectrum
     from torch_mccavi.nmr.results import Concentration, MultipletFit, SpectrumFit
     from torch_mccavi.nmr.settings import ModelSettings
-    from torch_mccavi.nmr.simulate import Simulation, simulate
+    from torch_mccavi.nmr.simulation import Simulation, simulate
 
 __all__ = [
     "Concentration",
@@ -43,24 +41,16 @@ __all__ = [
 ]
 
 # Lightest first: a name is looked for in each in turn.
-_HOMES = ("data", "results", "settings", "simulate", "io", "library", "job.run", "job.api", "report.plots")
+_HOMES = ("data", "results", "settings", "simulation", "io", "library", "job.run", "job.api", "report.plots")
 
 
-class _Package(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name in __all__:
-            for home in _HOMES:
-                if (found := getattr(import_module(f"{__name__}.{home}"), name, None)) is not None:
-                    return found
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the module `simulate` would otherwise hide the function of that name.
-        if not (name in __all__ and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted({*vars(self), *__all__})
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            if (found := getattr(import_module(f"{__name__}.{home}"), name, None)) is not None:
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -20,7 +20,7 @@ from torch_mccavi.nmr.job.run import Run
 from torch_mccavi.nmr.job.store import earlier_run
 from torch_mccavi.nmr.regions import RegionsLike
 from torch_mccavi.nmr.settings import ModelSettings
-from torch_mccavi.nmr.simulate import Simulation
+from torch_mccavi.nmr.simulation import Simulation
 
 
 def fit(
