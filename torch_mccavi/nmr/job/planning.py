@@ -89,7 +89,8 @@ def _batman_plan(folder: Path, options: Options, templates: Sequence[Metabolite]
     if options.metabolites is None and options.panel is None:
         options = replace(options, metabolites=tuple(each.name for each in project.metabolites))
     notice = "The folder's multiplet tables and per-spectrum shifts are not used, since others were given."
-    return _with_chosen(replace(plan, notices=(notice,)), options, templates)
+    still_true = [each for each in project.notices if "multiplet" not in each]
+    return _with_chosen(replace(plan, notices=(*still_true, notice)), options, templates)
 
 
 def _names(options: Options) -> list[str] | None:
