@@ -30,7 +30,15 @@ TEST_COMPOUNDS: dict[str, tuple[tuple[float, float, Splittings], ...]] = {
     "Creatinine": ((3.044, 3, ()), (4.057, 2, ())),
     "Glycine": ((3.560, 2, ()),),
 }
-TEST_REGIONS = ((0.89, 1.09), (1.28, 1.52), (1.88, 1.96), (2.37, 2.72), (3.0, 3.09), (3.52, 3.65), (4.02, 4.16))
+TEST_REGIONS = (
+    (0.89, 1.09),
+    (1.28, 1.52),
+    (1.88, 1.96),
+    (2.37, 2.72),
+    (3.0, 3.09),
+    (3.52, 3.65),
+    (4.02, 4.16),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +73,7 @@ class _LineShape:
 
 
 def _draw_shape(rng: np.random.Generator, distorted: bool) -> _LineShape:
-    width = rng.uniform(1.0, 1.6)
+    width = rng.uniform(1.1, 2.0)
     if not distorted:
         return _LineShape(width)
     share, phase, side = rng.uniform(0.1, 0.6), rng.normal(0, 0.04), rng.choice([-1, 1])

@@ -1,0 +1,76 @@
+"""Fit prepared tasks with the NMR model: prepare, search, fit, summarise."""
+
+import time
+from collections.abc import Sequence
+
+import torch
+
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.model import compiled
+from torch_mccavi.nmr.model.methods import find_start, run_mccavi, run_mcmc, run_nuts
+from torch_mccavi.nmr.model.prepare import Prepared, prepare
+from torch_mccavi.nmr.model.problem import build_problem, padded_sizes
+from torch_mccavi.nmr.model.scan import AMOUNTS, PHASES
+from torch_mccavi.nmr.model.summarise import summarise
+from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.simulation import simulate
+
+
+def _prepare(task: FitTask, settings: ModelSettings) -> Prepared:
+    return prepare(task, use_standard=settings.templates == "learned")
+
+
+def _fit_batch(
+    tasks: Sequence[FitTask], settings: ModelSettings, device: torch.device, numba: bool
+) -> list[SpectrumFit]:
+    began = time.perf_counter()
+    batch = [_prepare(task, settings) for task in tasks]
+    # Inference mode makes small operations cheaper, but NUTS needs tensors that autograd can use.
+    with torch.no_grad() if settings.method == "nuts" else torch.inference_mode():
+        problem = build_problem(
+            batch,
+            compiled=numba,
+            device=device,
+            dtype=getattr(torch, settings.dtype),
+            sum_to_one=settings.intensity_scale == "sum",
+        )
+        start = find_start(problem, settings)
+        run = {"mccavi": run_mccavi, "mcmc": run_mcmc, "nuts": run_nuts}[settings.method]
+        result = run(start, settings, sum(task.seed for task in tasks) % 2**63)
+        return summarise(batch, start, result, time.perf_counter() - began)
+
+
+def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
+    """Fit each task: one at a time under numba or NUTS, and otherwise all in one batch."""
+    device = torch.device("cpu" if settings.device == "auto" else settings.device)
+    suits_numba = device.type == "cpu" and settings.dtype == "float64"
+    numba = settings.backend == "numba" or (settings.backend == "auto" and suits_numba)
+    batches = [[task] for task in tasks] if numba or settings.method == "nuts" else [list(tasks)]
+    return [fit for batch in batches if batch for fit in _fit_batch(batch, settings, device, numba)]
+
+
+def is_compiled() -> bool:
+    """Whether the numba kernels are in the disk cache, so that `compile_kernels` is quick."""
+    return compiled.is_cached()
+
+
+def compile_kernels() -> None:
+    """Compile the numba kernels, or load them from the disk cache, by fitting one small spectrum."""
+    if not compiled.is_loaded():
+        small = simulate(kind="clean", regions=[(1.44, 1.52)])
+        settings = ModelSettings(backend="numba", burn_in=1, max_iterations=2)
+        fit_tasks([FitTask(small.spectra[0], small.metabolites, small.regions)], settings)
+
+
+def bytes_per_task(task: FitTask, settings: ModelSettings) -> int:
+    """Roughly the device memory that one task takes in a torch batch."""
+    prepared = _prepare(task, settings)
+    points, window = padded_sizes([prepared])
+    multiplets = len(prepared.placements)
+    lines = [len(placement.lines.areas) for placement in prepared.placements]
+    templates = 20 * sum(lines) * window + 60 * multiplets * window * max(multiplets * window // points, 1)
+    scan = 5 * multiplets * PHASES * AMOUNTS * min(12 * max(lines), window)
+    return 8 * (
+        templates + scan + 14 * points * prepared.metabolites + 200 * points + 10 * (6 * multiplets) ** 2
+    )

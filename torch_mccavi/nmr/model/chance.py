@@ -1,0 +1,49 @@
+"""How easily the spectrum's unknown peaks could pass for a multiplet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.knobs import kn
+from torch_mccavi.nmr.model.lines import Lines
+
+NEIGHBOURHOOD_HZ = kn("nb", 200.0)
+PAIRING_CHANCE = kn("pair", 0.25)
+"""That an unknown line has a partner of the right height at the right distance: unknowns are multiplets too."""
+
+
+@dataclass(frozen=True, eq=False)
+class UnknownPeaks:
+    hz: Array
+    area: Array
+    measured_hz: Array
+    spacing_hz: float
+
+
+def find_unknown_peaks(
+    residual: Array, hz: Array, measured: Array, spacing_hz: float, half_width: float
+) -> UnknownPeaks:
+    """The residual's sharp maxima, each with the area of the line that would make it."""
+    line = half_width / np.pi / (half_width**2 + (spacing_hz * np.arange(-12, 13)) ** 2)
+    sharpen = -np.diff(line, 2)
+    sharpen -= sharpen.mean()
+    area = np.convolve(residual, sharpen, "same") / (sharpen @ line[1:-1])
+    top = (area > np.roll(area, 1)) & (area >= np.roll(area, -1)) & (measured > 0)
+    return UnknownPeaks(hz[top], area[top], hz[measured > 0], spacing_hz)
+
+
+def chance_of_match(
+    peaks: UnknownPeaks, lines: Lines, amplitude: float, position_hz: float, reach_hz: float
+) -> float:
+    """The probability that unknown peaks as tall as this multiplet's lie within `reach_hz` of its position."""
+
+    def nearness(hz: Array) -> Array:
+        return 1 / (1 + ((hz - position_hz) / NEIGHBOURHOOD_HZ) ** 2) + kn("far", 0.2)
+
+    tall = peaks.area >= kn("tall", 0.8) * amplitude * lines.areas.max()
+    density = (nearness(peaks.hz[tall]).sum() + kn("pc", 0.3)) / (
+        nearness(peaks.measured_hz).sum() * peaks.spacing_hz
+    )
+    others = min(int((lines.areas > 0.3 * lines.areas.max()).sum()) - 1, 2)
+    return float(-np.expm1(-2 * reach_hz * density * PAIRING_CHANCE**others))

@@ -1,0 +1,146 @@
+"""Numba loops for templates and their normal equations."""
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
+from torch_mccavi.nmr.model.lineshape import NODES
+from torch_mccavi.nmr.model.problem import AREA, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
+
+HALF = (NODES - 1) / 2
+
+
+@kernel
+def mix_shapes(shapes: Array, common: Array) -> Array:
+    """The line shape's table, with a spare node for points that round to its end."""
+    table = np.zeros(NODES + 1)
+    for node in range(NODES):
+        value = shapes[node, 0]
+        for term in range(1, shapes.shape[1]):
+            value += shapes[node, term] * common[term]
+        table[node] = value
+    return table
+
+
+@kernel
+def fill_curve(
+    curve: Array, table: Array, lines: Array, local: Array, log_width: float, hz: Array, gain: Array
+) -> None:
+    narrowness = np.exp(-log_width - local[WIDTH])
+    for i in range(len(curve)):
+        curve[i] = 0.0
+    for line in range(len(lines)):
+        centre = local[SHIFT] + lines[line, 0] * (1 + local[STRETCH])
+        height = lines[line, 1] * (1 + local[ROOF] * lines[line, 2]) * narrowness
+        for i in range(len(curve)):
+            u = (hz[i] - centre) * narrowness
+            place = (u / (1 + abs(u)) + 1) * HALF
+            # The clamp keeps a NaN from indexing outside the table.
+            node = min(np.uint32(place), np.uint32(NODES - 1))
+            low = table[node]
+            curve[i] += height * gain[i] * (low + (place - node) * (table[node + np.uint32(1)] - low))
+
+
+@kernel
+def unit_curves(
+    shapes: Array,
+    lines: Array,
+    first_line: Indices,
+    extent: Indices,
+    local: Array,
+    common: Array,
+    hz: Array,
+    gain: Array,
+) -> Array:
+    curves = np.zeros(hz.shape)
+    table = mix_shapes(shapes, common)
+    for u in range(len(hz)):
+        a, b = extent[u]
+        own = lines[first_line[u] : first_line[u + 1]]
+        fill_curve(curves[u, a:b], table, own, local[u], common[0], hz[u, a:b], gain[u, a:b])
+    return curves
+
+
+@kernel
+def derivatives(
+    shapes: Array,
+    lines: Array,
+    first_line: Indices,
+    extent: Indices,
+    local: Array,
+    common: Array,
+    hz: Array,
+    gain: Array,
+    window: Indices,
+    amplitude: Array,
+    points: int,
+) -> tuple[Array, Array]:
+    columns = np.zeros((len(hz), LOCALS, hz.shape[1]))
+    terms = np.zeros((points, shapes.shape[1]))
+    table = mix_shapes(shapes, common)
+    for m in range(len(hz)):
+        narrowness = np.exp(-common[0] - local[m, WIDTH])
+        for line in range(first_line[m], first_line[m + 1]):
+            offset, area, lean = lines[line]
+            centre = local[m, SHIFT] + offset * (1 + local[m, STRETCH])
+            height = area * (1 + local[m, ROOF] * lean) * narrowness
+            for i in range(np.uint64(extent[m, 0]), np.uint64(extent[m, 1])):
+                u = (hz[m, i] - centre) * narrowness
+                squeeze = 1 / (1 + abs(u))
+                place = (u * squeeze + 1) * HALF
+                node = min(np.uint64(place), np.uint64(NODES - 2))
+                after = node + np.uint64(1)
+                fraction = place - node
+                rise = table[after] - table[node]
+                shape = gain[m, i] * (table[node] + fraction * rise)
+                slope = gain[m, i] * height * rise * squeeze * squeeze * HALF
+                columns[m, AREA, i] += height * shape
+                columns[m, SHIFT, i] -= slope * narrowness
+                columns[m, WIDTH, i] -= height * shape + slope * u
+                columns[m, ROOF, i] += shape * area * lean * narrowness
+                columns[m, STRETCH, i] -= slope * offset * narrowness
+                point = np.uint64(window[m, i])
+                weight = amplitude[m] * gain[m, i] * height
+                terms[point, 0] += amplitude[m] * height * shape
+                for term in range(1, shapes.shape[1]):
+                    low = shapes[node, term]
+                    terms[point, term] += weight * (low + fraction * (shapes[after, term] - low))
+    return columns, np.ascontiguousarray(terms.T)
+
+
+@kernel
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def gram(local: Array, wide: Array, weight: Array, window: Indices, pairs: Indices) -> Array:
+    count, _, length = local.shape
+    edge = count * LOCALS
+    product = np.zeros((edge + len(wide), edge + len(wide)))
+    weighted = np.empty_like(local)
+    for u in range(count):
+        start = window[u, 0]
+        own = weight[start : start + length]
+        for a in range(LOCALS):
+            for i in range(length):
+                weighted[u, a, i] = local[u, a, i] * own[i]
+            for k in range(len(wide)):
+                value = dot(weighted[u, a], wide[k, start : start + length])
+                product[u * LOCALS + a, edge + k] = product[edge + k, u * LOCALS + a] = value
+    for pair in range(len(pairs)):
+        u, v = pairs[pair]
+        lag = window[v, 0] - window[u, 0]
+        for a in range(LOCALS):
+            left = weighted[u, a, max(lag, 0) : length + min(lag, 0)]
+            for b in range(LOCALS):
+                value = dot(left, local[v, b, max(-lag, 0) :])
+                product[u * LOCALS + a, v * LOCALS + b] = product[v * LOCALS + b, u * LOCALS + a] = value
+    for k in range(len(wide)):
+        row = wide[k] * weight
+        for j in range(k + 1):
+            product[edge + k, edge + j] = product[edge + j, edge + k] = dot(row, wide[j])
+    return product

@@ -1,0 +1,175 @@
+"""The working axis of one spectrum: its regions joined into one evenly spaced, periodic signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Array, Region, Spectrum
+
+BRIDGE = 32
+"""Filler points between two regions, so that the wavelets see no step."""
+MARGIN = 48
+"""Filler points before the first region, and at least as many after the last."""
+FADE = 12
+MIN_POINTS = 8
+POINTS_PER_WIDTH = 2.4
+"""Neighbouring points are averaged while a line keeps this many: finer detail is only noise."""
+USUAL_WIDTH_HZ = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A stretch of measured points, evenly spaced."""
+
+    first: int
+    """Its first index on the working axis."""
+    hz: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    segments: tuple[Segment, ...]
+    spacing_hz: float
+    width_hz: float
+    """A first estimate of the lines' full width."""
+    noise_sd: float
+
+    @property
+    def total(self) -> float:
+        return float(sum(np.abs(segment.values).sum() for segment in self.segments))
+
+    @property
+    def points(self) -> int:
+        last = self.segments[-1]
+        return last.first + len(last.hz) + MARGIN
+
+
+def lower_envelope(values: Array, half_window: int) -> Array:
+    """What is left when every peak narrower than the window is cut off."""
+    size = 2 * half_window + 1
+    eroded = sliding_window_view(np.pad(values, half_window, mode="edge"), size).min(axis=1)
+    return sliding_window_view(np.pad(eroded, half_window, mode="edge"), size).max(axis=1)
+
+
+def estimate_noise(pieces: list[Array]) -> float:
+    """The noise sd from fourth differences, in the quieter part of the signal."""
+    differences = np.concatenate([np.diff(piece, 4) for piece in pieces]) / np.sqrt(70)
+    block = min(24, len(differences))
+    blocks = differences[: len(differences) // block * block].reshape(-1, block)
+    # The lower quartile of a block's root mean square is 0.83 sd for white noise.
+    estimate = np.quantile(np.sqrt((blocks**2).mean(axis=1)), 0.25) / 0.83
+    # A noiseless spectrum still needs a scale.
+    return float(max(estimate, 1e-5 * max(np.abs(piece).max() for piece in pieces)))
+
+
+def estimate_width(pieces: list[Array], spacing_hz: float) -> float:
+    """The full width in Hz of the narrower among the tallest peaks."""
+    reach = max(int(12 / spacing_hz), 4)
+    stride = max(reach // 24, 1)
+    lifted = []
+    for piece in pieces:
+        envelope = lower_envelope(piece[::stride], reach // stride)
+        lifted.append(np.pad(piece - np.repeat(envelope, stride)[: len(piece)], reach))
+    signal = np.concatenate(lifted)
+    threshold = 12 * estimate_noise(pieces)
+    middle = signal[1:-1]
+    tops = np.flatnonzero((middle > signal[:-2]) & (middle >= signal[2:]) & (middle > threshold)) + 1
+    widths, heights = [], []
+    for top in tops[np.argsort(-signal[tops])][:60]:
+        half, sides = signal[top] / 2, []
+        for flank in (signal[top : top + reach + 1], signal[top - reach : top + 1][::-1]):
+            below = int(np.argmax(flank < half))
+            if below and flank[:below].max() <= signal[top]:
+                sides.append(below - (half - flank[below]) / (flank[below - 1] - flank[below]))
+        if len(sides) == 2:
+            widths.append(sum(sides) * spacing_hz)
+            heights.append(signal[top])
+    tall = [width for width, height in zip(widths, heights, strict=True) if height > 0.03 * heights[0]]
+    return float(np.quantile(tall[:20], 0.3)) if tall else USUAL_WIDTH_HZ
+
+
+def inside(ppm: Array, regions: tuple[Region, ...]) -> NDArray[np.bool_]:
+    slack = 1e-9  # A point on a region's end is inside, however its ppm was rounded in binary.
+    return np.any([(ppm >= low - slack) & (ppm <= high + slack) for low, high in regions], axis=0)
+
+
+def _even_runs(spectrum: Spectrum, regions: tuple[Region, ...]) -> tuple[list[tuple[Array, Array]], float]:
+    """Each unbroken run of points in the regions, as (Hz, intensity) at one common spacing."""
+    chosen = np.flatnonzero(inside(spectrum.ppm, regions))
+    hz = spectrum.ppm[chosen] * spectrum.mhz
+    steps = np.diff(hz)
+    breaks = (np.diff(chosen) > 1) | (steps > 4 * np.median(steps)) if len(steps) else steps > 0
+    runs = [run for run in np.split(np.arange(len(hz)), np.flatnonzero(breaks) + 1) if len(run) >= MIN_POINTS]
+    if not runs:
+        raise InputError(f"Spectrum {spectrum.name}: no region holds {MIN_POINTS} or more of its points.")
+    spacing = sum(hz[run[-1]] - hz[run[0]] for run in runs) / sum(len(run) - 1 for run in runs)
+    pieces = []
+    for run in runs:
+        values = spectrum.intensity[chosen[run]]
+        even = spacing * np.arange(len(run))
+        even += (hz[run] - even).mean()
+        # Smaller departures are the rounding of ppm in a text file.
+        if np.abs(even - hz[run]).max() > 0.6 * spacing:
+            even = hz[run[0]] + spacing * np.arange(max(int(np.ptp(hz[run]) / spacing) + 1, MIN_POINTS))
+            values = np.interp(even, hz[run], values)
+        pieces.append((even, values))
+    return pieces, float(spacing)
+
+
+def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
+    pieces, spacing = _even_runs(spectrum, regions)
+    if not any(values.any() for _, values in pieces):
+        raise InputError(f"Spectrum {spectrum.name}: every intensity in the regions is zero.")
+    width = estimate_width([values for _, values in pieces], spacing)
+    longest = max(len(values) for _, values in pieces)
+    group = max(min(int(width / spacing / POINTS_PER_WIDTH), longest // (2 * MIN_POINTS)), 1)
+    spacing *= group
+    segments: list[Segment] = []
+    for piece in pieces:
+        hz, values = (part[: len(part) // group * group].reshape(-1, group).mean(axis=1) for part in piece)
+        if len(hz) < MIN_POINTS:
+            continue
+        first = MARGIN
+        if segments:
+            previous = segments[-1]
+            missing = round((hz[0] - previous.hz[-1]) / spacing) - 1
+            first = previous.first + len(previous.hz) + min(max(missing, 0), BRIDGE)
+        segments.append(Segment(first, hz, values))
+    return Grid(tuple(segments), spacing, width, estimate_noise([segment.values for segment in segments]))
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A grid laid out over a given number of points."""
+
+    hz: Array
+    gain: Array
+    """1 at measured points. Filler mirrors the nearest of them, with a gain that fades to 0."""
+    values: Array
+    measured: NDArray[np.bool_]
+
+
+def lay_out(grid: Grid, points: int) -> Axis:
+    hz, gain, values = np.zeros(points), np.zeros(points), np.zeros(points)
+    measured = np.zeros(points, dtype=bool)
+    # Filler needs the data's noise, or it would bias the noise estimate. It is the same in every fit.
+    noise = grid.noise_sd * np.random.default_rng(0).standard_normal(points)
+    for left, right in zip(grid.segments, grid.segments[1:] + grid.segments[:1], strict=True):
+        end = left.first + len(left.hz)
+        own = slice(left.first, end)
+        hz[own], gain[own], values[own], measured[own] = left.hz, 1.0, left.values, True
+        gap = (end + np.arange((right.first - end) % points)) % points
+        levels = np.median(left.values[-5:]), np.median(right.values[:5])
+        blend = np.sin(np.pi / 2 * (np.arange(len(gap)) + 0.5) / max(len(gap), 1)) ** 2
+        values[gap] = levels[0] + (levels[1] - levels[0]) * blend
+        for segment, level, way in ((left, levels[0], -1), (right, levels[1], 1)):
+            count = min(FADE, len(gap) // 2, len(segment.hz))
+            filler = gap[::-way][:count]
+            gain[filler] = np.cos(np.pi / 2 * (np.arange(count) + 0.5) / max(count, 1)) ** 2
+            hz[filler] = segment.hz[::way][:count]
+            values[filler] += gain[filler] * (segment.values[::way][:count] - level)
+    return Axis(hz, gain, values + np.sqrt(1 - gain**2) * noise, measured)
