@@ -5,8 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.report import html
 from torch_mccavi.nmr.report.html import ReportInfo, write_report
+from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.simulation import simulate
 
 # For each pixel column of the main plot, the first row in the blue of the metabolites' line, or -1.
 TOPMOST_BLUE = """() => {
@@ -96,7 +100,7 @@ def test_overview_puts_trouble_first_and_sorts_and_filters(show, make_fit):
     fits = [make_fit("S1"), make_fit("S2", flagged=["Alanine"]), replace(make_fit("S10"), converged=False)]
     page = show(fits, failures=[("S4", "1r is cut short")])
     assert "S4: 1r is cut short" in page.locator("main section").first.inner_text()
-    assert rows(page, ".results")[0] == ["S2", "Alanine", "20.0", "18.0 – 22.0", "", "poor fit"]
+    assert rows(page, ".results")[0] == ["S2", "Alanine", "20.0", "18 – 22", "", "poor fit"]
     assert [row[0] for row in rows(page, ".spectra")] == ["S10", "S2", "S1"]
 
     page.locator(".spectra th button", has_text="Spectrum").click()
@@ -169,9 +173,9 @@ def test_close_ups_come_largest_first_with_bounds_for_the_undetected(show, make_
 def test_millimolar_comes_first_and_a_spectrum_without_its_reference_says_so(show, make_fit):
     page = show([make_fit(), make_fit("no TSP")], reference=("TSP", 0.5), to_millimolar=in_millimolar)
     page.get_by_label("Filter the results").fill("creatinine")
-    assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.70 – 3.30"], ["no reference", ""]]
+    assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.7 – 3.3"], ["no reference", ""]]
     page.get_by_label("Units").select_option("Area per proton")
-    page.locator(".results th", has_text="Area per proton").wait_for()
+    page.locator(".results th", has_text="Area/proton").wait_for()
     assert [row[2] for row in rows(page, ".results")] == ["300", "300"]
 
 
@@ -248,3 +252,14 @@ def test_a_run_with_no_fit_names_its_failures(show):
     page = show([], "spectrum", failures=[("S1", "all zero")])
     assert page.locator("nav a").all_inner_texts() == ["Overview", "Methods"]
     assert page.locator(".failures li").inner_text() == "S1: all zero"
+
+
+def test_a_real_fit_shows_the_simulated_truth(show):
+    simulation = simulate(kind="clean", seed=1, regions=[(1.44, 1.52), (3.0, 3.09)])
+    task = FitTask(simulation.spectra[0], simulation.metabolites, simulation.regions)
+    page = show(fit_tasks([task], ModelSettings(device="cpu")), "spectrum")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    truth = dict(zip((entry.name for entry in simulation.metabolites), simulation.truth[0], strict=True))
+    shown = {name.rstrip("!"): float(value) for name, value, *_ in rows(page, ".amounts") if value != "–"}
+    assert shown == pytest.approx({name: truth[name] for name in ("Alanine", "Creatinine")}, rel=0.05)
+    assert page.locator(".close-ups canvas").count() == 2

@@ -112,12 +112,12 @@ def test_methods_follow_the_run(make_fit):
     plain = paragraph([make_fit()])
     assert "4 metabolites in 1 ¹H NMR spectrum" in plain
     assert "between 1.10 and 3.30 ppm" in plain
-    assert "MC-CAVI" in plain
+    assert all(part in plain for part in ("MC-CAVI", "40 iterations", "search", "learned", "rival"))
     assert not any(word in plain for word in ("mM", "referenced", "seed", "could not"))
 
     full = paragraph(
         [make_fit(), replace(make_fit(), converged=False)],
-        settings=ModelSettings(method="nuts"),
+        settings=ModelSettings(method="nuts", chains=2, draws=300),
         seed=7,
         versions={"torch_mccavi": "9.9"},
         failures=[("S3", "all zero")],
@@ -126,4 +126,9 @@ def test_methods_follow_the_run(make_fit):
     )
     for part in ("9.9", "No-U-Turn", "seed 7", "1 of 2 fits", "1 further", "DSS at 0 ppm", "DSS at 0.25 mM"):
         assert part in full
-    assert "MC-CAVI" not in full
+    assert "2 chains of 300 draws" in full
+    assert not any(word in full for word in ("MC-CAVI", "rival"))
+
+    literal = paragraph([make_fit()], settings=ModelSettings(start="paper", templates="paper"))
+    assert "Lorentzian" in literal
+    assert not any(word in literal for word in ("search", "learned", "rival"))

@@ -6,12 +6,18 @@ from dataclasses import dataclass, field
 from torch_mccavi._version import __version__
 from torch_mccavi.nmr.report.info import ReportInfo
 from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.settings import ModelSettings
 
 PAPER = 'Ye, Beskos, De Iorio and Hao, "Monte Carlo Co-Ordinate Ascent Variational Inference"'
 INFERENCE = {
     "mccavi": f"approximated by Monte Carlo coordinate-ascent variational inference (MC-CAVI; {PAPER})",
     "mcmc": "sampled by Metropolis-within-Gibbs Markov chain Monte Carlo",
     "nuts": "sampled by the No-U-Turn sampler, as implemented in Pyro",
+}
+TEMPLATES = {
+    "learned": "One line shape was learned from each spectrum, and each multiplet's width, area and "
+    "roof effect could depart from the expected values under shrinkage priors.",
+    "paper": "Lines were Lorentzian, with one width for each spectrum.",
 }
 
 
@@ -40,9 +46,9 @@ def _counted(count: int, one: str, many: str) -> str:
 
 
 def _scope(info: ReportInfo, tally: Tally) -> str:
-    version = info.versions.get("torch_mccavi") or info.versions.get("torch-mccavi") or __version__
+    version = info.versions.get("torch_mccavi", __version__)
     text = (
-        f"We quantified {_counted(len(tally.metabolites), 'metabolite', 'metabolites')} in "
+        f"We fitted {_counted(len(tally.metabolites), 'metabolite', 'metabolites')} in "
         f"{_counted(tally.spectra, '¹H NMR spectrum', '¹H NMR spectra')} with torch_mccavi {version}, "
         f"using regions between {tally.low_ppm:z.2f} and {tally.high_ppm:z.2f} ppm."
     )
@@ -59,33 +65,48 @@ def _model(info: ReportInfo) -> str:
         f"Each spectrum was modelled as the sum of multiplet templates{source}, with non-negative "
         "concentrations and a position for each multiplet; a sym6 wavelet component, shrunk toward zero and "
         "bounded below, for baseline and unassigned signal; and Gaussian noise. "
-        "The line shape was learned from each spectrum."
-    )
+    ) + TEMPLATES[info.settings.templates]
+
+
+def _effort(settings: ModelSettings, tally: Tally) -> str:
+    if settings.method != "mccavi":
+        return f"{_counted(settings.chains, 'chain', 'chains')} of {settings.draws:,} draws after warm-up"
+    fewest, most = min(tally.iterations), max(tally.iterations)
+    iterations = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    return f"{iterations} iterations, the first {settings.burn_in:,} discarded as burn-in"
 
 
 def _inference(info: ReportInfo, tally: Tally) -> str:
-    fewest, most = min(tally.iterations), max(tally.iterations)
-    iterations = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    settings = info.settings
+    start = "Starting from a search over positions and amounts, the" if settings.start == "search" else "The"
     seed = "" if info.seed is None else f" (random seed {info.seed})"
     if tally.spectra == 1:
-        outcome = "the fit met" if tally.converged else "the fit did not meet"
+        outcome = "The fit met" if tally.converged else "The fit did not meet"
     else:
         outcome = f"{tally.converged:,} of {tally.spectra:,} fits met"
     return (
-        f"The posterior was {INFERENCE[info.settings.method]}, in {iterations} iterations{seed}; "
+        f"{start} posterior was {INFERENCE[settings.method]}, with {_effort(settings, tally)}{seed}. "
         f"{outcome} the convergence criterion."
     )
 
 
-def _units(info: ReportInfo) -> str:
-    text = (
-        "Concentrations are posterior means with 95% credible intervals; "
-        "for a compound that was not detected, an upper bound is given. "
+def _intervals(settings: ModelSettings) -> str:
+    if settings.method != "mccavi":
+        source = "the quantiles of the draws"
+    else:
+        source = "the posterior covariance with the wavelets integrated out"
+        source += ", widened for rival peak assignments" if settings.start == "search" else ""
+    return (
+        f"Concentrations are posterior means, with 95% intervals from {source}. "
+        "For a compound that was not detected, an upper bound is given."
     )
+
+
+def _units(info: ReportInfo) -> str:
     if info.reference is None:
-        return text + "They are expressed as signal area per proton, in the spectra's own intensity units."
+        return "Values are signal areas per proton, in the spectra's own intensity units."
     name, amount = info.reference
-    return text + (
+    return (
         f"Signal areas per proton were converted to mM against {name} at {amount:g} mM, carrying through the "
         "uncertainty of its fitted area. No correction was made for relaxation or sample dilution."
     )
@@ -94,4 +115,11 @@ def _units(info: ReportInfo) -> str:
 def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
     if not tally.spectra:
         return "No spectrum was fitted."
-    return " ".join([_scope(info, tally), _model(info), _inference(info, tally), _units(info)])
+    parts = (
+        _scope(info, tally),
+        _model(info),
+        _inference(info, tally),
+        _intervals(info.settings),
+        _units(info),
+    )
+    return " ".join(parts)

@@ -1,7 +1,7 @@
 // The run's numbers, read at once, and each spectrum's curves, unpacked on demand (see packing.py).
 
 const run = JSON.parse(document.querySelector("script.run").textContent);
-const units = { millimolar: run.millimolar, get label() { return this.millimolar ? "mM" : "Area per proton"; } };
+const units = { millimolar: run.millimolar, get label() { return this.millimolar ? "mM" : "Area/proton"; } };
 
 class Result {
   constructor(spectrum, index, [name, detected, flags, area, millimolar]) {

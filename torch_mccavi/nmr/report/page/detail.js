@@ -33,7 +33,8 @@ async function spectrumView(spectrum) {
   const curves = await unpackCurves(spectrum);
   let chosen;
   const plot = new SpectrumPlot(curves, (result) => choose(result));
-  const nameCell = (result) => [link(`${result.target}/0`, result.name), " ", result.flags.length > 0 && el("span.flag", { title: result.flags.join(", ") }, "!")];
+  const nameCell = (result) => el("div.name", { title: [result.name, ...result.flags].join("\n") },
+    link(`${result.target}/0`, result.name), result.flags.length > 0 && el("span.flag", null, "!"));
   const columns = [{ title: "Metabolite", cell: nameCell, key: (result) => result.name }, ...amountColumns(spectrum.results)];
   const table = new Table(columns, spectrum.largestFirst, {
     decorate(line, result) {

@@ -1,5 +1,14 @@
 // Elements and numbers. Text only ever enters the page as text nodes, never as markup.
 
+const FLAG_MEANINGS = {
+  "ambiguous assignment": "Other peaks could be this compound, or these peaks another.",
+  "shift at its limit": "A multiplet moved as far as it may, so its true peak may lie further off.",
+  "poor fit": "The template does not match the shape of the data, or the multiplets' areas disagree.",
+  "not converged": "The fit ended before this value had settled.",
+  "reference not detected": "This spectrum has no values in mM. Choose area per proton at the top right.",
+  "reference flagged": "The reference has a flag of its own, which puts all of this spectrum's mM in doubt.",
+};
+
 /** Make an element from "tag.class.class", attributes or on-event handlers, and children. */
 function el(selector, attributes, ...children) {
   const [tag, ...classes] = selector.split(".");
@@ -20,7 +29,7 @@ const counted = (count, one, many) => `${count.toLocaleString("en")} ${count ===
 const note = (...children) => el("span.note", null, children);
 const button = (label, title, onclick) => el("button", { type: "button", title, onclick }, label);
 const link = (target, text) => el("a", { href: target }, text);
-const flagChips = (flags) => flags.map((flag) => el("span.flag", null, flag));
+const flagChips = (flags) => flags.map((flag) => el("span.flag", { title: FLAG_MEANINGS[flag] }, flag));
 const legendKey = (colour, label) => el("span.key", { style: `--colour:${colour}` }, label);
 
 function dropdown(label, options, chosen, onchange) {
@@ -39,14 +48,14 @@ function formatNumber(value, digits = 3) {
 
 /** Enough digits to tell the ends of the interval apart. */
 function digitsFor({ mean, lower, upper }) {
-  return upper > lower && mean > 0 ? clamp(Math.ceil(Math.log10(mean / (upper - lower))) + 1, 3, 5) : 3;
+  return upper > lower && mean > 0 ? clamp(Math.ceil(Math.log10(mean / (upper - lower))) + 1, 2, 5) : 3;
 }
 
 function formatAmount(result) {
   const amount = result.amount;
   if (!result.measured) return "–";
   if (amount.mean == null) return note("no reference");
-  if (result.detected) return formatNumber(amount.mean, digitsFor(amount));
+  if (result.detected) return formatNumber(amount.mean, Math.max(digitsFor(amount), 3));
   return `< ${formatNumber(amount.upper ?? Infinity)}`;
 }
 
@@ -55,5 +64,6 @@ function formatInterval(result) {
   if (!result.measured) return note("outside the regions");
   if (!result.detected) return note("not detected");
   if (amount.mean == null) return "";
+  if (units.millimolar && amount.lower === amount.upper) return note("reference");
   return [amount.lower, amount.upper ?? Infinity].map((end) => formatNumber(end, digitsFor(amount))).join(" – ");
 }

@@ -11,11 +11,13 @@ const RESULT_KINDS = [
   ["Not detected", (result) => result.measured && !result.detected],
 ];
 
+/** A flag on the reference marks every result of its spectrum, so a result's own flags count for more. */
 function concern({ flags, detected, measured }) {
-  if (flags.length) return flags.length + (detected ? 100 : 0);
-  return detected ? 0 : measured ? -1 : -2;
+  const flagged = flags.some((flag) => !flag.startsWith("reference ")) ? 8 : flags.length ? 4 : 0;
+  return flagged + detected + measured;
 }
-const flaggedFirst = [...allResults].sort((a, b) => concern(b) - concern(a));
+const flaggedFirst = allResults.map((result) => [concern(result), result.value ?? 0, result])
+  .sort((a, b) => b[0] - a[0] || b[1] - a[1]).map(([, , result]) => result);
 
 function matchingResults() {
   const words = overviewState.text.toLowerCase().split(/\s+/).filter(Boolean);
@@ -43,7 +45,7 @@ function resultsSection() {
   });
   const kinds = dropdown("Kind of result", RESULT_KINDS.map(([label]) => label), overviewState.kind, (kind) => filter({ kind }));
   return el("section.results", null,
-    el("div.bar", null, el("h2", null, "Results"), note("Flagged first. Click a metabolite to see its peaks."), search, kinds),
+    el("div.bar", null, el("h2", null, "Results"), note("Flagged first, then by size. Click a metabolite to see its peaks."), search, kinds),
     table.element);
 }
 

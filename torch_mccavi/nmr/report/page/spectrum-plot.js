@@ -27,13 +27,14 @@ class BrokenAxis {
 
 const FRAME = { left: 58, right: 10, top: 6, residual: 62, between: 12, axis: 22 };
 const NARROWEST_PPM = 0.002;
+const peakLabel = ({ name, detected }) => (detected ? name : `${name}?`);
 
 class SpectrumPlot {
   /** `onpick` gets the result whose peak was clicked, or undefined. */
   constructor(curves, onpick) {
     Object.assign(this, { curves, onpick, axis: new BrokenAxis(curves), gain: 1 });
     this.range = this.axis.whole;
-    this.tallestFirst = curves.multiplets.filter((m) => m.result.detected).sort((a, b) => b.height - a.height);
+    this.tallestFirst = [...curves.multiplets].sort((a, b) => b.height - a.height);
     this.canvas = el("canvas.spectrum", { tabindex: 0, role: "img", "aria-label": "The spectrum and its fit" });
     this.readout = el("p.note.readout");
     this.chosenKey = el("span");
@@ -108,7 +109,7 @@ class SpectrumPlot {
     return clamp(linear(box.left + FRAME.left, box.right - FRAME.right, high, low)(event.clientX), low, high);
   }
 
-  /** The detected metabolite that gives most of the fitted signal at a place. */
+  /** The metabolite that gives most of the fitted signal at a place. */
   resultAt(place) {
     const i = indexAt(this.axis.places, place);
     let best, most = 0;
@@ -122,7 +123,7 @@ class SpectrumPlot {
   describe(place) {
     this.readout.textContent = place === undefined
       ? "Drag to zoom, Shift-drag to pan, Ctrl-scroll to zoom, double-click to reset. Grey bands are gaps between regions."
-      : [`${this.axis.ppmAt(place).toFixed(4)} ppm`, ...present([this.resultAt(place)?.name])].join(" · ");
+      : [`${this.axis.ppmAt(place).toFixed(4)} ppm`, ...present([this.resultAt(place)]).map(peakLabel)].join(" · ");
   }
 
   listen() {
@@ -215,7 +216,7 @@ class SpectrumPlot {
       return up(extent(runsBetween(this.curves.regions, this.axis.places, back(to), back(from)), this.curves.data)[1]);
     };
     for (const multiplet of [...this.curves.multiplets.filter(isChosen), ...this.tallestFirst]) {
-      const centre = across(this.axis.placeOf(multiplet.position)), name = multiplet.result.name;
+      const centre = across(this.axis.placeOf(multiplet.position)), name = peakLabel(multiplet.result);
       const tall = up(0) - up(multiplet.height);
       if (centre < left || centre > right || (tall < 6 && !isChosen(multiplet))) continue;
       const half = context.measureText(name).width / 2 + 3, x = clamp(centre, left + half, right - half);
