@@ -79,11 +79,8 @@ def _standardise(loc: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> _Inte
 
 def _log_cdf(value: Tensor) -> Tensor:
     """`torch.special.log_ndtr`, from operations that `vmap` can batch."""
-    near = torch.erfc(value.clamp(min=-_FAR_TAIL) * -_SQRT_HALF).log() - math.log(2)
-    far = value.clamp(max=-_FAR_TAIL)
-    inverse = far.square().reciprocal()
-    series = inverse * (inverse * (2.5 - inverse * (37 / 3)) - 1)
-    return torch.where(value < -_FAR_TAIL, series - 0.5 * far.square() - (-far).log() - _LOG_SQRT_2PI, near)
+    scaled = value.clamp(max=9.0) * -_SQRT_HALF
+    return (0.5 * torch.special.erfcx(scaled)).log() - scaled.square()
 
 
 def _log_mass(interval: _Interval) -> Tensor:

@@ -51,9 +51,6 @@ class ClosedFormFactor(Factor):
         return {self.variable: sample(self(expected), (count,), generator=generator)}
 
     def entropy(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> Tensor | None:
-        distribution = self(expected)
-        try:
-            return distribution.entropy().sum()
-        except NotImplementedError:
-            value = draws[self.variable]
-            return -distribution.log_prob(value).sum() / len(value)
+        # From the same draws as the ELBO's log joint, so that their noise cancels.
+        value = draws[self.variable]
+        return -self(expected).log_prob(value).sum() / len(value)

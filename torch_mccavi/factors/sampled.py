@@ -122,8 +122,9 @@ class SampledFactor(Factor):
         for name, value in state.items():
             if log_density.dim() == 0 or value.shape[: log_density.dim()] != log_density.shape:
                 raise ModelError(
-                    f"its log-density has shape {tuple(log_density.shape)}, but must give one value a chain, or "
-                    f"one a chain and unit: the leading dimensions of '{name}', of shape {tuple(value.shape)}"
+                    f"its log-density has shape {tuple(log_density.shape)}, but must give one value a "
+                    f"chain, or one a chain and unit: the leading dimensions of '{name}', of shape "
+                    f"{tuple(value.shape)}"
                 )
         if log_density.isnan().any() or log_density.isposinf().any():
             raise ModelError(f"its log-density is NaN or +inf at the current value of {', '.join(state)}")

@@ -14,6 +14,7 @@ from torch_mccavi.inference.log_joint import LogJoint, Support
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.schedules import require_at_least
 from torch_mccavi.inference.start import find_start, merge_coupled
+from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.structure import Structure
 from torch_mccavi.inference.transport import variance_ratios
 from torch_mccavi.kernels import (
@@ -25,9 +26,10 @@ from torch_mccavi.kernels import (
     Kernel,
 )
 
-_MAX_PARTICLES = 32
+_MAX_PARTICLES = 64
 _MIN_PARTICLES = 8
-_ELEMENTS_AN_EVALUATION = 500_000
+_ELEMENTS_AN_EVALUATION = 250_000
+_WANTED_DRAWS = 3000
 _MAX_METROPOLIS_SIZE = 4
 
 
@@ -54,7 +56,7 @@ def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> lis
 class AutomaticModel(Model):
     """See `LogDensityModel` and `PyroModel`."""
 
-    monte_carlo_size = 2
+    monte_carlo_size = 1
 
     def __init__(
         self,
@@ -68,7 +70,8 @@ class AutomaticModel(Model):
         if blocks is not None and any(isinstance(block, str) for block in blocks):
             raise ModelError("`blocks` is a list of lists of names, as in blocks=[['a', 'b'], ['c']]")
         if particles is None:
-            affordable = math.isqrt(_ELEMENTS_AN_EVALUATION // log_joint.size) if log_joint.vectorized else 0
+            largest = max(term.numel() for term in log_joint.at_start.terms.values())
+            affordable = math.isqrt(_ELEMENTS_AN_EVALUATION // largest) if log_joint.vectorized else 0
             particles = max(min(affordable, _MAX_PARTICLES), _MIN_PARTICLES if log_joint.vectorized else 4)
         require_at_least(2, particles=particles)
         with torch.no_grad():
@@ -95,6 +98,8 @@ class AutomaticModel(Model):
         super().__init__(built, log_joint=log_joint)
         self.blocks = groups + [list(factor.variables) for factor in factors]
         """The variables of each factor."""
+        # Standard deviations need more draws than the means that the rule watches.
+        self.stopping = StoppingRule(min_iterations=max(20, min(150, _WANTED_DRAWS // particles)))
         self._structure, self._start = structure, start
 
     def prepare(self, generator: torch.Generator) -> None:
@@ -113,7 +118,8 @@ class AutomaticModel(Model):
         for shrink in (0.3, 0.1, 0.01, 0.0):
             impossible = ~joint.total(free, {}).isfinite()
             for name, loc in self._start.loc.items():
-                free[name][impossible] = torch.lerp(loc, free[name][impossible], shrink)
+                weight = 0.0 if joint.variables[name].discrete else shrink
+                free[name][impossible] = torch.lerp(loc, free[name][impossible], weight)
         for block in blocks:
             block.set_state(free)
 
@@ -179,7 +185,7 @@ class LogDensityModel(AutomaticModel):
             support ties it to one. If None, strongly correlated small blocks are joined as well.
         factors: Hand-written factors, which take over their variables.
         kernels: For a variable, the kernel of its block. It works in unconstrained space.
-        particles: Chains of each block; by default 32, and fewer for large data.
+        particles: Chains of each block; by default 64, and fewer for large data.
     """
 
     def __init__(

@@ -30,7 +30,7 @@ def _adagrad(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
 
 
 class _UnconstrainedNormal(ParametricFactor):
-    """Independent Gaussians, with parameters in units of the start's scales so that one step size suits all."""
+    """Independent Gaussians, measured in the start's scales so that one step size suits them all."""
 
     unconstrained = True
 
@@ -42,7 +42,7 @@ class _UnconstrainedNormal(ParametricFactor):
         self.units = units
 
     def _gaussians(self) -> Start:
-        found = Start({}, {})
+        found = Start({}, {}, {})
         for index, (name, (loc, scale)) in enumerate(zip(self.variables, self.origins, strict=True)):
             found.loc[name], found.scale[name] = (
                 loc + scale * self.shift[index],
@@ -54,7 +54,7 @@ class _UnconstrainedNormal(ParametricFactor):
         return self._gaussians().draw(count, generator)
 
     def forward(self, values: Statistics) -> Tensor:
-        loc, scale = self._gaussians()
+        loc, scale, *_ = self._gaussians()
         parts = [
             torch.distributions.Normal(loc[name], scale[name]).log_prob(values[name])
             for name in self.variables
@@ -67,7 +67,7 @@ def _complete_family(structure: Structure, given: Family) -> dict[str, Parametri
     written = [list(factor.variables) for factor in given.values()]
     family = copy.deepcopy(dict(given))
     missing = [group for group in group_variables(structure, written) if group not in written]
-    start = find_start(joint) if missing else Start({}, {})
+    start = find_start(joint) if missing else Start({}, {}, {})
     for group in missing:
         if any(joint.variables[name].discrete or any(name in own for own in written) for name in group):
             raise ModelError(

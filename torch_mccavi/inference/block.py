@@ -1,10 +1,11 @@
-"""A factor that needs no derivation: it samples against the log joint averaged over other blocks' particles."""
+"""A factor that samples against the log joint averaged over the other blocks' particles."""
 
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import biject_to
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, SampledFactor, Statistics, Step
@@ -48,11 +49,20 @@ class Block(SampledFactor):
             term: found for term in self.blanket.terms if (found := structure.parents(term, others))
         }
         self.partners = [name for name in others if any(name in found for found in self.shared.values())]
+        self._fixed_supports = not any(tied in variables for _, tied in structure.ties)
         self.register_buffer("kept", None)
         self.register_buffer("kept_count", None)
 
     def _constrained(self, state: Statistics) -> dict[str, Tensor]:
         joint = self.structure.log_joint
+        if self._fixed_supports:  # Then there is no need to run the model.
+            variables = {name: joint.variables[name] for name in self.variables}
+            return {
+                name: state[name]
+                if each.discrete
+                else biject_to(each.support)(state[name].to(each.dtype)).double()
+                for name, each in variables.items()
+            }
         values = joint.map(lambda row: joint.evaluate_one(row, joint.at_start.values, ()).values, state)
         return {name: values[name].double() for name in self.variables}
 

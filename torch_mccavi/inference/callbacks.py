@@ -1,6 +1,6 @@
 """Callbacks run after every iteration with the trainer; returning True stops the fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,8 +39,18 @@ class TimeLimit:
         return trainer.seconds >= self.seconds
 
 
+def run_callbacks(callbacks: Sequence[Callback], trainer: object) -> bool:
+    """Call them all, and say whether any asked to stop."""
+    requests = [callback(trainer) for callback in callbacks]
+    return any(requests)
+
+
 @contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callback]:
+def progress_bar(label: str, total: int, *, shown: bool) -> Iterator[list[Callback]]:
+    """The callback that moves the bar, or none."""
+    if not shown:
+        yield []
+        return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -50,4 +60,4 @@ def progress_bar(label: str, total: int) -> Iterator[Callback]:
         def show(trainer: "Trainer") -> None:
             bar.update(task, completed=trainer.iteration, total=trainer.iteration if trainer.done else total)
 
-        yield show
+        yield [show]

@@ -116,7 +116,7 @@ def _jacobian(part: _Part, others: Sequence[_Part], expected: Statistics) -> Ten
         if output.requires_grad and leaves:
             weights = torch.zeros_like(output, requires_grad=True)
             pulled = torch.autograd.grad(
-                output, list(leaves.values()), weights, create_graph=True, allow_unused=True
+                output @ weights, list(leaves.values()), create_graph=True, allow_unused=True
             )
             read = {name: each for name, each in zip(leaves, pulled, strict=True) if each is not None}
             if sum(each.numel() for each in read.values()) <= len(output):

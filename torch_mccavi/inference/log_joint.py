@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -15,10 +15,11 @@ from torch.distributions.constraints import Constraint
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import as_float_tensor
+from torch_mccavi.inference.batching import LenientBatching
 
 Support = Constraint | Callable[[Statistics], Constraint]
-Supplier = Callable[[str, Constraint], Tensor]
-"""Gives a variable's value once its support is known."""
+Supplier = Callable[[str, Callable[[], Constraint]], Tensor]
+"""Gives a variable's value, given a way to look up its support."""
 
 _CHUNK_ELEMENTS = 1_000_000
 
@@ -26,9 +27,14 @@ _CHUNK_ELEMENTS = 1_000_000
 class Variable(NamedTuple):
     shape: torch.Size
     dtype: torch.dtype
-    discrete: bool
+    support: Constraint
+    """At the start; it may depend on other variables."""
     start: Tensor
     """Unconstrained, in float64."""
+
+    @property
+    def discrete(self) -> bool:
+        return self.support.is_discrete
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +52,7 @@ def jacobian_term(variable: str) -> str:
 
 @contextmanager
 def without_validation() -> Iterator[None]:
-    """Argument checks branch on values, which vmap cannot do, and raise at proposals that should be rejected."""
+    """Argument checks branch on values, which vmap cannot do, and raise where a kernel should reject."""
     before = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
@@ -97,6 +103,9 @@ class LogJoint:
     in `initial` to one. Without one a variable is real.
     """
 
+    lenient = False
+    """Whether the model runs under `LenientBatching`, which hides what depends on what."""
+
     def __init__(
         self,
         log_density: Callable[[Statistics], Tensor | Statistics],
@@ -116,6 +125,14 @@ class LogJoint:
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It never changes, and may close over large data.
 
+    def has_initial(self, name: str) -> bool:
+        return name in self._initial
+
+    @contextmanager
+    def _running(self, inputs: Iterable[Tensor]) -> Iterator[None]:
+        with without_validation(), LenientBatching(inputs) if self.lenient else nullcontext():
+            yield
+
     def _support(self, name: str, earlier: Statistics) -> Constraint:
         support = self._supports.get(name, constraints.real)
         try:
@@ -129,7 +146,7 @@ class LogJoint:
         """Return the terms (at least those `wanted`) and the derived quantities."""
         values: dict[str, Tensor] = {}
         for name in self._initial:
-            values[name] = supply(name, self._support(name, values))
+            values[name] = supply(name, partial(self._support, name, values))
         if wanted is not None and not wanted:
             return {}, {}
         terms = self._log_density(values)
@@ -154,7 +171,7 @@ class LogJoint:
         start = unconstrain_value(name, value, support).detach()
         if not (support.check(value).all() and start.isfinite().all()):
             raise ModelError(f"The start of '{name}' is outside its support, {support}, or on its edge")
-        return Variable(value.shape, value.dtype, support.is_discrete, start)
+        return Variable(value.shape, value.dtype, support, start)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -178,7 +195,7 @@ class LogJoint:
             if term.isnan().any() or term.isposinf().any():
                 return f"The log-density of '{name}' is NaN or +inf at the start of {names}"
             if term.isneginf().any():
-                return f"The start of {names} is outside the support: '{name}' is -inf; give a possible `initial`"
+                return f"The start of {names} is outside the support: '{name}' is -inf; see `initial`"
         return None
 
     @property
@@ -220,7 +237,7 @@ class LogJoint:
     ) -> Evaluation:
         found = Evaluation({}, {}, {})
 
-        def supply(name: str, support: Constraint) -> Tensor:
+        def supply(name: str, support: Callable[[], Constraint]) -> Tensor:
             if name not in variables:
                 raise ModelError(
                     f"'{name}' is sampled in some runs of the model only; its structure must be fixed"
@@ -228,21 +245,21 @@ class LogJoint:
             dtype = variables[name].dtype
             if name not in free:
                 value = fixed[name].to(dtype)
-            elif limits := support.is_discrete and support_limits(support):
+            elif limits := variables[name].discrete and support_limits(support()):
                 low, high = (torch.zeros_like(free[name]) + limit for limit in limits)
                 inside = free[name].maximum(low).minimum(high)  # So that it is safe as an index.
                 found.terms[jacobian_term(name)] = (inside == free[name]).double().log()
                 found.limits[name] = torch.stack([low, high])
                 value = inside.to(dtype)
             else:
-                transform, unconstrained = biject_to(support), free[name].to(dtype)
+                transform, unconstrained = biject_to(support()), free[name].to(dtype)
                 value = transform(unconstrained)
                 if value is not unconstrained and (wanted is None or jacobian_term(name) in wanted):
                     found.terms[jacobian_term(name)] = transform.log_abs_det_jacobian(unconstrained, value)
             found.values[name] = value
             return value
 
-        with without_validation():
+        with self._running([*free.values(), *fixed.values()]):
             terms, derived = self._run(supply, wanted)
         if missing := [name for name in variables if name not in found.values]:
             raise ModelError(
@@ -260,19 +277,23 @@ class LogJoint:
     def vectorized(self) -> bool:
         """Whether `torch.vmap` can run the model. If not, it is run once for each particle."""
         twice = {name: value.expand(2, *value.shape) for name, value in self.start.items()}
-        try:
-            torch.vmap(lambda free: self.evaluate_one(free, {}))(twice)
-        except (RuntimeError, ValueError, TypeError) as error:
-            warnings.warn(
-                "The model cannot be vectorised, so it is run once for each particle, which is very slow. "
-                f"Avoid `if` on tensors, `.item()` and writing into tensors. torch.vmap said: {error}",
-                stacklevel=2,
-            )
-            return False
-        return True
+        for self.lenient in (False, True):
+            try:
+                torch.vmap(lambda free: self.evaluate_one(free, {}))(twice)
+            except (RuntimeError, ValueError, TypeError) as error:
+                reason = str(error).partition(". ")[0]
+            else:
+                return True
+        self.lenient = False
+        warnings.warn(
+            "The model cannot be vectorised, so it is run once for each particle, which is very slow. "
+            f"Use torch.where in place of `if`, and avoid `.item()` and NumPy. ({reason})",
+            stacklevel=3,
+        )
+        return False
 
     def map(self, function: Callable[[Statistics], Any], rows: Statistics, *, cost: int = 1) -> Any:
-        """Apply `function` along the first dimension of `rows`. Each call evaluates the model `cost` times."""
+        """Apply `function` to each of `rows`. One call evaluates the model `cost` times."""
         count = len(next(iter(rows.values())))
         if self.vectorized:
             chunk = max(1, _CHUNK_ELEMENTS // (self.size * cost))
@@ -313,12 +334,12 @@ class LogJoint:
         def one(row: Statistics) -> dict[str, Tensor]:
             free = {}
 
-            def supply(name: str, support: Constraint) -> Tensor:
+            def supply(name: str, support: Callable[[], Constraint]) -> Tensor:
                 value = row[name].to(self.variables[name].dtype)
-                free[name] = unconstrain_value(name, value, support)
+                free[name] = unconstrain_value(name, value, support())
                 return value
 
-            with without_validation():
+            with self._running(row.values()):
                 self._run(supply, ())
             return free
 

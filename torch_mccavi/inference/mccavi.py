@@ -1,6 +1,7 @@
 """Monte Carlo coordinate-ascent variational inference: the paper's Algorithm 1."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 
@@ -11,7 +12,7 @@ from torch_mccavi.inference.posterior import MeanFieldPosterior
 from torch_mccavi.inference.schedules import Schedule
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.sweep import Sweeper, initial_statistics
-from torch_mccavi.inference.variational import DEFAULT_RULE, VariationalTrainer
+from torch_mccavi.inference.variational import VariationalTrainer
 
 _DEFAULT_BURN_IN = 20
 
@@ -24,7 +25,8 @@ class MCCAVITrainer(VariationalTrainer):
             model's own. Iterations are weighted by their size in the average.
         burn_in: By default that of an `ABCSchedule`, else 20 or half of `max_iterations`. A model
             without a batch that is still drifting afterwards has its burn-in extended.
-        stopping: None runs exactly `max_iterations`, with the burn-in as given.
+        stopping: By default the model's own rule. None runs exactly `max_iterations`, with the
+            burn-in as given.
         check_every: Iterations between checks for NaN and convergence, which wait for the device.
             None never waits: the fit runs to `max_iterations` and is judged once, at the end.
         trace: The statistics whose history is kept; by default the variables of modest size.
@@ -40,7 +42,7 @@ class MCCAVITrainer(VariationalTrainer):
         schedule: Schedule | int | None = None,
         max_iterations: int = 1000,
         burn_in: int | None = None,
-        stopping: StoppingRule | None = DEFAULT_RULE,
+        stopping: StoppingRule | Literal["auto"] | None = "auto",
         check_every: int | None = 10,
         trace: Sequence[str] | None = None,
         callbacks: Sequence[Callback] = (),
@@ -56,7 +58,7 @@ class MCCAVITrainer(VariationalTrainer):
             max_iterations=max_iterations,
             burn_in=burn_in,
             usual_burn_in=min(_DEFAULT_BURN_IN, max_iterations // 2),
-            stopping=stopping,
+            stopping=getattr(model, "stopping", None) if isinstance(stopping, str) else stopping,
             check_every=check_every,
             trace=trace,
             seed=seed,

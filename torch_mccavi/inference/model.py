@@ -10,6 +10,7 @@ from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
 from torch_mccavi.inference.linear_response import variance_ratios
 from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.stopping import StoppingRule
 
 
 @contextmanager
@@ -36,6 +37,8 @@ class Model(nn.Module):
 
     monte_carlo_size = 10
     """The N that MC-CAVI uses unless it is given a schedule."""
+    stopping = StoppingRule()
+    """The rule that MC-CAVI uses unless it is given another."""
 
     def __init__(
         self,

@@ -59,7 +59,8 @@ class Result:
         self._posterior = posterior
 
     def __repr__(self) -> str:
-        return f"Result(method={self.method!r}, iterations={self.iterations}, converged={self.converged.tolist()})"
+        converged = self.converged.tolist()
+        return f"Result(method={self.method!r}, iterations={self.iterations}, converged={converged})"
 
     def _known(self, name: str) -> str:
         if name not in self.statistics and name not in self._posterior.pooled:

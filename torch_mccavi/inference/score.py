@@ -55,10 +55,8 @@ def draw_family(
             for variable in factor.variables:
                 described = log_joint.variables[variable]
                 wanted = (count, *(described.start.shape if factor.unconstrained else described.shape))
-                if draws[name][variable].shape != wanted:
-                    raise ModelError(
-                        f"its draws of '{variable}' have shape {tuple(draws[name][variable].shape)}, not {wanted}"
-                    )
+                if (shape := tuple(draws[name][variable].shape)) != wanted:
+                    raise ModelError(f"its draws of '{variable}' have shape {shape}, not {wanted}")
         (free if factor.unconstrained else fixed).update(draws[name])
     return draws, log_joint.evaluate(free, fixed)
 
@@ -88,7 +86,8 @@ def estimate_gradient(
         local = blanket.reduce(evaluation.terms)
         if not (local.isfinite().all() and log_q[name].isfinite().all()):
             raise ModelError(
-                f"Factor '{name}': the log-density is NaN or infinite at its draws; its family must lie inside the support"
+                f"Factor '{name}': the log-density is NaN or infinite at its draws; "
+                "its family must lie inside the support"
             )
         weight = log_ratio
         if rao_blackwell:
@@ -107,7 +106,7 @@ def estimate_gradient(
 
 
 def _leave_one_out_baseline(weight: Tensor, slopes: Statistics) -> Tensor:
-    """The paper's Σ Cov(f, g) / Σ Var(g). Each draw's comes from the others, or it would bias the gradient."""
+    """The paper's Σ Cov(f, g) / Σ Var(g), for each draw from the others, or it would bias the gradient."""
     size = torch.stack([slope.reshape(*weight.shape, -1).square().sum(-1) for slope in slopes.values()]).sum(
         0
     )

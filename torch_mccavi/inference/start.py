@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.log_joint import LogJoint
-from torch_mccavi.kernels.vector import pack, unpack
+from torch_mccavi.kernels.vector import pack, uniform_like, unpack
 
 _PAIRS = 6
 _ROUNDS = 8
@@ -21,18 +21,42 @@ _SLOW_MODE = 0.15
 
 
 class Start(NamedTuple):
-    """Independent Gaussians. Discrete variables have scale zero."""
+    """Independent Gaussians. A discrete variable is uniform over its `ranges`, if it has any, or fixed."""
 
     loc: dict[str, Tensor]
     scale: dict[str, Tensor]
+    ranges: Statistics
+    fitted: bool = False
 
     def draw(self, count: int, generator: torch.Generator) -> dict[str, Tensor]:
-        return {
-            name: loc
-            + self.scale[name]
-            * torch.randn(count, *loc.shape, dtype=loc.dtype, device=loc.device, generator=generator)
-            for name, loc in self.loc.items()
+        draws = {}
+        for name, loc in self.loc.items():
+            shape = (count, *loc.shape)
+            if name in self.ranges:
+                low, high = self.ranges[name]
+                draws[name] = low + ((high - low + 1) * uniform_like(loc.expand(shape), generator)).floor()
+            else:
+                noise = torch.randn(shape, dtype=loc.dtype, device=loc.device, generator=generator)
+                draws[name] = loc + self.scale[name] * noise
+        return draws
+
+
+def _undecided(log_joint: LogJoint, generator: torch.Generator) -> Start:
+    """Spread the discrete variables out: fitting the rest to one arbitrary value would lock it in."""
+    fixed = Start(
+        dict(log_joint.start), {name: torch.zeros_like(x) for name, x in log_joint.start.items()}, {}
+    )
+    limits = log_joint.at_start.limits
+    spread = fixed._replace(
+        ranges={
+            name: x for name, x in limits.items() if x.isfinite().all() and not log_joint.has_initial(name)
         }
+    )
+    return (
+        spread
+        if spread.ranges and log_joint.total(spread.draw(100, generator), {}).isfinite().all()
+        else fixed
+    )
 
 
 def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
@@ -50,16 +74,16 @@ def find_start(log_joint: LogJoint) -> Start:
     """Maximise a Gaussian ELBO over a few fixed draws. Unlike the mode, it does not fall into funnels."""
     from scipy.optimize import minimize
 
-    start = Start(dict(log_joint.start), {name: torch.zeros_like(x) for name, x in log_joint.start.items()})
+    generator = torch.Generator(log_joint.device).manual_seed(0)
+    start = _undecided(log_joint, generator)
     like = {name: each.start.unsqueeze(0) for name, each in log_joint.variables.items() if not each.discrete}
     if not like:
         return start
     loc = pack(like, torch.Size([1]))[0]
     log_scale = torch.full_like(loc, math.log(_FIRST_SCALE))
-    generator = torch.Generator(loc.device).manual_seed(0)
     noise = torch.randn(_PAIRS, len(loc), dtype=loc.dtype, device=loc.device, generator=generator)
     noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
-    held = {name: value.expand(len(noise), *value.shape) for name, value in start.loc.items()}
+    held = start.draw(len(noise), generator)
     best = [math.inf, loc, log_scale]
 
     def loss(step: np.ndarray, origin: Tensor, origin_log_scale: Tensor) -> tuple[float, np.ndarray]:
@@ -90,7 +114,7 @@ def find_start(log_joint: LogJoint) -> Start:
             break
     for part, value in ((start.loc, best[1]), (start.scale, best[2].exp())):
         part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
-    return start
+    return start._replace(fitted=math.isfinite(best[0]))
 
 
 def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
@@ -104,7 +128,11 @@ def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[s
         if size <= _MAX_MERGED_SIZE and not any(variables[name].discrete for name in block):
             candidates.append(block)
             names += block
-    if len(candidates) < 2 or not (precision := _precision(log_joint, start, names)).isfinite().all():
+    if (
+        len(candidates) < 2
+        or not start.fitted
+        or not (precision := _precision(log_joint, start, names)).isfinite().all()
+    ):
         return blocks
     owner = torch.tensor(
         [

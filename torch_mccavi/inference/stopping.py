@@ -16,7 +16,8 @@ class Verdict(NamedTuple):
     """Boolean tensors of the model's batch shape."""
 
     converged: Tensor
-    drifting: Tensor
+    far_off: Tensor
+    """Drifting so fast that the average so far is better thrown away."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +33,7 @@ class StoppingRule:
     tolerance: float = 0.05
     rtol: float = 0.005
     atol: float = 0.0
-    min_iterations: int = 10
+    min_iterations: int = 20
     """Counted from the end of burn-in."""
     monitor: tuple[str, ...] | None = None
     """The statistics to watch; by default all that are traced."""
@@ -43,17 +44,19 @@ class StoppingRule:
 
     def __call__(self, traces: Statistics, averages: Statistics, batch_shape: torch.Size) -> Verdict:
         """Judge `traces`, which start at the end of burn-in."""
-        drifting, precise = [], []
+        settled, far_off = [], []
         for name in self.monitor or traces:
             trace = traces[name].reshape(len(traces[name]), *batch_shape, -1)
             allowance = self._allowance(name, averages).reshape(trace.shape[1:])
             drift, error = _drift_and_error(trace)
-            # The more elements are watched, the larger the largest drift that chance gives.
-            chance = 2 * error * (2.5 + math.sqrt(2 * math.log(trace.shape[-1])))
-            drifting.append((drift > torch.maximum(chance, allowance)).any(-1))
-            precise.append((error / allowance).square().mean(-1) <= 1)
-        any_drift = torch.stack(drifting).any(0)
-        return Verdict(any_drift.logical_not() & torch.stack(precise).all(0), any_drift)
+            drift, error = drift / allowance, error / allowance
+            typical_error = error.square().mean(-1, keepdim=True).sqrt()
+            # The more elements are watched, the larger the largest drift that chance gives. A short
+            # trace tells its own error poorly, so none is taken to be below the typical one.
+            chance = 2 * error.maximum(typical_error) * (2.5 + math.sqrt(2 * math.log(trace.shape[-1])))
+            settled.append(((drift <= chance.clamp(min=1)) & (typical_error <= 1)).all(-1))
+            far_off.append((drift > (1.5 * chance).clamp(min=10)).any(-1))
+        return Verdict(torch.stack(settled).all(0), torch.stack(far_off).any(0))
 
     def _allowance(self, name: str, averages: Statistics) -> Tensor:
         mean = averages[name]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.log_joint import LogJoint, jacobian_term
+from torch_mccavi.inference.log_joint import Evaluation, LogJoint, jacobian_term
 
 _PROBE_SIZES = (0.03, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 
@@ -54,27 +54,26 @@ class Structure:
 
     def _follow(self, name: str) -> None:
         joint, start = self.log_joint, self.log_joint.start
-        rows = {name: start[name] + self._noise(name, torch.tensor(_PROBE_SIZES, device=joint.device))}
-        if joint.vectorized:
-            rows = {name: start[name].expand(2, *start[name].shape).clone()}
+        sizes = torch.tensor(_PROBE_SIZES if not joint.vectorized or joint.lenient else (0.0, 0.0))
+        rows = {name: start[name] + self._noise(name, sizes.to(joint.device))}
 
-        def one(row: Statistics) -> object:
+        def one(row: Statistics) -> Evaluation:
             return joint.evaluate_one({**start, **row}, {})
 
+        def batched(result: Tensor) -> bool:
+            return not joint.vectorized or result.stride(0) != 0
+
+        def moves(result: Tensor) -> bool:
+            return batched(result) and (not sizes.any() or bool((result != result[:1]).any()))
+
         found = torch.vmap(one)(rows) if joint.vectorized else joint.map(one, rows)
-
-        def reached(result: Tensor) -> bool:
-            return result.stride(0) != 0 if joint.vectorized else bool((result != result[:1]).any())
-
         for other, variable in joint.variables.items():
-            if other != name and reached(found.limits[other] if variable.discrete else found.values[other]):
+            if other != name and moves(found.limits[other] if variable.discrete else found.values[other]):
                 self.ties.append((name, other))
-        own = {jacobian_term(other) for other in (name, *(tied for root, tied in self.ties if root == name))}
+        own = {jacobian_term(name), *(jacobian_term(tied) for root, tied in self.ties if root == name)}
         jacobians = {jacobian_term(other) for other in joint.variables}
         self.terms[name] = [
-            key
-            for key, term in found.terms.items()
-            if key in own or (key not in jacobians and (not joint.vectorized or reached(term)))
+            key for key, term in found.terms.items() if key in own or (key not in jacobians and batched(term))
         ]
 
     def _noise(self, name: str, sizes: Tensor) -> Tensor:
@@ -102,9 +101,9 @@ class Structure:
         ]
         for length in range(min(map(len, shapes)), 0, -1):
             units = shapes[0][:length]
-            if units.numel() > 1 and all(shape[:length] == units for shape in shapes):
-                if (owners := self._owners(variables, units, terms)) is not None:
-                    return Blanket(variables, units, terms, owners)
+            shared = units.numel() > 1 and all(shape[:length] == units for shape in shapes)
+            if shared and (owners := self._owners(variables, units, terms)) is not None:
+                return Blanket(variables, units, terms, owners)
         return Blanket(variables, torch.Size(), terms, {})
 
     def _owners(

@@ -102,5 +102,6 @@ def _check_shapes(own: Statistics, before: Statistics) -> None:
             raise ModelError(f"'{key}' is a {type(value).__name__}, not a tensor")
         if key in before and value.shape != before[key].shape:
             raise ModelError(
-                f"'{key}' has shape {tuple(value.shape)} after an update, but started as {tuple(before[key].shape)}"
+                f"'{key}' has shape {tuple(value.shape)} after an update, "
+                f"but started as {tuple(before[key].shape)}"
             )

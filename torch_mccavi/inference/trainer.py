@@ -5,7 +5,6 @@ import itertools
 import secrets
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import ClassVar
 
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference import checkpoint
-from torch_mccavi.inference.callbacks import Callback, progress_bar
+from torch_mccavi.inference.callbacks import Callback, progress_bar, run_callbacks
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.result import Result
 from torch_mccavi.inference.schedules import require_at_least
@@ -87,11 +86,7 @@ class Trainer:
 
     def fit(self) -> Result:
         """Iterate until done, carrying on from wherever the trainer stands."""
-        with ExitStack() as stack:
-            stack.enter_context(torch.no_grad())
-            callbacks = list(self.callbacks)
-            if self.progress:
-                callbacks.append(stack.enter_context(progress_bar(self.method, self.max_iterations)))
+        with torch.no_grad(), progress_bar(self.method, self.max_iterations, shown=self.progress) as bar:
             clock = time.process_time() - self.seconds
             if self.iteration == 0:
                 self._start()
@@ -100,8 +95,7 @@ class Trainer:
                 self.iteration += 1
                 self._review()
                 self.seconds = time.process_time() - clock
-                requests = [callback(self) for callback in callbacks]
-                if any(request is True for request in requests):
+                if run_callbacks([*self.callbacks, *bar], self):
                     break
             return self._result()
 

@@ -1,7 +1,8 @@
 """Linear response from a log joint alone.
 
-Each factor is perturbed by moving its draws: z → z + Σ ε φ(z), with three functions φ for each
-whitened coordinate (a shift, a stretch and a skew). If A is the Hessian of the KL divergence in ε,
+Each factor is perturbed by moving its draws: z → z + Σ ε φ(z), with a few functions φ for each
+whitened coordinate (a shift, a stretch, a skew, and in small units two shears).
+If A is the Hessian of the KL divergence in ε,
 A₀ its part within blocks, and b the derivative of E g, then
 
     Var g = Var_q g + bᵀ (A⁻¹ - A₀⁻¹) b.
@@ -12,6 +13,7 @@ correction has no Monte Carlo error, however strong the correlation.
 
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -24,7 +26,8 @@ from torch_mccavi.inference.start import gradient
 from torch_mccavi.inference.structure import Structure
 from torch_mccavi.kernels.vector import pack, unpack
 
-_FIELDS = 3
+_FIELDS = 5
+_MAX_SHEARED_SIZE = 4
 _STEP = 0.1  # Standard deviations. A finite step also sees the curvature of a kink, such as |x| has.
 _MAX_COLUMNS = 1000
 _MIN_DRAWS, _MAX_DRAWS = 200, 2000
@@ -62,17 +65,34 @@ def _whiten(like: dict[str, Tensor], units: torch.Size) -> _Whitened:
     )
 
 
+def _mates(blocks: Sequence[_Whitened]) -> Tensor:
+    """Pairs off the coordinates of each small unit. Any other coordinate is its own mate."""
+    steps = []
+    for block in blocks:
+        units, size = block.white.shape[1:]
+        axes = torch.arange(size, device=block.white.device)
+        steps.append((((axes ^ 1).clamp(max=size - 1) - axes) * (size <= _MAX_SHEARED_SIZE)).repeat(units))
+    step = torch.cat(steps)
+    return torch.arange(len(step), device=step.device) + step
+
+
 class _Probe:
     """Finite differences of the log joint and of its variables, in the whitened coordinates of all blocks."""
 
     def __init__(self, log_joint: LogJoint, free: Statistics, blocks: Sequence[_Whitened]) -> None:
         self.log_joint, self.free, self.blocks = log_joint, free, blocks
         self.white = torch.cat([block.white.flatten(1) for block in blocks], 1)
-        skew = (1 + self.white.square()).sqrt()
-        spread = skew.std(0)
-        self.fields = torch.stack([torch.ones_like(skew), self.white, (skew - skew.mean(0)) / spread], -1)
-        slopes = torch.stack([torch.zeros_like(skew), torch.ones_like(skew), self.white / skew / spread], -1)
-        self.entropy_curvature = torch.einsum("sda,sdb->dab", slopes, slopes) / len(skew)
+        white, self.mate = self.white, _mates(blocks)
+        paired = self.mate != torch.arange(len(self.mate), device=white.device)
+        radius, other = (1 + white.square()).sqrt(), white[:, self.mate] * paired
+        spread, zero, one = radius.std(0), torch.zeros_like(white), torch.ones_like(white)
+        skew, sign = (radius - radius.mean(0)) / spread, white / radius
+        self.fields = torch.stack([one, white, skew, other, other * sign], -1)
+        own = torch.stack([zero, one, sign / spread, zero, other / radius**3], -1)
+        across = torch.stack([zero, zero, zero, one * paired, sign * paired], -1)
+        # The entropy's curvature is E tr(∇φ ∇φ'), which links a coordinate to itself and to its mate.
+        self.own_entropy = torch.einsum("sda,sdb->dab", own, own) / len(white)
+        self.mate_entropy = torch.einsum("sda,sdb->dab", across, across[:, self.mate]) / len(white)
 
     def _moved(self, direction: Tensor) -> dict[str, Tensor]:
         free = dict(self.free)
@@ -114,8 +134,14 @@ class _Probe:
         values = self.log_joint.evaluate(self._moved(direction), {}, ()).values
         return torch.cat([value.reshape(len(self.white), -1).double() for value in values.values()], 1)
 
+    @cached_property
+    def at_draws(self) -> Tensor:
+        return self.outputs(self.white.new_zeros(()))
+
     def output_slopes(self, direction: Tensor) -> Tensor:
-        step = _STEP / direction.abs().max().clamp(min=1e-12)
+        if not direction.any():
+            return torch.zeros_like(self.at_draws)
+        step = _STEP / direction.abs().max()
         return ((self.outputs(step * direction) - self.outputs(-step * direction)) / (2 * step)).nan_to_num(
             0.0
         )
@@ -151,8 +177,12 @@ def _own_hessian(probe: _Probe, offset: int, columns: Sequence[Tensor], walled: 
         parts.append(
             torch.einsum("suia,sub->uiab", curvature.unsqueeze(-1) * fields, fields[:, :, axis]) / count
         )
-    entropy = torch.einsum(
-        "uiab,ij->uiajb", probe.entropy_curvature[span].unflatten(0, (units, size)), identity
+    entropy = sum(
+        torch.einsum("uiab,ij->uiajb", curvatures[span].unflatten(0, (units, size)), pattern)
+        for curvatures, pattern in (
+            (probe.own_entropy, identity),
+            (probe.mate_entropy, identity[probe.mate[offset : offset + size] - offset]),
+        )
     )
     return _stiffened((torch.stack(parts, 3) + entropy).reshape(units, size * _FIELDS, size * _FIELDS))
 
@@ -238,12 +268,13 @@ def variance_ratios(structure: Structure, groups: Sequence[Sequence[str]], draws
             f"{columns} coordinates lie outside the largest plate, and the limit is {_MAX_COLUMNS}"
         )
     count = max(_MIN_DRAWS, min(_MAX_DRAWS, _ELEMENT_BUDGET // (10 * columns * joint.size)))
+    count = count if joint.vectorized else _MIN_DRAWS
     free = joint.unconstrain({name: draws[name][:count] for name in joint.variables})
     parts.insert(0, parts.pop(first))
     probe = _Probe(
         joint, free, [_whiten({name: free[name] for name in names}, units) for names, units in parts]
     )
-    variance = probe.outputs(probe.white.new_zeros(())).var(0, correction=0)
+    variance = probe.at_draws.var(0, correction=0)
     ratios = (1 + _correction(probe) / variance).where(variance > 0, 1.0)
     pieces = ratios.where(ratios > 0, torch.nan).split([value.numel() for value in ones.values()])
     return {name: piece.reshape(ones[name].shape) for name, piece in zip(ones, pieces, strict=True)}

@@ -16,7 +16,7 @@ from torch_mccavi.inference.stopping import StoppingRule, Verdict
 from torch_mccavi.inference.sweep import choose_traced, finite_problems
 from torch_mccavi.inference.trainer import Trainer
 
-DEFAULT_RULE = StoppingRule()
+_FINAL_RULE = StoppingRule(min_iterations=10)  # Judges a fit that had no rule to stop it.
 
 
 class VariationalTrainer(Trainer):
@@ -67,7 +67,7 @@ class VariationalTrainer(Trainer):
             self._accumulate(size)
 
     def _traced(self) -> list[str]:
-        monitored = choose_traced(self.model, self.statistics, (self.stopping or DEFAULT_RULE).monitor or ())
+        monitored = choose_traced(self.model, self.statistics, (self.stopping or _FINAL_RULE).monitor or ())
         return choose_traced(self.model, self.statistics, self._wanted) + monitored
 
     def _accumulate(self, size: int) -> None:
@@ -80,7 +80,7 @@ class VariationalTrainer(Trainer):
                 self._averages[name] = value.clone() if value.is_floating_point() else value.double()
 
     def _verdict(self) -> Verdict | None:
-        rule = self.stopping or DEFAULT_RULE
+        rule = self.stopping or _FINAL_RULE
         if self.iteration - self.burn_in < rule.min_iterations or not self._traces:
             return None
         return rule(self._stacked_traces(self.burn_in), self._averages, self.model.batch_shape)
@@ -94,7 +94,7 @@ class VariationalTrainer(Trainer):
         self._converged = self._converged | verdict.converged
         failed = ~finite_problems(self.statistics, self.model.batch_shape)
         self._stopped = bool((self._converged | failed).all())
-        if not self.model.batch_shape and verdict.drifting and 2 * self.iteration <= self.max_iterations:
+        if not self.model.batch_shape and verdict.far_off and 2 * self.iteration <= self.max_iterations:
             self.burn_in = min(self.iteration + self.iteration // 4, self.max_iterations // 2)
             self._averages, self._weight = {}, 0
 

@@ -1,17 +1,18 @@
 """Pyro's NUTS as a comparator, returning the same result type as the other trainers."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import pyro
 import torch
-from pyro.infer import MCMC, NUTS
+from pyro.infer import NUTS
 from torch import Tensor
 
 from torch_mccavi.distributions.sampling import seeded
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference import Model, Result
+from torch_mccavi.inference.callbacks import Callback, progress_bar, run_callbacks
 from torch_mccavi.inference.log_joint import LogJoint
 from torch_mccavi.inference.posterior import ChainPosterior
 from torch_mccavi.inference.schedules import require_at_least
@@ -46,6 +47,7 @@ class NUTSTrainer:
         max_tree_depth: int = 10,
         target_acceptance: float = 0.8,
         transform: Callable[[Statistics], Statistics] | None = None,
+        callbacks: Sequence[Callback] = (),
         progress: bool = False,
         seed: int | None = None,
     ) -> None:
@@ -55,7 +57,8 @@ class NUTSTrainer:
         if discrete := [name for name, variable in self.log_joint.variables.items() if variable.discrete]:
             raise ModelError(f"NUTS cannot move the discrete variable '{discrete[0]}'; use MC-CAVI or MCMC")
         self.draws, self.burn_in, self.chains = draws, burn_in, chains
-        self.transform, self.progress = transform, progress
+        self.transform, self.callbacks, self.progress = transform, callbacks, progress
+        self.iteration, self.seconds = 0, 0.0
         self.seed = choose_seed(seed)
         self.divergences = 0
         """Divergent transitions after burn-in, over all chains."""
@@ -80,44 +83,61 @@ class NUTSTrainer:
         terms = self.log_joint.evaluate_one(self._free(position["white"]), {}).terms
         return -torch.stack([term.sum() for term in terms.values()]).sum()
 
-    def _run_chain(self) -> dict[str, Tensor]:
-        visited: list[Statistics] = []
+    @property
+    def done(self) -> bool:
+        return self.iteration >= self.burn_in + self.draws
 
-        def record(kernel: NUTS, position: Statistics, stage: str, iteration: int) -> None:
-            with torch.no_grad():
-                values: Statistics = self.log_joint.evaluate_one(self._free(position["white"]), {}, ()).values
-                visited.append(values if self.transform is None else self.transform(values))
+    def _kept(self, position: Statistics) -> Statistics:
+        with torch.no_grad():
+            values = self.log_joint.evaluate_one(self._free(position["white"]), {}, ()).values
+            return values if self.transform is None else self.transform(values)
 
-        sampler = MCMC(
-            NUTS(potential_fn=self._potential, **self._options),
-            num_samples=self.draws,
-            warmup_steps=self.burn_in,
-            initial_params={"white": torch.zeros_like(self._origin)},
-            hook_fn=record,
-            disable_progbar=not self.progress,
-        )
-        sampler.run()
-        self.divergences += len(sampler._diagnostics[0]["divergences"])
-        return {name: torch.stack([values[name] for values in visited]) for name in visited[0]}
+    def _visit(self, callbacks: Sequence[Callback]) -> list[list[Statistics]]:
+        """The chains advance together, so that a callback can stop them all at one length."""
+        clock = time.process_time()
+        kernels = [NUTS(potential_fn=self._potential, **self._options) for _ in range(self.chains)]
+        positions = [{"white": torch.zeros_like(self._origin)} for _ in kernels]
+        for kernel, position in zip(kernels, positions, strict=True):
+            kernel.initial_params = position
+            kernel.setup(self.burn_in)
+        visited = []
+        self.iteration = 0
+        while not self.done:
+            positions = [kernel.sample(position) for kernel, position in zip(kernels, positions, strict=True)]
+            visited.append([self._kept(position) for position in positions])
+            self.iteration += 1
+            self.seconds = time.process_time() - clock
+            if run_callbacks(callbacks, self):
+                break
+        self.divergences = 0
+        if self.iteration > self.burn_in:
+            self.divergences = sum(len(kernel.diagnostics()["divergences"]) for kernel in kernels)
+        return visited
 
     def fit(self) -> Result:
-        clock = time.process_time()
-        self.divergences = 0
-        with seeded(self.seed, self._origin.device), pyro.validation_enabled(False):
-            runs = [self._run_chain() for _ in range(self.chains)]
-        traces = {name: torch.stack([run[name] for run in runs], 1) for name in runs[0]}
-        posterior = ChainPosterior(
-            None, {name: x[self.burn_in :].transpose(0, 1) for name, x in traces.items()}
-        )
+        """Run from the start. Unlike the other trainers, this one cannot resume."""
+        with (
+            seeded(self.seed, self._origin.device),
+            pyro.validation_enabled(False),
+            torch.enable_grad(),
+            progress_bar(self.method, self.burn_in + self.draws, shown=self.progress) as bar,
+        ):
+            visited = self._visit([*self.callbacks, *bar])
+        traces = {
+            name: torch.stack([torch.stack([values[name] for values in chains]) for chains in visited])
+            for name in visited[0][0]
+        }
+        burn_in = self.burn_in if self.iteration > self.burn_in else self.iteration // 2
+        posterior = ChainPosterior(None, {name: x[burn_in:].transpose(0, 1) for name, x in traces.items()})
         return Result(
             method=self.method,
             posterior=posterior,
             statistics={name: posterior.mean(name) for name in traces},
             traces=traces,
-            converged=posterior.mixed(torch.Size()),
-            iterations=self.burn_in + self.draws,
-            burn_in=self.burn_in,
-            seconds=time.process_time() - clock,
+            converged=posterior.mixed(torch.Size()) & (self.iteration > self.burn_in),
+            iterations=self.iteration,
+            burn_in=burn_in,
+            seconds=self.seconds,
             seed=self.seed,
         )
 

@@ -62,17 +62,17 @@ def _log_prob(site: Any) -> Tensor:
     distribution, value = site["fn"], site["value"]
     log_prob = distribution.log_prob(value, *site["args"], **site["kwargs"])
     # With validation off, most densities give a finite number outside their support.
-    if site["is_observed"] and not isinstance(distribution, MaskedDistribution):
-        if limits := support_limits(distribution.support):
-            outside = (value < limits[0]) | (value > limits[1])
-            for _ in distribution.event_shape:
-                outside = outside.any(-1)
-            log_prob = torch.where(outside, -math.inf, log_prob)
+    checked = site["is_observed"] and not isinstance(distribution, MaskedDistribution)
+    if checked and (limits := support_limits(distribution.support)):
+        outside = (value < limits[0]) | (value > limits[1])
+        for _ in distribution.event_shape:
+            outside = outside.any(-1)
+        log_prob = torch.where(outside, -math.inf, log_prob)
     return scale_and_mask(log_prob, site["scale"], site["mask"])
 
 
 class PyroLogJoint(LogJoint):
-    """One term for each sample site. Supports are read as the model runs, so they may depend on other sites."""
+    """A term for each site. Supports are read as the model runs, so they may depend on other sites."""
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class PyroLogJoint(LogJoint):
         initial: Mapping[str, Any],
     ) -> None:
         self._model, self._args, self._kwargs = model, tuple(args), dict(kwargs)
-        self._given = dict(initial)
+        self._initial = dict(initial)
 
     def _trace(self, value_at: Callable[[Any], Tensor], wanted: Collection[str] | None) -> _Sites:
         with pyro.validation_enabled(False), _Sites(value_at, wanted) as sites:
@@ -90,7 +90,7 @@ class PyroLogJoint(LogJoint):
         return sites
 
     def _run(self, supply: Supplier, wanted: Collection[str] | None) -> tuple[Statistics, Statistics]:
-        sites = self._trace(lambda site: supply(site["name"], site["fn"].support), wanted)
+        sites = self._trace(lambda site: supply(site["name"], lambda: site["fn"].support), wanted)
         return sites.terms, sites.derived
 
     def _find_variables(self) -> dict[str, Variable]:
@@ -106,7 +106,7 @@ class PyroLogJoint(LogJoint):
                 variables, double = self._attempt(0, double=False), False
             if not variables:
                 raise ModelError("The model has no latent variables")
-            if unknown := [name for name in self._given if name not in variables]:
+            if unknown := [name for name in self._initial if name not in variables]:
                 raise ModelError(
                     f"`initial` names '{unknown[0]}', but the latent variables are {', '.join(variables)}"
                 )
@@ -133,8 +133,8 @@ class PyroLogJoint(LogJoint):
                 value = torch.zeros(distribution.shape())
             if double and not support.is_discrete:
                 value = value.double()
-            if name in self._given:
-                given = torch.as_tensor(self._given[name], dtype=value.dtype, device=value.device)
+            if name in self._initial:
+                given = torch.as_tensor(self._initial[name], dtype=value.dtype, device=value.device)
                 if given.dim() and given.shape != value.shape:
                     raise ModelError(
                         f"The start of '{name}' has shape {tuple(given.shape)}, not {tuple(value.shape)}"
@@ -161,7 +161,7 @@ class PyroLogJoint(LogJoint):
             sites = trace.get_trace(*self._args, **self._kwargs).nodes.values()
         for site in sites:
             if site["type"] == "sample" and not site_is_subsample(site):
-                shapes = site["value"].shape, site["fn"].batch_shape + site["fn"].event_shape
+                shapes = site["value"].shape, torch.Size(site["fn"].batch_shape + site["fn"].event_shape)
                 try:
                     fits = torch.broadcast_shapes(*shapes).numel() == max(shape.numel() for shape in shapes)
                 except RuntimeError:

@@ -174,7 +174,7 @@ class _OffsetFamily(ParametricFactor):
     def __init__(self, y: Tensor) -> None:
         super().__init__("offset")
         self.loc = nn.Parameter(y.mean())
-        self.log_variance = nn.Parameter(y.new_zeros(()))
+        self.log_variance = nn.Parameter(y.new_full((), -math.log(len(y))))
 
     def distribution(self) -> Normal:
         return Normal(self.loc, (0.5 * self.log_variance).exp())
@@ -183,11 +183,12 @@ class _OffsetFamily(ParametricFactor):
 class _PrecisionFamily(ParametricFactor):
     def __init__(self, y: Tensor) -> None:
         super().__init__("precision")
-        self.log_shape = nn.Parameter(y.new_zeros(()))
-        self.log_rate = nn.Parameter(y.new_zeros(()))
+        self.log_shape = nn.Parameter(y.new_full((), math.log(len(y) / 2)))
+        # The paper's log rate must move in step with the log shape, a ridge on which AdaGrad crawls.
+        self.log_mean = nn.Parameter(y.new_zeros(()))
 
     def distribution(self) -> Gamma:
-        return Gamma(self.log_shape.exp(), self.log_rate.exp())
+        return Gamma(self.log_shape.exp(), (self.log_shape - self.log_mean).exp())
 
 
 class _BoundedMeansFamily(ParametricFactor):
@@ -212,7 +213,11 @@ class _BoundedMeansFamily(ParametricFactor):
 
 
 def bbvi_family(y: Tensor) -> dict[str, ParametricFactor]:
-    """The paper's family, in which each factor has the form of its prior."""
+    """The paper's family, in which each factor has the form of its prior.
+
+    The global factors start with widths of the right order. From the paper's start, AdaGrad's first
+    gradients are so large that its later steps are too small to finish.
+    """
     y = as_observations(y)
     return {
         "offset": _OffsetFamily(y),

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma, Normal, constraints
 
-from torch_mccavi.factors import ClosedFormFactor, SampledFactor, Statistics
+from torch_mccavi.distributions import sample
+from torch_mccavi.factors import ClosedFormFactor, SampledFactor, Statistics, Step
 from torch_mccavi.inference import LogJoint, Model
 from torch_mccavi.kernels import Gibbs
 from torch_mccavi.models.observations import as_observations
 
 __all__ = ["build_model", "simulate"]
+
+_CHAINS = 100
 
 
 def simulate(size: int = 1000, *, seed: int = 0) -> Tensor:
@@ -52,19 +55,24 @@ class _Precision(ClosedFormFactor):
 class _SampledPrecision(SampledFactor):
     """The same factor, treated as if its mean could only be had from draws."""
 
-    def __init__(self, x: Tensor, chains: int) -> None:
-        super().__init__({"precision": x.new_ones(())}, chains=chains)
+    def __init__(self, x: Tensor) -> None:
+        super().__init__({"precision": x.new_ones(())}, chains=_CHAINS)
         self.optimum = _Precision(x)
         self.kernel = Gibbs("precision", self._conditional)
 
     def _conditional(self, state: Statistics, expected: Statistics) -> Gamma:
         return self.optimum(expected)
 
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        # Gibbs draws of a lone variable are independent, so all N are made at once.
+        draws = sample(self.optimum(expected), (step.size,), generator=step.generator)
+        return {name: value.mean() for name, value in self.statistics({"precision": draws}).items()}
+
     def log_density(self, state: Statistics, expected: Statistics) -> Tensor:
         return self.optimum(expected).log_prob(state["precision"])
 
 
-def build_model(x: Tensor, *, exact: bool = False, chains: int = 1) -> Model:
+def build_model(x: Tensor, *, exact: bool = False) -> Model:
     """With `exact`, both factors are closed-form and the trainer runs plain CAVI."""
     x = as_observations(x)
 
@@ -78,6 +86,6 @@ def build_model(x: Tensor, *, exact: bool = False, chains: int = 1) -> Model:
 
     start = {"precision": x.new_ones(()), "mean": x.new_zeros(())}
     return Model(
-        {"precision": _Precision(x) if exact else _SampledPrecision(x, chains), "mean": _Mean(x)},
+        {"precision": _Precision(x) if exact else _SampledPrecision(x), "mean": _Mean(x)},
         log_joint=LogJoint(log_density, start, {"precision": constraints.positive}),
     )

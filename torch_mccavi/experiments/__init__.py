@@ -1,0 +1,1 @@
+"""The paper's experiments, as `mccavi run` runs them. Not part of the public API."""
