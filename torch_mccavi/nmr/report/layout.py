@@ -79,8 +79,9 @@ def _frame(fit: SpectrumFit, multiplet: MultipletFit, own: Array) -> CloseUp:
         return CloseUp(multiplet, low, high, 0.0, 1.0, 0.0)
     data, curve = fit.data[start:end], own[start:end]
     rest = fit.metabolite_fit[start:end] + fit.wavelet_fit[start:end] - curve
-    baseline = max(float(rest.min()), 0.0)
-    bottom = min(float(data.min()), baseline)
+    lowest = float(data.min())
+    baseline = max(float(rest.min()), min(lowest, 0.0))
+    bottom = min(lowest, baseline)
     core = fit.data[min(core_start, end - 1) : core_end + 1]
     needed = max(float(core.max()), baseline + float(curve.max())) - bottom
     # A tall neighbour is cut off, or it would flatten the multiplet.

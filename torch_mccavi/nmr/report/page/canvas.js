@@ -62,7 +62,10 @@ function ticksBetween(low, high, step) {
   return Array.from({ length: count > 0 ? count : 0 }, (_, i) => (first + i) * step || 0);
 }
 
-const formatPpm = (ppm, step) => ppm.toFixed(clamp(Math.ceil(-Math.log10(step) - 1e-9), 1, 6));
+function formatPpm(ppm, step) {
+  const decimals = clamp(Math.ceil(-Math.log10(step) - 1e-9), 1, 6);
+  return (Math.round(ppm / step) * step || 0).toFixed(decimals);
+}
 
 /** Add one run to the path. Points that share half a pixel are reduced to their extremes. */
 function tracePath(context, { start, end }, x, y) {

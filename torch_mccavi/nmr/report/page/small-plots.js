@@ -42,9 +42,9 @@ function drawCloseUp(context, width, height, curves, multiplet) {
 function closeUpCard(curves, result, heading) {
   const multiplets = curves.multiplets.filter((multiplet) => multiplet.result === result);
   const figures = multiplets.map((multiplet, index) => {
-    const position = `${multiplet.position?.toFixed(3)} ppm`, shift = multiplet.position - multiplet.expected;
+    const position = `${formatPpm(multiplet.position, 0.001)} ppm`, shift = multiplet.position - multiplet.expected;
     const title = `Shift ${shift.toFixed(4)} ppm from the library; area ${formatNumber(multiplet.areaRatio)} times what its protons imply`;
-    const canvas = lazyCanvas(200, 132, `${result.name} at ${position}`,
+    const canvas = lazyCanvas(194, 132, `${result.name} at ${position}`,
       (...surface) => drawCloseUp(...surface, curves, multiplet));
     const caption = `${position} · ${formatNumber(multiplet.width, 2)} Hz wide`;
     return el("a.plot", { href: `${result.target}/${index + 1}`, title },
@@ -76,7 +76,7 @@ function drawTrace(context, width, height, { iterations, burnIn, stride }, value
 
 function traceCard(name, traces, values, band) {
   return el("div.card", null, el("div.bar", null, el("h3", null, name)),
-    lazyCanvas(200, 84, `${name} at each iteration`, (...surface) => drawTrace(...surface, traces, values, band)));
+    lazyCanvas(194, 84, `${name} at each iteration`, (...surface) => drawTrace(...surface, traces, values, band)));
 }
 
 /** A logarithmic scale over whole decades that holds the values, and draws bars on itself. */
