@@ -8,7 +8,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.grid import Axis, inside
 from torch_mccavi.nmr.model.lineshape import NODES, shape_table
 from torch_mccavi.nmr.model.prepare import Prepared
-from torch_mccavi.nmr.model.problem import AREA, ROOF, SHIFT, STRETCH, WIDTH, taper
+from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, ROOF, SHIFT, STRETCH, WIDTH, taper
 
 VISIBLE_HALF_WIDTHS = 14
 
@@ -45,7 +45,11 @@ def draw_fit(
         )
         u = (hz[at, None] - centres) / half_width
         areas = amounts[placement.metabolite] * (1 + own[AREA]) * lines.areas * (1 + own[ROOF] * lines.lean)
-        curve = gain[at] * (np.interp(u / (1 + np.abs(u)), nodes, table) @ areas) / half_width
+        curve = (
+            gain[at]
+            * (np.interp(u / (1 + np.abs(u)), nodes, table + own[BLUNTNESS] * shape_table()[:, 1]) @ areas)
+            / half_width
+        )
         total[at] += curve
         visible = (u.max(axis=1) > -VISIBLE_HALF_WIDTHS) & (u.min(axis=1) < VISIBLE_HALF_WIDTHS)
         curves.append((int(at[visible][0]) if visible.any() else 0, curve[visible]))

@@ -8,7 +8,7 @@ from torch_mccavi.nmr.model.priors import Prior
 from torch_mccavi.nmr.model.problem import AREA, LOCALS, SHIFT, WIDTH, Problem
 from torch_mccavi.nmr.model.templates import add_rows, amplitudes, derivatives, take
 
-LARGEST_LOCAL_STEP = (0.3, 0.7, 0.2, 0.15, 0.02)
+LARGEST_LOCAL_STEP = (0.3, 0.7, 0.2, 0.15, 0.02, 0.25)
 """The shift's is in half widths."""
 LARGEST_COMMON_STEP = 0.2
 

@@ -7,22 +7,33 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.knobs import kn
-from torch_mccavi.nmr.model.problem import AREA, COMMONS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH, Problem
+from torch_mccavi.nmr.model.problem import (
+    AREA,
+    BLUNTNESS,
+    COMMONS,
+    LOCALS,
+    ROOF,
+    SHIFT,
+    STRETCH,
+    WIDTH,
+    Problem,
+)
 
-SHIFT_LIMIT_IN_SD = kn("shiftsd", 3.0)
-# Columns: area, shift, log width, roof, stretch.
-LOCAL_SD = tuple(kn("lsd", (0.05, 1.0, 0.1, 0.015, 0.004)))
-LEAST_LOCAL_SD = tuple(kn("least", (0.002, 1.0, 0.005, 0.001, 0.0003)))
-RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005)
-LOCAL_LOWER = (-0.9, 0.0, -0.9, -0.9, -0.15)
-LOCAL_UPPER = (4.0, 0.0, 1.4, 0.9, 0.15)
+SHIFT_LIMIT_IN_SD = 3.0
+# Columns: area, shift, log width, roof, stretch, bluntness.
+LOCAL_SD = (kn("sa", 0.05), 1.0, kn("sw", 0.1), kn("sro", 0.015), kn("sst", 0.004), kn("sb", 0.03))
+LEAST_LOCAL_SD = (0.001, 1.0, 0.004, 0.001, 0.0003, 0.002)
+RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
+LOCAL_LOWER = (-0.9, 0.0, -0.9, -0.9, -0.15, -0.8)
+LOCAL_UPPER = (4.0, 0.0, 1.4, 0.9, 0.15, 1.0)
 # Columns: log half width, then the line shape's terms.
-COMMON_SD = (0.7, 0.25, 0.06, 0.15, *[kn("fine", 0.015)] * (COMMONS - 4))
-COMMON_LIMIT = (2.0, 1.2, 0.5, 0.8, *[0.5] * (COMMONS - 4))
+COMMON_SD = (0.7, kn("sg", 0.2), 0.06, kn("sas", 0.15), *[kn("fine", 0.015)] * (COMMONS - 4))
+COMMON_LIMIT = (2.0, 1.0, 0.5, 0.8, *[0.5] * (COMMONS - 4))
+USUAL_GAUSSIAN_SHARE = kn("mg", 0.15)
 FINE_TERMS = slice(4, None)
-LEAST_FINE_SD = kn("leastfine", 0.002)
+LEAST_FINE_SD = 0.002
 PINNED_PRECISION = 1e12
-TAIL_DEGREES = tuple(kn("tail", (4.0, 4.0, 4.0, 4.0, 4.0)))
+TAIL_DEGREES = (kn("ta", 4.0), 4.0, kn("tw", 4.0), kn("tr", 4.0), kn("tr", 4.0), kn("tb", 4.0))
 """Degrees of freedom of the Student-t that lets one multiplet stray further than the rest."""
 
 
@@ -75,6 +86,7 @@ def initial_prior(problem: Problem) -> Prior:
     amounts = problem.data.new_zeros(spectra, problem.metabolites)
     limit = problem.max_shift.clamp_min(1e-4)
     common = torch.nn.functional.pad(problem.half_width.log()[:, None], (0, COMMONS - 1))
+    common[:, 1] = USUAL_GAUSSIAN_SHARE
     local = problem.data.new_zeros(spectra, problem.multiplets, LOCALS)
     local[..., ROOF] = problem.expected_roof / 2
     # Flat in effect: a hundred times the amount that would make the tallest peak.
@@ -100,11 +112,11 @@ def paper_prior(problem: Problem) -> Prior:
     mean, precision = prior.mean.clone(), prior.precision.clone()
     lower, upper = prior.lower.clone(), prior.upper.clone()
     _, local, common = problem.split(precision)
-    local[..., [AREA, WIDTH, ROOF, STRETCH]] = common[:, 1:] = PINNED_PRECISION
+    local[..., [AREA, WIDTH, ROOF, STRETCH, BLUNTNESS]] = common[:, 1:] = PINNED_PRECISION
     common[:, 0] = 1.0
     _, local, common = problem.split(mean)
     local[..., ROOF] = 0.0
-    common[:, 0] = math.log(0.5)
+    common[:, 0], common[:, 1:] = math.log(0.5), 0.0
     problem.split(lower)[2][:, 0], problem.split(upper)[2][:, 0] = -6.0, 5.0
     return Prior(mean, precision, lower, upper)
 

@@ -19,9 +19,10 @@ from torch_mccavi.nmr.model.lineshape import TERMS, shape_table
 from torch_mccavi.nmr.model.prepare import Placement, Prepared
 from torch_mccavi.nmr.model.wavelets import SPAN, TILE, WaveletTransform
 
-AREA, SHIFT, WIDTH, ROOF, STRETCH = range(5)
-LOCALS = 5
-"""Each multiplet's own parameters: relative excess area, shift, log width offset, roof, relative spacing."""
+AREA, SHIFT, WIDTH, ROOF, STRETCH, BLUNTNESS = range(6)
+LOCALS = 6
+"""Each multiplet's own parameters: relative excess area, shift, log width offset, roof, relative change in
+its lines' spacing, and extra Gaussian share, as unresolved couplings give."""
 COMMONS = 1 + len(TERMS)
 """The log half width, then the line shape's terms."""
 TAIL, TAPER = 24, 56

@@ -31,7 +31,7 @@ MISFIT = kn("eps", 0.1)
 """The share of a template that may be left over, from the grid's coarseness and the line shape."""
 EXCESS_TOLERANCE = kn("tol", 0.15)
 EVIDENCE_PER_POINT = kn("temp", 0.5)
-EXCESS_WEIGHT = kn("neg", 1.0)
+SIZE_PREFERENCE = kn("size", 1.0)
 AREA_SCALE, AREA_TAIL = kn("ascale", 0.12), kn("atail", 4.0)
 
 
@@ -169,5 +169,8 @@ class Scanner:
         score, own_index = (own[:, :, None] - self._area_cost).max(3)
         score = score * (problem.protons > 0)[..., None]
         total = take(score, problem.members.flatten(1)).unflatten(1, (problem.metabolites, -1)).sum(2)
+        total = total + SIZE_PREFERENCE * (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0) * (
+            total / 6
+        ).clamp(0, 1)
         shift = self._shifts.expand(-1, problem.multiplets, -1).gather(2, shift_index.gather(2, own_index))
         return Landscape(self._amounts, total, shift, amounts.gather(2, own_index), score)

@@ -10,9 +10,9 @@ from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.knobs import kn
 from torch_mccavi.nmr.model.newton import Linearisation, factorise
 from torch_mccavi.nmr.model.priors import Prior, learn_spreads
-from torch_mccavi.nmr.model.problem import SHIFT, Problem
+from torch_mccavi.nmr.model.problem import AREA, SHIFT, Problem
 from torch_mccavi.nmr.model.scan import Landscape, Scanner
-from torch_mccavi.nmr.model.templates import multiplet_curves
+from torch_mccavi.nmr.model.templates import amplitudes, multiplet_curves
 
 CONFLICT = kn("conf", 0.15)
 
@@ -76,9 +76,74 @@ def polish(
     return posterior, parameters
 
 
+def swapped(problem: Problem, prior: Prior, parameters: Tensor) -> Tensor:
+    """Exchange the peaks of multiplets that look alike and can reach each other's places."""
+    amounts, local, common = problem.split(parameters)
+    shift, area = local[..., SHIFT], amplitudes(problem, parameters) * problem.protons
+    place = problem.spacing[:, None] * problem.window[..., 0] - problem.origin + shift
+    wanted = shift[..., None] + place[:, None] - place[..., None]
+    lines = problem.first_line.diff()
+    fits = (wanted >= problem.search_range[..., :1]) & (wanted <= problem.search_range[..., 1:])
+    alike = (lines[..., None] == lines[:, None]) & (problem.owner[..., None] != problem.owner[:, None])
+    possible = fits & fits.mT & alike & (lines[..., None] > 0) & (area[..., None] + area[:, None] > 0)
+    distance = (place[:, None] - place[..., None]).abs().masked_fill(~possible, torch.inf)
+    nearest, partner = distance.min(2)
+    paired = nearest.isfinite() & (
+        partner.gather(1, partner) == torch.arange(problem.multiplets, device=partner.device)
+    )
+    amplitude = torch.where(paired, area.gather(1, partner), area) / problem.protons.clamp_min(1e-9)
+    local = local.clone()
+    local[..., SHIFT] = torch.where(paired, wanted.gather(2, partner[..., None])[..., 0], shift)
+    protons = problem.of_members(problem.protons).square()
+    new_amounts = (problem.of_members(amplitude) * protons).sum(2) / protons.sum(2).clamp_min(1e-9)
+    local[..., AREA] = amplitude / new_amounts.gather(1, problem.owner).clamp_min(1e-9) - 1
+    return problem.mix(
+        problem.of_members(paired).any(2), prior.clamp(problem.join(new_amounts, local, common)), parameters
+    )
+
+
+def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
+    """Take from `new` each group of reassigned metabolites that lowers the loss where its peaks are."""
+    problem, shrinkage = posterior.problem, posterior.shrinkage
+    curves = [multiplet_curves(problem, parameters) for parameters in (old, new)]
+    losses = [
+        shrinkage.shape
+        * shrinkage.pool(problem.transform.forward(problem.data - problem.assemble(own)).square()).log1p()
+        for own in curves
+    ]
+    change = curves[1] - curves[0]
+    blame = shrinkage.pool(problem.transform.forward(problem.by_metabolite(change)).square()) + 1e-12
+    gain = kn("cw", 1.0) * (blame / blame.sum(1, keepdim=True) @ (losses[0] - losses[1])[..., None])[..., 0]
+    heavy = [
+        (1 - posterior.prior.log_density(parameters) / kn("cdof", 4)).log() * kn("cdof", 4)
+        for parameters in (old, new)
+    ]
+    gain = gain + problem.of_members(problem.split(heavy[0] - heavy[1])[1].sum(2)).sum(2)
+    sizes = [problem.of_members(values.square().sum(2)).sum(2) for values in (change, *curves)]
+    differs = sizes[0] > 0.01 * torch.maximum(sizes[1], sizes[2])
+    linked = (conflicts(problem, change) & differs[:, None] & differs[..., None]).to(gain.dtype)
+    for _ in range(3):
+        linked = (linked @ linked).clamp_max(1)
+    return problem.mix((linked @ gain[..., None])[..., 0] > 0, new, old)
+
+
 def search(posterior: Posterior, scanner: Scanner, level: float, learn: bool) -> tuple[Posterior, Tensor]:
-    parameters = posterior.prior.mean
-    for rounds, steps in kn("plan", ((5, 5), (3, 4), (3, 2))):
-        parameters = assign(posterior.problem, posterior.prior, scanner, parameters, rounds)
-        posterior, parameters = polish(posterior, parameters, steps, level)
+    problem, prior = posterior.problem, posterior.prior
+    parameters = prior.mean
+    for move, rounds, steps in kn("plan", (("a", 5, 5), ("a", 3, 4), ("s", 0, 4), ("a", 3, 2))):
+        if move == "a":
+            parameters = assign(problem, prior, scanner, parameters, rounds)
+            posterior, parameters = polish(posterior, parameters, steps, level)
+            continue
+        if move == "s":
+            rival = swapped(problem, prior, parameters)
+        else:
+            rival = assign(
+                problem,
+                prior,
+                scanner,
+                problem.join(*problem.split(prior.mean)[:2], problem.split(parameters)[2]),
+                rounds,
+            )
+        parameters = crossover(posterior, parameters, polish(posterior, rival, steps, level)[1])
     return polish(posterior, parameters, kn("final", 6), level, learn=learn)

@@ -59,6 +59,9 @@ class Shrinkage:
         """The rate of each ψ, given θϑ²."""
         return (self.rate + self._pool.forward(scaled_squares)) / 2
 
+    def pool(self, values: Tensor) -> Tensor:
+        return self._pool.forward(values)
+
     def precision(self, psi: Tensor) -> Tensor:
         """Each coefficient's prior precision, in units of θ."""
         return self._pool.transpose(psi)

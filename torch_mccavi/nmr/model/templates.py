@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_mccavi.nmr.model import compiled
 from torch_mccavi.nmr.model.lineshape import NODES
-from torch_mccavi.nmr.model.problem import AREA, LOCALS, ROOF, SHIFT, STRETCH, WIDTH, Problem
+from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH, Problem
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -40,7 +40,10 @@ class _LineTerms:
         place = (self.u * self.squeeze + 1) * ((NODES - 1) / 2)
         self.node = place.detach().long().clamp(0, NODES - 2)
         self.fraction = place - self.node
-        self.shape, self.rise = self.look_up(problem.shapes[:, 0] + common[:, 1:] @ problem.shapes[:, 1:].T)
+        shape, rise = self.look_up(problem.shapes[:, 0] + common[:, 1:] @ problem.shapes[:, 1:].T)
+        self.blunting, blunt_rise = self.look_up(problem.shapes[:, 1].expand(len(parameters), -1))
+        self.shape = shape + own[:, :, BLUNTNESS] * self.blunting
+        self.rise = rise + own[:, :, BLUNTNESS] * blunt_rise
 
     def look_up(self, table: Tensor) -> tuple[Tensor, Tensor]:
         node = self.node.flatten(1)
@@ -84,6 +87,7 @@ def derivatives(problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
         AREA: value,
         SHIFT: slope / -lines.half_width,
         WIDTH: -value - slope * lines.u,
+        BLUNTNESS: lines.height * lines.blunting,
         ROOF: lines.shape * (lines.area * lines.lean / lines.half_width),
         STRETCH: slope * (-lines.offset / lines.half_width),
     }

@@ -5,20 +5,25 @@ import numpy as np
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 from torch_mccavi.nmr.model.lineshape import NODES
-from torch_mccavi.nmr.model.problem import AREA, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
+from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
 
 HALF = (NODES - 1) / 2
 
 
 @kernel
 def mix_shapes(shapes: Array, common: Array) -> Array:
-    """The line shape's table, with a spare node for points that round to its end."""
-    table = np.zeros(NODES + 1)
+    """At each node, the line shape and its rise to the next node; then the same for the Gaussian term."""
+    table = np.zeros((NODES, 4))
     for node in range(NODES):
         value = shapes[node, 0]
         for term in range(1, shapes.shape[1]):
             value += shapes[node, term] * common[term]
-        table[node] = value
+        table[node, 0], table[node, 2] = value, shapes[node, 1]
+    for node in range(NODES - 1):
+        table[node, 1], table[node, 3] = (
+            table[node + 1, 0] - table[node, 0],
+            table[node + 1, 2] - table[node, 2],
+        )
     return table
 
 
@@ -26,7 +31,7 @@ def mix_shapes(shapes: Array, common: Array) -> Array:
 def fill_curve(
     curve: Array, table: Array, lines: Array, local: Array, log_width: float, hz: Array, gain: Array
 ) -> None:
-    narrowness = np.exp(-log_width - local[WIDTH])
+    narrowness, blunt = np.exp(-log_width - local[WIDTH]), local[BLUNTNESS]
     for i in range(len(curve)):
         curve[i] = 0.0
     for line in range(len(lines)):
@@ -37,8 +42,8 @@ def fill_curve(
             place = (u / (1 + abs(u)) + 1) * HALF
             # The clamp keeps a NaN from indexing outside the table.
             node = min(np.uint32(place), np.uint32(NODES - 1))
-            low = table[node]
-            curve[i] += height * gain[i] * (low + (place - node) * (table[node + np.uint32(1)] - low))
+            low, rise = table[node, 0] + blunt * table[node, 2], table[node, 1] + blunt * table[node, 3]
+            curve[i] += height * gain[i] * (low + (place - node) * rise)
 
 
 @kernel
@@ -79,7 +84,7 @@ def derivatives(
     terms = np.zeros((points, shapes.shape[1]))
     table = mix_shapes(shapes, common)
     for m in range(len(hz)):
-        narrowness = np.exp(-common[0] - local[m, WIDTH])
+        narrowness, blunt = np.exp(-common[0] - local[m, WIDTH]), local[m, BLUNTNESS]
         for line in range(first_line[m], first_line[m + 1]):
             offset, area, lean = lines[line]
             centre = local[m, SHIFT] + offset * (1 + local[m, STRETCH])
@@ -91,14 +96,15 @@ def derivatives(
                 node = min(np.uint64(place), np.uint64(NODES - 2))
                 after = node + np.uint64(1)
                 fraction = place - node
-                rise = table[after] - table[node]
-                shape = gain[m, i] * (table[node] + fraction * rise)
+                rise = table[node, 1] + blunt * table[node, 3]
+                shape = gain[m, i] * (table[node, 0] + blunt * table[node, 2] + fraction * rise)
                 slope = gain[m, i] * height * rise * squeeze * squeeze * HALF
                 columns[m, AREA, i] += height * shape
                 columns[m, SHIFT, i] -= slope * narrowness
                 columns[m, WIDTH, i] -= height * shape + slope * u
                 columns[m, ROOF, i] += shape * area * lean * narrowness
                 columns[m, STRETCH, i] -= slope * offset * narrowness
+                columns[m, BLUNTNESS, i] += gain[m, i] * height * (table[node, 2] + fraction * table[node, 3])
                 point = np.uint64(window[m, i])
                 weight = amplitude[m] * gain[m, i] * height
                 terms[point, 0] += amplitude[m] * height * shape

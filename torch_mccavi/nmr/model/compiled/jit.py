@@ -1,6 +1,7 @@
-"""How the numba kernels are compiled."""
+"""How the numba kernels are compiled and cached."""
 
 import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,26 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_mccavi.nmr.model.lineshape import NODES
+from torch_mccavi.nmr.model.problem import COMMONS, LOCALS
+from torch_mccavi.nmr.model.wavelets import SPAN
+
 Indices = NDArray[np.int64]
 # Everything that lets loops vectorise, without assuming that infinities never occur.
 FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 
+def _edition() -> str:
+    """numba only notices a change in a kernel's own file, not in what it calls or in constants it imports."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return f"{zlib.crc32(sources + repr((NODES, COMMONS, LOCALS, SPAN, numba.__version__)).encode()):08x}"
+
+
+_EDITION = _edition()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
+    function.__qualname__ += f"_{_EDITION}"  # The cache's files are named after it.
     options: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", "nogil": True}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -23,10 +38,6 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def has_cached_code(dispatcher: Any) -> bool:
-    """Whether the disk cache has this kernel, from after its source last changed."""
-    folder, function = dispatcher.stats.cache_path, dispatcher.py_func
-    if folder is None:
-        return False
-    source = Path(function.__code__.co_filename)
-    pattern = f"{source.stem}.{function.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
-    return any(index.stat().st_mtime >= source.stat().st_mtime for index in Path(folder).glob(pattern))
+    folder = dispatcher.stats.cache_path
+    pattern = f"*.{dispatcher.py_func.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
+    return folder is not None and any(Path(folder).glob(pattern))
