@@ -113,6 +113,15 @@ def test_a_table_is_aligned_and_referenced_and_a_damaged_spectrum_is_named(tmp_p
     assert "all zero" in spectra[1]["error"]
 
 
+def test_another_method_gives_the_same_amounts(batman, results, tmp_path):
+    (config := tmp_path / "short.toml").write_text("[model]\ndraws = 60")
+    assert fit(batman, tmp_path / "out", "--method", "mcmc", "--config", config, "--spectra", 1) == 0
+    sampled, fitted = (
+        pd.read_csv(out / "concentrations.csv")["mean"][:2] for out in (tmp_path / "out", results)
+    )
+    assert list(sampled) == pytest.approx(list(fitted), rel=0.05) and list(sampled) != list(fitted)
+
+
 def test_a_region_may_begin_below_zero_and_a_config_is_read(tmp_path):
     (config := tmp_path / "job.toml").write_text(
         'metabolites = ["Standard X"]\n[model]\nmax_iterations = 150'

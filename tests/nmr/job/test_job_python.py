@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from nmr.job.samples import (
 
 from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.nmr import fitting
+from torch_mccavi.nmr.job import progress
 from torch_mccavi.nmr.job.options import gather_options
 from torch_mccavi.nmr.job.planning import make_plan
 
@@ -176,3 +178,14 @@ def test_a_panel_serves_a_batman_folder_and_a_lone_data_file(tmp_path):
     (spectrum,) = small(1).spectra
     write_table(tmp_path / "NMRdata.txt", spectrum.ppm, [spectrum.intensity], ["S"], "\t")
     assert plan_for(tmp_path, panel="urine", mhz=600).regions is None
+
+
+def test_time_left_goes_by_the_pace_of_this_runs_fits(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(progress, "time", clock)
+    shown = progress.Progress(True)
+    shown.start(100, 49)
+    shown.skip()
+    clock.monotonic = lambda: 30.0
+    shown.advance(10)
+    assert capsys.readouterr().err == "60 of 100 spectra, about 2 min 00 s left\n"

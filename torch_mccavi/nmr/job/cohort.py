@@ -102,7 +102,10 @@ class Cohort:
             elif self._is_pending(member.index):
                 self._store.save(member.index, Record(result, member.axis))
                 saved += 1
-        self._progress.advance(saved)
+        # The batch sent last has only just begun.
+        others = list(self._running.values())[:-1]
+        under_way = sum(self._is_pending(member.index) for each in others for member in each.members)
+        self._progress.advance(saved, under_way)
 
     def _is_pending(self, index: int) -> bool:
         return self._entries[index].status == "pending"
@@ -112,4 +115,4 @@ class Cohort:
             entry = self._entries[index]
             entry.status, entry.error = "failed", message
             self._progress.warn(f"{entry.name} is not fitted: {message}")
-            self._progress.advance(1)
+            self._progress.skip()

@@ -23,6 +23,7 @@ from torch_mccavi.nmr.settings import ModelSettings
 
 # A worker that must import torch itself takes about as long to start as this many multiplets take to fit.
 _MULTIPLETS_TO_PAY_FOR_A_START = 160
+_SECONDS_TO_LEAVE = 5.0
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
@@ -83,7 +84,13 @@ class Processes(InProcess):
             return batch, None
 
     def close(self) -> None:
+        # Idle workers are asked to leave, so that they release what libraries hold, such as semaphores.
+        idle = self._processes.keys() - self._busy.keys()
+        for connection in idle:
+            with suppress(OSError):
+                connection.send(None)
         for connection in list(self._processes):
+            self._processes[connection].join(_SECONDS_TO_LEAVE if connection in idle else 0)
             self._stop(connection)
 
     def _start(self) -> Connection:
@@ -122,8 +129,8 @@ def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
-        while True:
-            connection.send(fit_batch(connection.recv()))
+        while (batch := connection.recv()) is not None:
+            connection.send(fit_batch(batch))
 
 
 def _exit_with_parent() -> None:

@@ -28,7 +28,7 @@ class Progress:
         self._shown = shown and sys.stderr is not None
         self._in_place = self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._width = 0
-        self._total = self._done = self._done_before = 0
+        self._total = self._done = self._fitted = 0
         self._started, self._logged = time.monotonic(), -math.inf
 
     def say(self, message: str) -> None:
@@ -41,24 +41,29 @@ class Progress:
         warnings.warn(message, InputWarning, stacklevel=2)
 
     def start(self, total: int, done: int) -> None:
-        self._total, self._done, self._done_before = total, done, done
-        self._started = self._logged = time.monotonic()
+        self._total, self._done = total, done
+        self._started = time.monotonic()
         self.advance(0)
 
-    def advance(self, count: int) -> None:
+    def skip(self) -> None:
+        """Count a spectrum that failed, which tells nothing of the pace."""
+        self._done += 1
+
+    def advance(self, count: int, under_way: int = 0) -> None:
+        """Count fitted spectra. `under_way` is how many others are being fitted meanwhile."""
         self._done += count
+        self._fitted += count
         now = time.monotonic()
         text = f"{self._done:,} of {self._total:,} spectra"
-        if self._done_before < self._done < self._total:
-            pace = (now - self._started) / (self._done - self._done_before)
-            text += f", about {duration(pace * (self._total - self._done))} left"
+        if self._fitted and self._done < self._total:
+            head_start = under_way / 2
+            pace = (now - self._started) / (self._fitted + head_start)
+            text += f", about {duration(pace * (self._total - self._done - head_start))} left"
         if self._in_place:
             text = f"[{'#' * (_BAR * self._done // self._total):<{_BAR}}] {text}"
             print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)
             self._width = len(text)
-        elif count and (
-            now - self._logged >= _SECONDS_BETWEEN_LOG_LINES or self._done - count == self._done_before
-        ):
+        elif count and self._done < self._total and now - self._logged >= _SECONDS_BETWEEN_LOG_LINES:
             self._logged = now
             self.say(text)
 
