@@ -105,7 +105,7 @@ class TruncatedNormal(Distribution):
     Once Pyro has been imported, instances are also Pyro distributions and work in `pyro.sample`.
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "loc": constraints.real,
         "scale": constraints.positive,
         "low": constraints.dependent(is_discrete=False, event_dim=0),
@@ -146,7 +146,7 @@ class TruncatedNormal(Distribution):
         return new
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         no_low, no_high = (_is_infinite(bound) for bound in self._given[2:])
         if no_low:
             return constraints.real if no_high else constraints.less_than(self.high)

@@ -87,9 +87,11 @@ class SampledFactor(Factor):
             yield state.values
         self.set_state(state.values)
         self.acceptance = acceptance / step.size
-        if not step.burn_in:
-            earlier = 0.0 if self.nan_share is None else self.nan_share
-            self.nan_share = 0.9 * earlier + 0.1 * nan_share / step.size
+        if step.burn_in:  # Proposals are still wild.
+            nan_share = torch.zeros_like(nan_share)
+        self.nan_share = 0.1 * nan_share / step.size + (
+            0.0 if self.nan_share is None else 0.9 * self.nan_share
+        )
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
         totals: dict[str, Tensor] = {}

@@ -1,4 +1,4 @@
-"""Lets `torch.vmap` run two common idioms that it would refuse."""
+"""Lets `torch.vmap` run some common idioms that it would refuse."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,7 +17,10 @@ _FACTORIES = frozenset(
 
 
 class LenientBatching(TorchFunctionMode):
-    """New tensors are batched like `inputs`, so they can be written into, and a scalar tensor can index."""
+    """Allows writing into a new tensor, `x[mask] = 0`, and indexing by a scalar tensor.
+
+    New tensors are batched like `inputs`, so whatever uses one seems to depend on them all.
+    """
 
     def __init__(self, inputs: Iterable[Tensor]) -> None:
         super().__init__()
@@ -28,10 +31,18 @@ class LenientBatching(TorchFunctionMode):
     ) -> Any:
         if func is Tensor.__getitem__ and _is_scalar_index(args[1]):
             return args[0][args[1].unsqueeze(0)][0]
+        if func is Tensor.__setitem__ and _is_masked_fill(*args):
+            args[0].masked_fill_(args[1], args[2])
+            return None
         result = func(*args, **(kwargs or {}))
         if func in _FACTORIES and result.is_floating_point() and isinstance(self._zero, Tensor):
             return result + self._zero.to(result)
         return result
+
+
+def _is_masked_fill(tensor: Tensor, index: object, value: object) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == tensor.shape
+    return is_mask and isinstance(value, int | float)
 
 
 def _is_scalar_index(index: object) -> bool:

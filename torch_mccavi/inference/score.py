@@ -94,9 +94,7 @@ def estimate_gradient(
             # Terms that do not involve a unit are independent of its score, and only add noise.
             shapes = [log_q[name].shape, *(slope.shape for slope in slopes[name].values())]
             units = blanket.units if all(shape[: local.dim()] == local.shape for shape in shapes) else ()
-            weight = sum(
-                sign * x.reshape(count, *units, -1).sum(-1) for sign, x in ((1, local), (-1, log_q[name]))
-            )
+            weight = local.reshape(count, *units, -1).sum(-1) - log_q[name].reshape(count, *units, -1).sum(-1)
         if control_variates and slopes[name]:
             weight = weight - _leave_one_out_baseline(weight, slopes[name])
         for key, slope in slopes[name].items():

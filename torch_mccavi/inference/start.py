@@ -84,37 +84,39 @@ def find_start(log_joint: LogJoint) -> Start:
     noise = torch.randn(_PAIRS, len(loc), dtype=loc.dtype, device=loc.device, generator=generator)
     noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
     held = start.draw(len(noise), generator)
-    best = [math.inf, loc, log_scale]
+    least = math.inf
 
     def loss(step: np.ndarray, origin: Tensor, origin_log_scale: Tensor) -> tuple[float, np.ndarray]:
+        nonlocal least, loc, log_scale
+        # A finite penalty makes the line search back away, where infinity would end it.
+        refusal = min(least, 1e100) + 1e3, np.zeros_like(step)
         shift, widening = torch.as_tensor(step, device=origin.device).chunk(2)
         new_loc, new_log_scale = origin + shift * origin_log_scale.exp(), origin_log_scale + widening
         offset = noise * new_log_scale.exp()
         try:
             total, slopes = gradient(log_joint, held | unpack(new_loc + offset, like), list(like))
         except torch.linalg.LinAlgError:
-            return min(best[0], 1e100) + 1e3, np.zeros_like(step)
+            return refusal
         slope = pack(slopes, total.shape)
         value = -float(total.mean() + new_log_scale.sum())
         descent = -torch.cat([slope.mean(0) * origin_log_scale.exp(), (slope * offset).mean(0) + 1])
         if not (math.isfinite(value) and descent.isfinite().all()):
-            # A finite penalty makes the line search back away, where infinity would end it.
-            return min(best[0], 1e100) + 1e3, np.zeros_like(step)
-        if value < best[0]:
-            best[:] = value, new_loc, new_log_scale
+            return refusal
+        if value < least:
+            least, loc, log_scale = value, new_loc, new_log_scale
         return value, descent.cpu().numpy()
 
     options = {"maxfun": _EVALUATIONS_A_ROUND, "gtol": 0.05, "ftol": 0.0, "maxcor": 20}
     for _ in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
-        before = best[0]
+        before = least
         minimize(
-            loss, np.zeros(2 * len(loc)), args=tuple(best[1:]), jac=True, method="L-BFGS-B", options=options
+            loss, np.zeros(2 * len(loc)), args=(loc, log_scale), jac=True, method="L-BFGS-B", options=options
         )
-        if not before - best[0] > 0.1:
+        if not before - least > 0.1:
             break
-    for part, value in ((start.loc, best[1]), (start.scale, best[2].exp())):
+    for part, value in ((start.loc, loc), (start.scale, log_scale.exp())):
         part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
-    return start._replace(fitted=math.isfinite(best[0]))
+    return start._replace(fitted=math.isfinite(least))
 
 
 def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:

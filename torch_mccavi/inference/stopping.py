@@ -11,6 +11,8 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import squared
 from torch_mccavi.inference.schedules import require_at_least
 
+_FAR = 5  # Allowances.
+
 
 class Verdict(NamedTuple):
     """Boolean tensors of the model's batch shape."""
@@ -48,14 +50,14 @@ class StoppingRule:
         for name in self.monitor or traces:
             trace = traces[name].reshape(len(traces[name]), *batch_shape, -1)
             allowance = self._allowance(name, averages).reshape(trace.shape[1:])
-            drift, error = _drift_and_error(trace)
-            drift, error = drift / allowance, error / allowance
-            typical_error = error.square().mean(-1, keepdim=True).sqrt()
-            # The more elements are watched, the larger the largest drift that chance gives. A short
-            # trace tells its own error poorly, so none is taken to be below the typical one.
-            chance = 2 * error.maximum(typical_error) * (2.5 + math.sqrt(2 * math.log(trace.shape[-1])))
-            settled.append(((drift <= chance.clamp(min=1)) & (typical_error <= 1)).all(-1))
-            far_off.append((drift > (1.5 * chance).clamp(min=10)).any(-1))
+            half = len(trace) // 2
+            halves = trace.narrow(0, len(trace) - 2 * half, 2 * half).unflatten(0, (2, half))
+            drift = halves.mean(1).diff(dim=0).abs().reshape(allowance.shape) / allowance
+            precise = (_standard_error(halves) / allowance).square().mean(-1) <= 1
+            # A transient in the first half would pass for noise, so the second half sets the scale.
+            chance = _by_chance(_standard_error(halves.narrow(0, 1, 1)) / allowance)
+            settled.append(precise & (drift <= chance.clamp(min=1)).all(-1))
+            far_off.append((drift > (1.5 * chance).clamp(min=_FAR)).any(-1))
         return Verdict(torch.stack(settled).all(0), torch.stack(far_off).any(0))
 
     def _allowance(self, name: str, averages: Statistics) -> Tensor:
@@ -68,15 +70,19 @@ class StoppingRule:
         return floor + self.tolerance * variance.sqrt()
 
 
-def _drift_and_error(trace: Tensor) -> tuple[Tensor, Tensor]:
-    """The gap between the halves of a trace, and the standard error of its mean as an AR(1) process."""
-    half = len(trace) // 2
-    halves = trace.narrow(0, len(trace) - 2 * half, 2 * half).unflatten(0, (2, half))
-    means = halves.mean(1, keepdim=True)
-    residual = halves - means
-    variance = residual.square().mean((0, 1)) * half / (half - 1)
-    lagged = (residual.narrow(1, 1, half - 1) * residual.narrow(1, 0, half - 1)).mean((0, 1))
-    # A short trace understates its autocorrelation by about 1 / length.
-    correlation = ((lagged / variance).nan_to_num(0.0) + 1 / half).clamp(0.0, 0.95)
-    error = (variance * (1 + correlation) / (1 - correlation) / (2 * half)).sqrt()
-    return means.diff(dim=0).abs().reshape(error.shape), error
+def _by_chance(error: Tensor) -> Tensor:
+    """The largest gap that noise gives between two means with this error; it grows with their number."""
+    # A short trace tells its own error poorly, so none is taken to be below the typical one.
+    typical = error.square().mean(-1, keepdim=True).sqrt()
+    return math.sqrt(2) * error.maximum(typical) * (2.5 + math.sqrt(2 * math.log(error.shape[-1])))
+
+
+def _standard_error(stretches: Tensor) -> Tensor:
+    """Of the mean of AR(1) traces of shape (stretches, iterations, ...), each about its own mean."""
+    count, length = stretches.shape[:2]
+    residual = stretches - stretches.mean(1, keepdim=True)
+    variance = residual.square().mean((0, 1)) * length / (length - 1)
+    lagged = (residual.narrow(1, 1, length - 1) * residual.narrow(1, 0, length - 1)).mean((0, 1))
+    observed = (lagged / variance).nan_to_num(0.0)
+    correlation = (observed + (1 + 3 * observed) / length).clamp(0.0, 0.95)  # A short trace understates it.
+    return (variance * (1 + correlation) / (1 - correlation) / (count * length)).sqrt()

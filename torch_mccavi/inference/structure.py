@@ -117,13 +117,15 @@ class Structure:
         owners = {}
         for name, changed in self._changes(variables, moved.reshape(-1, *units), terms).items():
             with_bit, without_bit = changed.chunk(2)
-            if (with_bit & without_bit).any() or not changed.any():
+            if (with_bit & without_bit).any():
                 return None
             owner = torch.where(changed.any(0), (with_bit * bits).sum(0), -1).clamp(max=units.numel() - 1)
             if self.log_joint.at_start.terms[name].shape[: len(units)] == units:
                 in_order = index.repeat_interleave(len(owner) // len(index))
                 if ((owner == in_order) | (owner < 0)).all():
                     continue
+            if not changed.any():  # A step function, perhaps, which the probes happened to miss.
+                return None
             owners[name] = owner
         return owners
 

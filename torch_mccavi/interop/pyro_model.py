@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
+from torch.distributions.constraints import Constraint
 
 from torch_mccavi.distributions.sampling import seeded
 from torch_mccavi.errors import ModelError
@@ -58,6 +59,12 @@ class _Sites(Messenger):
             raise ModelError(f"Site '{name}': {error}") from error
 
 
+def _support(distribution: Any) -> Constraint:
+    while isinstance(distribution, torch.distributions.MixtureSameFamily):
+        distribution = distribution.component_distribution
+    return distribution.support
+
+
 def _log_prob(site: Any) -> Tensor:
     distribution, value = site["fn"], site["value"]
     log_prob = distribution.log_prob(value, *site["args"], **site["kwargs"])
@@ -81,16 +88,16 @@ class PyroLogJoint(LogJoint):
         kwargs: Mapping[str, Any],
         initial: Mapping[str, Any],
     ) -> None:
-        self._model, self._args, self._kwargs = model, tuple(args), dict(kwargs)
+        self.program, self._args, self._kwargs = model, tuple(args), dict(kwargs)
         self._initial = dict(initial)
 
     def _trace(self, value_at: Callable[[Any], Tensor], wanted: Collection[str] | None) -> _Sites:
         with pyro.validation_enabled(False), _Sites(value_at, wanted) as sites:
-            self._model(*self._args, **self._kwargs)
+            self.program(*self._args, **self._kwargs)
         return sites
 
     def _run(self, supply: Supplier, wanted: Collection[str] | None) -> tuple[Statistics, Statistics]:
-        sites = self._trace(lambda site: supply(site["name"], lambda: site["fn"].support), wanted)
+        sites = self._trace(lambda site: supply(site["name"], lambda: _support(site["fn"])), wanted)
         return sites.terms, sites.derived
 
     def _find_variables(self) -> dict[str, Variable]:
@@ -102,7 +109,7 @@ class PyroLogJoint(LogJoint):
             try:
                 self._fault(variables := self._attempt(0, double=True))
                 double = True
-            except (RuntimeError, ModelError):
+            except ModelError:
                 variables, double = self._attempt(0, double=False), False
             if not variables:
                 raise ModelError("The model has no latent variables")
@@ -117,7 +124,7 @@ class PyroLogJoint(LogJoint):
                 try:
                     if not self._fault(other := self._attempt(attempt, double=double)):
                         return other
-                except (RuntimeError, ModelError):
+                except ModelError:
                     continue
         return variables
 
@@ -126,7 +133,7 @@ class PyroLogJoint(LogJoint):
 
         def value_at(site: Any) -> Tensor:
             name, distribution = site["name"], site["fn"]
-            support = distribution.support
+            support = _support(distribution)
             try:
                 value = distribution.sample()
             except NotImplementedError:  # An improper prior.
@@ -146,7 +153,11 @@ class PyroLogJoint(LogJoint):
             found[name] = self._variable(name, value, support)
             return value
 
-        self._trace(value_at, ())
+        try:
+            self._trace(value_at, ())
+        except (RuntimeError, IndexError) as error:
+            place = f"after site '{list(found)[-1]}'" if found else "before its first latent site"
+            raise ModelError(f"The model fails {place}: {error}") from error
         return found
 
     def _check_shapes(self, variables: Mapping[str, Variable]) -> None:
@@ -156,9 +167,9 @@ class PyroLogJoint(LogJoint):
         ).values
         with pyro.validation_enabled(False):
             trace = pyro.poutine.trace(
-                pyro.poutine.condition(self._model, data={n: values[n] for n in variables})
+                pyro.poutine.condition(self.program, data={n: values[n] for n in variables})
             )
-            sites = trace.get_trace(*self._args, **self._kwargs).nodes.values()
+            sites: Any = trace.get_trace(*self._args, **self._kwargs).nodes.values()
         for site in sites:
             if site["type"] == "sample" and not site_is_subsample(site):
                 shapes = site["value"].shape, torch.Size(site["fn"].batch_shape + site["fn"].event_shape)
@@ -179,6 +190,8 @@ class PyroModel(AutomaticModel):
     `initial` gives starting values for any latent sites. The other options are those of `LogDensityModel`.
     """
 
+    log_joint: PyroLogJoint
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -195,9 +208,8 @@ class PyroModel(AutomaticModel):
             raise ModelError(f"`args` must be a tuple of the model's arguments, not a {type(args).__name__}")
         log_joint = PyroLogJoint(model, args, kwargs or {}, initial or {})
         super().__init__(log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles)
-        self._program = (model,)  # In a tuple, so that a PyroModule does not become a submodule.
 
     def predictive(self, result: Result, *, draws: int = 500, **options: Any) -> Predictive:
         """Pyro's `Predictive` over draws of the latent sites; `options` are passed on to it."""
         latent = {name: value for name, value in result.draws(draws).items() if name in self.variables}
-        return Predictive(self._program[0], posterior_samples=latent, **options)
+        return Predictive(self.log_joint.program, posterior_samples=latent, **options)

@@ -17,7 +17,7 @@ from torch.distributions import Gamma, Normal, constraints
 
 from torch_mccavi.distributions import TruncatedNormal, sample_truncated_normal
 from torch_mccavi.factors import ClosedFormFactor, ParametricFactor, SampledFactor, Statistics
-from torch_mccavi.inference import LogJoint, Model
+from torch_mccavi.inference import LogJoint, Model, StoppingRule
 from torch_mccavi.kernels import ChainState, Kernel, KernelInfo, Target
 from torch_mccavi.kernels.vector import uniform_like
 from torch_mccavi.models.observations import as_observations
@@ -78,7 +78,7 @@ class _Precision(ClosedFormFactor):
 
 
 class _KappaThenPsi(Kernel):
-    """The paper's sweep: Gibbs for kappa, then Metropolis for psi with a uniform proposal."""
+    """Gibbs for kappa, then Metropolis-Hastings for psi with a log-uniform proposal."""
 
     y: Tensor
 
@@ -98,9 +98,10 @@ class _KappaThenPsi(Kernel):
         psi = state.values["psi"]
         loc, precision = self.conditional(target.expected)
         kappa = sample_truncated_normal(loc, precision.rsqrt(), -psi, psi, generator=generator)
-        # Unlike the paper's U(0, 2), this never proposes below |kappa|, where it must be rejected.
-        proposal = _PSI_LIMIT - (_PSI_LIMIT - kappa.abs()) * uniform_like(psi, generator)
-        accepted = uniform_like(psi, generator).log() < _log_psi_weight(proposal) - _log_psi_weight(psi)
+        # The conditional of psi is close to 1 / psi above |kappa|. The paper's U(0, 2) sticks near zero.
+        proposal = _PSI_LIMIT * (kappa.abs() / _PSI_LIMIT).pow(uniform_like(psi, generator))
+        log_ratio = _log_psi_weight(proposal) - _log_psi_weight(psi) + (proposal / psi).log()
+        accepted = uniform_like(psi, generator).log() < log_ratio
         values = {"kappa": kappa, "psi": torch.where(accepted, proposal, psi)}
         return ChainState(values), KernelInfo(accepted.to(psi.dtype).mean())
 
@@ -154,6 +155,7 @@ def build_model(y: Tensor, *, chains: int = 16) -> Model:
     factors = {"kappa, psi": _BoundedMeans(y, chains), "offset": _Offset(y), "precision": _Precision(y)}
     model = Model(factors, log_joint=_log_joint(y))
     model.monte_carlo_size = 3
+    model.stopping = StoppingRule(min_iterations=60)
     return model
 
 
@@ -165,8 +167,8 @@ def pyro_program(y: Tensor) -> None:
     offset = pyro.sample("offset", dist.Normal(0.0, _SCALE))
     precision = pyro.sample("precision", dist.Gamma(1.0, 1.0))
     with pyro.plate("observations", len(y)):
-        psi = pyro.sample("psi", TruncatedNormal(_PSI_LOC, _SCALE, 0.0, _PSI_LIMIT))
-        kappa = pyro.sample("kappa", TruncatedNormal(0.0, _SCALE, -psi, psi))
+        psi = pyro.sample("psi", TruncatedNormal(_PSI_LOC, _SCALE, 0.0, _PSI_LIMIT))  # type: ignore[arg-type]
+        kappa = pyro.sample("kappa", TruncatedNormal(0.0, _SCALE, -psi, psi))  # type: ignore[arg-type]
         pyro.sample("y", dist.Normal(offset + kappa, precision.rsqrt()), obs=y)
 
 
