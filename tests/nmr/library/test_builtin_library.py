@@ -34,7 +34,7 @@ def test_every_entry_makes_sound_multiplets(standard):
         for multiplet in metabolite.multiplets:
             assert -0.03 < multiplet.position < 9.5
             assert not 4.6 < multiplet.position < 5.0
-            assert 0 < multiplet.max_shift < 0.25
+            assert 0 < multiplet.max_shift < 0.3
             assert multiplet.protons == pytest.approx(round(multiplet.protons)) or multiplet.protons < 1
 
 

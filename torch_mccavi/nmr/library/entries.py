@@ -44,7 +44,7 @@ class Signal:
         max_shift = round(max(self.limit, least_limit) + (high - low) / 2, 5)
         if self.lines:
             areas = tuple(self.protons * share / sum(self.shares) for share in self.shares)
-            return Multiplet(position, tuple(map(float, self.lines)), areas, max_shift)
+            return Multiplet(position, tuple(map(float, self.lines)), areas, max_shift, self.j)
         letters = self.pattern.replace("s", "")
         splittings = tuple((_NEIGHBOURS[letter], j) for letter, j in zip(letters, self.j, strict=True))
         return Multiplet.first_order(position, self.protons, splittings, max_shift)
