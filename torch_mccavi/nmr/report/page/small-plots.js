@@ -60,7 +60,7 @@ function closeUpCard(curves, result, heading) {
 
 function drawTrace(context, width, height, { iterations, burnIn, stride }, values, band) {
   const runs = [{ start: 0, end: values.length }], ends = present([band?.lower, band?.upper]);
-  const [lowest, highest] = extent(runs, values), left = 56, right = width - 12, floor = height - 20;
+  const [lowest, highest] = extent(runs, values), left = 56, right = width - 18, floor = height - 20;
   const low = Math.min(lowest, ...ends), high = Math.max(highest, ...ends);
   const across = linear(0, iterations - 1, left, right), up = linear(low, high, floor - 6, 6);
   fillBox(context, COLOURS.wash, left, 0, across(Math.min(burnIn, iterations - 1)) - left, floor);
@@ -76,7 +76,7 @@ function drawTrace(context, width, height, { iterations, burnIn, stride }, value
 
 function traceCard(name, traces, values, band) {
   return el("div.card", null, el("div.bar", null, el("h3", null, name)),
-    lazyCanvas(194, 84, `${name} at each iteration`, (...surface) => drawTrace(...surface, traces, values, band)));
+    lazyCanvas(188, 84, `${name} at each iteration`, (...surface) => drawTrace(...surface, traces, values, band)));
 }
 
 /** A logarithmic scale over whole decades that holds the values, and draws bars on itself. */
