@@ -68,9 +68,12 @@ def _matches(query: str) -> "list[Entry]":
 
 
 def _details(entry: "Entry") -> str:
+    synonyms = list(entry.synonyms)
+    if entry.name.endswith("ate") and " " not in entry.name and not any("acid" in name for name in synonyms):
+        synonyms.insert(0, entry.name.removesuffix("ate") + "ic acid")
     lines = [
         entry.name,
-        f"  Synonyms: {'; '.join(entry.synonyms) or 'none'}",
+        f"  Synonyms: {'; '.join(synonyms) or 'none'}",
         f"  Panels: {', '.join(entry.panels) or 'none'}",
         f"  Seen in real spectra: {', '.join(entry.checked) or 'no'}",
         f"  {'ppm':>6}  {'serum':>6}  {'limit':>6}  {'protons':>7}  pattern  J (Hz)",

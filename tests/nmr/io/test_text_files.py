@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import InputWarning, limits, parse_selection, read_name_list, read_text, read_toml
+from torch_mccavi.nmr.io.delimited import read_table
 from torch_mccavi.nmr.io.names import unique_names
 from torch_mccavi.nmr.io.numbers import to_number
 
@@ -62,6 +63,12 @@ def test_ambiguous_toml_is_refused(tmp_path, text, cause):
 def test_name_lists(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
     assert read_name_list(tmp_path / "a.csv") == ["Lactate", "1,2-Propanediol"]
+
+
+def test_a_spreadsheet_error_is_no_comment(tmp_path):
+    (tmp_path / "a.csv").write_text("y\n# remark\n1\n#DIV/0!\n#N/A\n")
+    _, rows = read_table(tmp_path / "a.csv", lambda cells: cells == ["y"], "y")
+    assert [row.cell(0) for row in rows] == ["1", "#DIV/0!", "#N/A"]
 
 
 def test_a_title_is_dropped_but_a_misspelt_name_is_not(tmp_path):

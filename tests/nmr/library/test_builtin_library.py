@@ -53,6 +53,7 @@ def test_synonyms_keep_the_typed_name():
     assert [each.name for each in chosen] == typed
     assert [round(each.multiplets[0].position, 1) for each in chosen] == [1.3, 2.5, 3.3, 1.2, 2.9]
     assert same_metabolite("tmsp", "TSP")
+    assert same_metabolite("L-Tartaric acid", "Tartrate")
     assert not same_metabolite("Alanine", "beta-Alanine")
 
 
@@ -128,6 +129,6 @@ def test_command(capsys):
     assert f"{len(entries())} metabolites" in output()
     assert "Hippurate" not in output("--panel", "serum")
     assert "1.333" in output("lactic", "acid")
-    assert "Formate" in output("8.46")
+    assert "Formic acid" in output("8.46")
     assert main(["library", "hipurate"]) == 1
     assert "Hippurate" in capsys.readouterr().err

@@ -17,6 +17,7 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 Line = tuple[int, str]
 """A line's number, from 1, and its text."""
 
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV\b|[A-Z/0]+[!?])")
 _CONTENT = re.compile(r'[^\s,;|"]')
 
 
@@ -43,6 +44,12 @@ def number_lines(lines: Iterable[str]) -> Iterator[Line]:
             yield number, line.rstrip("\n")
 
 
+def is_comment(line: str) -> bool:
+    """Whether a line starts with % or #, other than as a spreadsheet's error such as #N/A."""
+    line = line.lstrip(' "')
+    return line.startswith(("%", "#")) and not _SPREADSHEET_ERROR.match(line)
+
+
 def split_cells(line: str, delimiter: str) -> list[str]:
     """Split one line, without quotes, stray spaces or empty cells at the end."""
     if '"' in line:
@@ -64,7 +71,7 @@ def read_table(path: StrPath, is_header: Callable[[list[str]], bool], expected: 
 
     The delimiter is the one under which `is_header` accepts a line; `expected` describes that line.
     """
-    lines = [line for line in content_lines(path) if not line[1].lstrip(' "').startswith(("%", "#"))]
+    lines = [line for line in content_lines(path) if not is_comment(line[1])]
     if not lines:
         raise InputError(f"{path}: is empty")
     for start, (_, text) in enumerate(lines[:100]):

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.delimited import Line, content_lines, split_cells
+from torch_mccavi.nmr.io.delimited import Line, content_lines, is_comment, split_cells
 from torch_mccavi.nmr.io.names import fold, nearest
 from torch_mccavi.nmr.io.text import InputWarning, StrPath
 
@@ -23,15 +23,11 @@ def read_name_list(path: StrPath, known: Collection[str] = ()) -> list[str]:
         cells = [_whole_line(text) for _, text in _without_title(lines, known, path)]
     names: dict[str, str] = {}
     for name in cells:
-        if name and not _is_comment(name):
+        if name and not is_comment(name):
             names.setdefault(fold(name), name)
     if not names:
         raise InputError(f"{path}: lists no metabolites")
     return list(names.values())
-
-
-def _is_comment(text: str) -> bool:
-    return text.lstrip(' "').startswith(("%", "#"))
 
 
 def _whole_line(text: str) -> str:
@@ -44,7 +40,7 @@ def _whole_line(text: str) -> str:
 
 def _named_column(lines: list[Line]) -> list[str] | None:
     for index, (_, text) in enumerate(lines[: _TITLE_LINES + 1]):
-        below = [line for _, line in lines[index + 1 :] if not _is_comment(line)]
+        below = [line for _, line in lines[index + 1 :] if not is_comment(line)]
         if fold(_whole_line(text)) in _HEADERS:
             return list(map(_whole_line, below))
         for delimiter in "\t;,":
@@ -59,7 +55,7 @@ def _named_column(lines: list[Line]) -> list[str] | None:
 def _without_title(lines: list[Line], known: Collection[str], path: StrPath) -> list[Line]:
     for count in range(1, min(len(lines), _TITLE_LINES + 1)):
         if lines[count][0] > lines[count - 1][0] + 1:
-            title = [_whole_line(text) for _, text in lines[:count] if not _is_comment(text)]
+            title = [_whole_line(text) for _, text in lines[:count] if not is_comment(text)]
             spaced_throughout = count == 1 and len(lines) > 2 and lines[2][0] > lines[1][0] + 1
             if not known or not title or spaced_throughout or any(nearest(text, known) for text in title):
                 break
