@@ -46,9 +46,9 @@ class ModelSettings:
     """The paper's c."""
     shrinkage_rate: float = 0.003
     """The paper's d."""
-    bound_level: float = -3.0
+    bound_level: float = -2.5
     """The paper's h. After a search it counts from the local baseline."""
-    bound_precision: float = 0.003
+    bound_precision: float = 0.01
     """The paper's r."""
 
     def __post_init__(self) -> None:

@@ -6,24 +6,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from torch_mccavi.nmr.model.knobs import kn
+BASELINE_REACH = 24
+"""Points on each side among which the lowest is taken for baseline."""
+MISFIT_AT_PEAK, MISFIT_NEAR_PEAK = 0.03, 0.012
+"""The share of a template's height by which a real peak may fall short of it, at a point and around it."""
 
-BASELINE_POINTS = kn("half", 40)
-TOLERATED_MISFIT = kn("hm", 0.1)
-"""A real peak may fall this far short of its template without pressing on the bound."""
 
-
-def _opening(signal: Tensor) -> Tensor:
-    def dilate(values: Tensor) -> Tensor:
-        return max_pool1d(values[:, None], 2 * BASELINE_POINTS + 1, 1, BASELINE_POINTS)[:, 0]
-
-    return dilate(-dilate(-signal))
+def _highest(values: Tensor) -> Tensor:
+    return max_pool1d(values[:, None], 2 * BASELINE_REACH + 1, 1, BASELINE_REACH)[:, 0]
 
 
 def local_floor(data: Tensor, signal: Tensor) -> Tensor:
-    """The baseline under the residual. A bound at zero would say nothing on top of a hump, and would be
-    wrong where the baseline is negative."""
-    return _opening(data) - _opening(signal) - TOLERATED_MISFIT * signal.abs()
+    """A cautious baseline under the residual.
+
+    A bound at zero would say nothing on top of a hump, and would be wrong where the baseline is negative.
+    """
+    tails = _highest(-_highest(-signal))
+    return -_highest(-data) - tails - MISFIT_AT_PEAK * signal.abs() - MISFIT_NEAR_PEAK * _highest(signal)
 
 
 def log_weight(residual: Tensor, level: Tensor, precision: Tensor) -> Tensor:

@@ -34,16 +34,18 @@ def find_unknown_peaks(
 
 
 def chance_of_match(
-    peaks: UnknownPeaks, lines: Lines, amplitude: float, position_hz: float, reach_hz: float
-) -> float:
-    """The probability that unknown peaks as tall as this multiplet's lie within `reach_hz` of its position."""
+    peaks: UnknownPeaks, lines: Lines, amplitudes: Array, position_hz: float, reach_hz: float
+) -> Array:
+    """For each amplitude, the probability that unknown peaks as tall as this multiplet's would lie within
+    `reach_hz` of its position."""
 
     def nearness(hz: Array) -> Array:
         return 1 / (1 + ((hz - position_hz) / NEIGHBOURHOOD_HZ) ** 2) + kn("far", 0.2)
 
-    tall = peaks.area >= kn("tall", 0.8) * amplitude * lines.areas.max()
-    density = (nearness(peaks.hz[tall]).sum() + kn("pc", 0.3)) / (
-        nearness(peaks.measured_hz).sum() * peaks.spacing_hz
-    )
+    heights = kn("tall", 0.8) * amplitudes * lines.areas.max()
+    # Beyond the tallest unknown peak seen, their number is taken to fall in proportion to their height.
+    unseen = kn("pc", 0.5) / np.maximum(heights / max(peaks.area.max(initial=0), 1e-300), 1)
+    count = (peaks.area >= heights[:, None]) @ nearness(peaks.hz) + unseen
+    density = count / (nearness(peaks.measured_hz).sum() * peaks.spacing_hz)
     others = min(int((lines.areas > 0.3 * lines.areas.max()).sum()) - 1, 2)
-    return float(-np.expm1(-2 * reach_hz * density * PAIRING_CHANCE**others))
+    return -np.expm1(-2 * reach_hz * density * kn("pair", 0.25)**others)

@@ -34,8 +34,7 @@ def collapsed_step(
         residual, posterior.bound_level, noise_precision * posterior.bound_precision
     )
     force = problem.transform.inverse(weight * problem.transform.forward(residual)) - force
-    infl = kn("infl", 1.0)
-    curvature = linear.curvature(weight, stiffness) / infl
+    curvature = linear.curvature(weight, stiffness)
     return newton_step(
-        problem, posterior.prior, linear.parameters, linear.pull_back(force) / infl, curvature
+        problem, posterior.prior, linear.parameters, linear.pull_back(force), curvature
     ), curvature

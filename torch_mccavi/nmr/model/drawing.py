@@ -11,6 +11,7 @@ from torch_mccavi.nmr.model.prepare import Prepared
 from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, ROOF, SHIFT, STRETCH, WIDTH, taper
 
 VISIBLE_HALF_WIDTHS = 14
+REFINEMENT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,15 @@ class Drawing:
     """For each multiplet, its first visible point and its values from there."""
 
 
+def _between_points(values: Array, place: Array, averaged: int) -> Array:
+    """The smooth periodic curve whose averages over `averaged` original points are `values`."""
+    frequency = np.fft.rfftfreq(len(values))
+    spectrum = np.fft.rfft(values) * np.sinc(frequency / averaged) / np.sinc(frequency)
+    spectrum[-1] /= 2  # Padding turns the one highest frequency into two.
+    fine = REFINEMENT * np.fft.irfft(spectrum, REFINEMENT * len(values))
+    return np.interp(REFINEMENT * place, np.arange(len(fine)), fine)
+
+
 def draw_fit(
     prepared: Prepared, axis: Axis, amounts: Array, local: Array, common: Array, wavelets: Array
 ) -> Drawing:
@@ -30,10 +40,8 @@ def draw_fit(
     chosen = inside(spectrum.ppm, prepared.task.regions)
     hz = spectrum.ppm[chosen] * spectrum.mhz
     working = np.flatnonzero(axis.measured)
-    # Each point's place on the working axis, kept within its own segment.
-    place = np.interp(hz, axis.hz[working], working)
     nearest = working[np.round(np.interp(hz, axis.hz[working], np.arange(len(working)))).astype(int)]
-    place = np.where(np.abs(place - nearest) > 0.5, nearest, place)
+    place = nearest + np.clip((hz - axis.hz[nearest]) / prepared.grid.spacing_hz, -1.5, 1.5)
     table, nodes = shape_table() @ np.r_[1.0, common[1:]], np.linspace(-1, 1, NODES)
     total, curves = np.zeros(len(hz)), []
     for placement, own in zip(prepared.placements, local, strict=False):
@@ -53,5 +61,5 @@ def draw_fit(
         total[at] += curve
         visible = (u.max(axis=1) > -VISIBLE_HALF_WIDTHS) & (u.min(axis=1) < VISIBLE_HALF_WIDTHS)
         curves.append((int(at[visible][0]) if visible.any() else 0, curve[visible]))
-    residual = np.interp(place, np.arange(len(wavelets)), wavelets)
+    residual = _between_points(wavelets, place, prepared.grid.averaged)
     return Drawing(spectrum.ppm[chosen], spectrum.intensity[chosen], total, residual, curves)

@@ -34,6 +34,8 @@ class Segment:
 class Grid:
     segments: tuple[Segment, ...]
     spacing_hz: float
+    averaged: int
+    """How many of the spectrum's points make each of these."""
     width_hz: float
     """A first estimate of the lines' full width."""
     noise_sd: float
@@ -139,7 +141,7 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
             missing = round((hz[0] - previous.hz[-1]) / spacing) - 1
             first = previous.first + len(previous.hz) + min(max(missing, 0), BRIDGE)
         segments.append(Segment(first, hz, values))
-    return Grid(tuple(segments), spacing, width, estimate_noise([segment.values for segment in segments]))
+    return Grid(tuple(segments), spacing, group, width, estimate_noise([segment.values for segment in segments]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -111,5 +111,5 @@ def newton_step(
     largest = torch.stack([torch.full_like(problem.half_width, size) for size in LARGEST_LOCAL_STEP], 1)
     largest[:, SHIFT] *= problem.split(parameters)[2][:, 0].exp()
     local = local.clamp(-largest[:, None], largest[:, None])
-    common = common / (common.abs().amax(1, keepdim=True) / LARGEST_COMMON_STEP).clamp_min(1)
+    common = common / (common[:, :3].abs().amax(1, keepdim=True) / LARGEST_COMMON_STEP).clamp_min(1)
     return prior.clamp(parameters + problem.join(amounts, local, common))

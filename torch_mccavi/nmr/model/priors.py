@@ -21,19 +21,19 @@ from torch_mccavi.nmr.model.problem import (
 
 SHIFT_LIMIT_IN_SD = 3.0
 # Columns: area, shift, log width, roof, stretch, bluntness.
-LOCAL_SD = (kn("sa", 0.05), 1.0, kn("sw", 0.1), kn("sro", 0.015), kn("sst", 0.004), kn("sb", 0.03))
+LOCAL_SD = (kn("sa", 0.04), 1.0, kn("sw", 0.1), kn("sro", 0.01), kn("sst", 0.003), kn("sb", 0.03))
 LEAST_LOCAL_SD = (0.001, 1.0, 0.004, 0.001, 0.0003, 0.002)
 RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
 LOCAL_LOWER = (-0.9, 0.0, -0.9, -0.9, -0.15, -0.8)
 LOCAL_UPPER = (4.0, 0.0, 1.4, 0.9, 0.15, 1.0)
 # Columns: log half width, then the line shape's terms.
-COMMON_SD = (0.7, kn("sg", 0.2), 0.06, kn("sas", 0.15), *[kn("fine", 0.015)] * (COMMONS - 4))
-COMMON_LIMIT = (2.0, 1.0, 0.5, 0.8, *[0.5] * (COMMONS - 4))
-USUAL_GAUSSIAN_SHARE = kn("mg", 0.15)
-FINE_TERMS = slice(4, None)
-LEAST_FINE_SD = 0.002
+COMMON_SD = (0.7, kn("sg", 0.2), 0.06, *[kn("fine", 0.7)] * (COMMONS - 3))
+COMMON_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (COMMONS - 3))
+USUAL_GAUSSIAN_SHARE = kn("mg", 0.2)
+FINE_TERMS = slice(3, None)
+LEAST_FINE_SD = kn('lf', 0.1)
 PINNED_PRECISION = 1e12
-TAIL_DEGREES = (kn("ta", 4.0), 4.0, kn("tw", 4.0), kn("tr", 4.0), kn("tr", 4.0), kn("tb", 4.0))
+TAIL_DEGREES = (kn("ta", 10.0), 4.0, kn("tw", 4.0), kn("tr", 10.0), kn("tr", 10.0), kn("tb", 4.0))
 """Degrees of freedom of the Student-t that lets one multiplet stray further than the rest."""
 
 
@@ -136,10 +136,13 @@ def learn_spreads(problem: Problem, prior: Prior, parameters: Tensor, variance: 
     ordinary = known == 0
     relative = _relative_variance(problem)
     local_square = local_square / relative
-    degrees = _row(problem, TAIL_DEGREES)
+    degrees = _row(problem, TAIL_DEGREES).expand_as(known).clone()
+    degrees[..., AREA] = torch.where(problem.split(parameters)[1][..., AREA] > 0, kn("tap", 1.5), degrees[..., AREA])
+    most = _row(problem, (1.0, 1.0, 1.0, kn("mr", 0.04), kn("ms", 0.01), 1.0)) ** 2
     least = _row(problem, LEAST_LOCAL_SD)
     typical = _spread(local_square * ordinary, local_seen * ordinary, least, 1)
     for _ in range(4):
+        typical = torch.minimum(typical, most)
         own = (degrees * typical + local_square) / (degrees + local_seen)
         typical = _spread(local_square * ordinary * typical / own, local_seen * ordinary, least, 1)
     local = torch.maximum(own, least**2) * relative + known

@@ -128,22 +128,14 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
 
 
 def search(posterior: Posterior, scanner: Scanner, level: float, learn: bool) -> tuple[Posterior, Tensor]:
+    """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
     problem, prior = posterior.problem, posterior.prior
     parameters = prior.mean
-    for move, rounds, steps in kn("plan", (("a", 5, 5), ("a", 3, 4), ("s", 0, 4), ("a", 3, 2))):
-        if move == "a":
-            parameters = assign(problem, prior, scanner, parameters, rounds)
-            posterior, parameters = polish(posterior, parameters, steps, level)
-            continue
-        if move == "s":
-            rival = swapped(problem, prior, parameters)
-        else:
-            rival = assign(
-                problem,
-                prior,
-                scanner,
-                problem.join(*problem.split(prior.mean)[:2], problem.split(parameters)[2]),
-                rounds,
-            )
-        parameters = crossover(posterior, parameters, polish(posterior, rival, steps, level)[1])
-    return polish(posterior, parameters, kn("final", 6), level, learn=learn)
+    # Each pass scans with a better line shape, and with less of the other metabolites' misfit in the way.
+    for rounds, steps in ((5, 6), (3, 4)):
+        parameters = assign(problem, prior, scanner, parameters, rounds)
+        posterior, parameters = polish(posterior, parameters, steps, level)
+    _, rival = polish(posterior, swapped(problem, prior, parameters), 4, level)
+    parameters = assign(problem, prior, scanner, crossover(posterior, parameters, rival), 3)
+    posterior, parameters = polish(posterior, parameters, 3, level)
+    return polish(posterior, parameters, 8, level, learn=learn)

@@ -1,6 +1,6 @@
 """Turn a batch's fitted tensors into one result for each spectrum."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import nan
 from typing import Any
@@ -52,7 +52,7 @@ class _Estimates:
     grid_shift: Array | None = None
 
 
-def _batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
+def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     posterior, problem, fitted = start.posterior, start.posterior.problem, result.statistics
     parameters = fitted["parameters"]
     amounts, local, common = problem.split(parameters)
@@ -91,16 +91,16 @@ def _batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     return estimates | {"amount_trace": amount_trace.transpose(0, 1), "noise_trace": noise_trace.T}
 
 
-def _rivals(fit: _Estimates, metabolite: int, own: list[int]) -> Rivals | None:
+def _rivals(fit: _Estimates, metabolite: int, own: list[int], chance: Callable[[Array], Array]) -> Rivals | None:
     if fit.grid is None or fit.grid_score is None or fit.grid_shift is None:
         return None
-    amounts, scores = fit.grid[metabolite], fit.grid_score[metabolite]
+    amounts, scores, amount = fit.grid[metabolite], fit.grid_score[metabolite], fit.amounts[metabolite]
     elsewhere = np.abs(fit.grid_shift[own] - fit.local[own, SHIFT, None]) > 1.5 * np.exp(fit.common[0])
-    near = np.abs(np.log(amounts / max(fit.amounts[metabolite], amounts[0]))) < 0.15
-    rival = ~near & elsewhere.any(axis=0)
-    return Rivals(
-        amounts, np.where(rival, scores, -np.inf), float(scores[near].max() if near.any() else scores[-1])
-    )
+    near = np.abs(np.log(amounts / np.clip(amount, amounts[0], amounts[-1]))) < 0.15
+    rival = ~near & elsewhere.any(axis=0) & (scores > 0)
+    # If a smaller rival is right, the fitted peaks are unknown ones, which is unlikely if they are tall.
+    plausibility = np.minimum(chance(np.array([amount])) / chance(amounts), 1)
+    return Rivals(amounts[rival], scores[rival], plausibility[rival], float(scores[near].max()))
 
 
 def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: UnknownPeaks) -> Evidence | None:
@@ -113,10 +113,14 @@ def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: Unkno
     reach = np.hypot(
         local[:, SHIFT], np.maximum(kn("reachsd", 0.5) * limits / SHIFT_LIMIT_IN_SD, np.exp(fit.common[0]))
     )
-    chances = [
-        chance_of_match(peaks, placement.lines, amount, placement.multiplet.position * mhz, distance)
-        for placement, distance in zip(placements, reach, strict=True)
-    ]
+
+    def chance(amounts: Array) -> Array:
+        each = [
+            chance_of_match(peaks, placement.lines, amounts, placement.multiplet.position * mhz, distance)
+            for placement, distance in zip(placements, reach, strict=True)
+        ]
+        return np.prod(each, axis=0).clip(1e-300)
+
     misfit, size = fit.sharp_misfit[own].sum(axis=0)
     ratios = np.exp(np.abs(np.log1p(local[:, AREA])))
     return Evidence(
@@ -124,8 +128,8 @@ def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: Unkno
         sd=float(fit.amount_sd[metabolite]),
         degrees=float(fit.degrees[metabolite]),
         limits=None if fit.limits is None else (fit.limits[metabolite, 0], fit.limits[metabolite, 1]),
-        rivals=_rivals(fit, metabolite, own),
-        chance=float(np.prod(chances)),
+        rivals=_rivals(fit, metabolite, own, chance),
+        chance=float(chance(np.array([amount]))[0]),
         misfit=float(np.sqrt(misfit / max(size, 1e-300))),
         area_ratio=float(ratios.max()),
         at_limit=bool(((np.abs(local[:, SHIFT]) > 0.97 * limits) & (limits > 0)).any()),
@@ -184,7 +188,7 @@ def _spectrum_fit(
 def summarise(batch: Sequence[Prepared], start: Start, result: Result, seconds: float) -> list[SpectrumFit]:
     arrays: dict[str, Any] = {
         name: (tensor.double() if tensor.is_floating_point() else tensor).cpu().numpy()
-        for name, tensor in _batch_estimates(start, result).items()
+        for name, tensor in batch_estimates(start, result).items()
     }
     units = start.posterior.problem.intensity_unit
     return [

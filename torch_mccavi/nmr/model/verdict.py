@@ -27,6 +27,8 @@ class Rivals:
 
     amounts: Array
     scores: Array
+    plausibility: Array
+    """A further factor on each rival's odds."""
     own_score: float
 
 
@@ -51,9 +53,9 @@ class Evidence:
 
 def _rival_weights(rivals: Rivals) -> Array:
     """The probability of each rival amount; the fitted assignment has the rest."""
-    odds = np.exp(np.minimum((rivals.scores - rivals.own_score) / SCORE_TEMPERATURE, 0))
+    odds = np.exp(np.minimum((rivals.scores - rivals.own_score) / SCORE_TEMPERATURE, 0)) * rivals.plausibility**kn('pl', 1.0)
     # A rival spans several grid points, and counts once, by its best.
-    odds *= odds.max() / max(odds.sum(), 1e-300)
+    odds *= odds.max(initial=0) / max(odds.sum(), 1e-300)
     return odds / (1 + odds.sum())
 
 

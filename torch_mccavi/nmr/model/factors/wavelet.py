@@ -17,7 +17,7 @@ CLEAR_SD = 5.0
 
 
 @cache
-def _classes(points: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def independent_classes(points: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Sets of coefficients of one level that share no point: their indices, points and common wavelet."""
     classes = []
     firsts, ends = tile_supports()
@@ -70,7 +70,7 @@ class WaveletFactor(SampledFactor):
                 torch.from_numpy(at).to(signal.device),
                 torch.from_numpy(wavelet).to(signal),
             )
-            for index, at, wavelet in ([] if problem.compiled else _classes(signal.shape[1]))
+            for index, at, wavelet in ([] if problem.compiled else independent_classes(signal.shape[1]))
         ]
 
     def initial_statistics(self) -> Statistics:
