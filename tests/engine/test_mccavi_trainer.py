@@ -109,6 +109,7 @@ def test_each_problem_of_a_batch_has_its_own_verdict():
     assert scripted(script, (3,), max_iterations=100).fit().converged.tolist() == [True, False, False]
 
 
+@pytest.mark.filterwarnings("ignore:The mccavi fit has not converged")
 def test_the_seed_fixes_the_result_and_the_model_is_left_alone():
     model, before = constrained_means.build_model(constrained_means.simulate(10)), torch.get_rng_state()
     first, again, other = (tm.MCCAVITrainer(model, max_iterations=30, seed=seed).fit() for seed in (1, 1, 2))

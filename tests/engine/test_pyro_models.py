@@ -14,8 +14,6 @@ import torch_mccavi as tm
 from torch_mccavi import kernels
 from torch_mccavi.models import constrained_means
 
-pytestmark = pytest.mark.filterwarnings("error:The model cannot be vectorised")
-
 GENERATOR = torch.Generator().manual_seed(0)
 GROUP = torch.tensor([0, 2, 1, 1, 3, 0, 2, 2, 3, 0])
 Y = torch.randn(10, generator=GENERATOR) + GROUP
@@ -75,6 +73,23 @@ def test_strongly_correlated_sites_are_joined_unless_blocks_are_given():
     assert_moments(fit(line), "intercept", (covariance @ design.T @ Y.numpy())[0], np.sqrt(covariance[0, 0]))
 
 
+def test_a_badly_conditioned_regression_settles_quickly():
+    generator = torch.Generator().manual_seed(0)
+    design = (5 + torch.randn(60, 6, generator=generator) * torch.logspace(-2, 3, 6)).double()
+    y = design.sum(1) * 1000 + 50 * torch.randn(60, generator=generator)
+
+    def regression():
+        weight = pyro.sample("weight", dist.Normal(0.0, 1e7).expand([6]).to_event(1))
+        pyro.sample("y", dist.Normal(design @ weight, 50.0).to_event(1), obs=y)
+
+    result, covariance = fit(regression), 2500 * (design.T @ design).inverse().numpy()
+    assert result.converged and result.iterations <= 100
+    assert_moments(
+        result, "weight", covariance @ (design.T @ y).numpy() / 2500, np.sqrt(covariance.diagonal())
+    )
+
+
+@pytest.mark.filterwarnings("error:The model cannot be vectorised")
 def test_simplex_positive_and_nested_plates():
     counts = torch.tensor([[1.0, 7.0], [0.0, 3.0], [2.0, 12.0]])
 

@@ -87,6 +87,11 @@ def test_a_factor_with_no_density_has_no_corrected_sd():
     assert table["sd"].isna().all() and table["sd_mean_field"].notna().all()
 
 
+def test_the_summary_of_an_unfinished_fit_warns():
+    with pytest.warns(UserWarning, match="has not converged"):
+        tm.MCCAVITrainer(gaussian(), max_iterations=3, seed=0).fit().summary()
+
+
 def test_nuts_takes_a_plain_log_density_and_a_mass_matrix():
     target = MultivariateNormal(torch.zeros(3).double(), precision_matrix=1e6 * PRECISION)
     result = tm.NUTSTrainer(

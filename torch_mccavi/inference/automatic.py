@@ -1,7 +1,6 @@
 """Models whose factors are built from a log joint, with no update to derive."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
 from torch_mccavi.inference.block import Block, Particles, spanning_constraint
+from torch_mccavi.inference.blocking import group_variables, merge_coupled
 from torch_mccavi.inference.log_joint import LogJoint, Support
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.schedules import require_at_least
-from torch_mccavi.inference.start import find_start, merge_coupled
+from torch_mccavi.inference.start import Start, curvature, find_start
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.structure import Structure
 from torch_mccavi.inference.transport import variance_ratios
@@ -25,32 +25,12 @@ from torch_mccavi.kernels import (
     IntegerMetropolis,
     Kernel,
 )
+from torch_mccavi.kernels.adaptation import MAX_DENSE
+from torch_mccavi.kernels.vector import VectorKernel, normal_like, pack, unpack
 
-_MAX_PARTICLES = 64
-_MIN_PARTICLES = 8
-_ELEMENTS_AN_EVALUATION = 250_000
+_ELEMENTS_AN_EVALUATION = 120_000
 _WANTED_DRAWS = 3000
 _MAX_METROPOLIS_SIZE = 4
-
-
-def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> list[list[str]]:
-    """The `given` blocks, and one for each other variable, joined where a support ties them."""
-    known = list(structure.log_joint.variables)
-    placed = [name for block in given for name in block]
-    for name in placed:
-        if name not in known:
-            raise ModelError(f"'{name}' is not a latent variable; the model has {', '.join(known)}")
-        if placed.count(name) > 1:
-            raise ModelError(f"'{name}' is in more than one block")
-    blocks = [list(block) for block in given if block] + [[name] for name in known if name not in placed]
-    for root, tied in structure.ties:
-        first, second = (next(block for block in blocks if name in block) for name in (root, tied))
-        if first is not second:
-            if all(any(name in placed for name in block) for block in (first, second)):
-                raise spanning_constraint(f"The support of '{tied}' depends on '{root}'", [root, tied])
-            blocks.remove(second)
-            first.extend(second)
-    return blocks
 
 
 class AutomaticModel(Model):
@@ -66,14 +46,11 @@ class AutomaticModel(Model):
         factors: Sequence[Factor],
         kernels: Mapping[str, Kernel] | None,
         particles: int | None,
+        partners: int | None,
     ) -> None:
         if blocks is not None and any(isinstance(block, str) for block in blocks):
             raise ModelError("`blocks` is a list of lists of names, as in blocks=[['a', 'b'], ['c']]")
-        if particles is None:
-            largest = max(term.numel() for term in log_joint.at_start.terms.values())
-            affordable = math.isqrt(_ELEMENTS_AN_EVALUATION // largest) if log_joint.vectorized else 0
-            particles = max(min(affordable, _MAX_PARTICLES), _MIN_PARTICLES if log_joint.vectorized else 4)
-        require_at_least(2, particles=particles)
+        particles, partners = _population(log_joint, particles, partners)
         with torch.no_grad():
             structure = Structure(log_joint)
             groups = _sampled_groups(structure, blocks or (), factors)
@@ -91,7 +68,9 @@ class AutomaticModel(Model):
             for group in groups:
                 chosen = next((copy.deepcopy(kernels[name]) for name in group if name in kernels), None)
                 kernel = _default_kernel(structure, group) if chosen is None else chosen
-                built[factor_label(group)] = Block(structure, group, particles=particles, kernel=kernel)
+                built[factor_label(group)] = Block(
+                    structure, group, particles=particles, partners=partners, kernel=kernel
+                )
         for factor in factors:
             built[factor_label(factor.variables)] = factor
             built[f"{factor_label(factor.variables)} (particles)"] = Particles(factor, particles)
@@ -115,6 +94,8 @@ class AutomaticModel(Model):
             )
         count = len(next(iter(state.values())))
         free = self._start.draw(count, generator)
+        for block in blocks:
+            free |= _shape_by_curvature(block, self._start, generator)
         for shrink in (0.3, 0.1, 0.01, 0.0):
             impossible = ~joint.total(free, {}).isfinite()
             for name, loc in self._start.loc.items():
@@ -127,6 +108,38 @@ class AutomaticModel(Model):
         self, expected: Statistics, draws: Statistics, generator: torch.Generator
     ) -> Statistics:
         return variance_ratios(self._structure, self.blocks, draws)
+
+
+def _shape_by_curvature(block: Block, start: Start, generator: torch.Generator) -> Statistics:
+    """Give a small joint block its correlations from the outset; chains are slow to find a narrow ridge."""
+    joint, names = block.structure.log_joint, block.variables
+    size = sum(start.loc[name].numel() for name in names)
+    smooth = start.fitted and not any(joint.variables[name].discrete for name in names)
+    if block.blanket.units or not smooth or not 1 < size <= MAX_DENSE:
+        return {}
+    precision_root, failed = torch.linalg.cholesky_ex(curvature(joint, start, names))
+    if failed:
+        return {}
+    loc, scale = (torch.cat([part[name].flatten() for name in names]) for part in (start.loc, start.scale))
+    root = scale.unsqueeze(-1) * torch.linalg.cholesky(torch.cholesky_inverse(precision_root))
+    for kernel in block.kernel.modules():
+        if isinstance(kernel, VectorKernel) and kernel.variables in ((), names):
+            kernel.geometry.assume(loc, root)
+    chains = torch.Size([len(block.state[names[0]])])
+    return unpack(loc + normal_like(pack(block.state, chains), generator) @ root.T, block.state)
+
+
+def _population(log_joint: LogJoint, particles: int | None, partners: int | None) -> tuple[int, int]:
+    """As many as keep an evaluation's arithmetic comparable to its fixed cost in Python."""
+    if log_joint.vectorized:
+        pairs = _ELEMENTS_AN_EVALUATION // max(term.numel() for term in log_joint.at_start.terms.values())
+        particles = min(max(pairs // 8, 16), 96) if particles is None else particles
+    else:
+        pairs, particles = 0, 6 if particles is None else particles
+    require_at_least(2, particles=particles)
+    partners = min(max(pairs // particles, 4), 32) if partners is None else partners
+    require_at_least(2, partners=partners)
+    return particles, partners
 
 
 def factor_label(variables: Sequence[str]) -> str:
@@ -185,7 +198,8 @@ class LogDensityModel(AutomaticModel):
             support ties it to one. If None, strongly correlated small blocks are joined as well.
         factors: Hand-written factors, which take over their variables.
         kernels: For a variable, the kernel of its block. It works in unconstrained space.
-        particles: Chains of each block; by default 64, and fewer for large data.
+        particles: Chains of each block; by default 96, and fewer for large data.
+        partners: How many of the other blocks' particles each chain averages over; by default 4 to 32.
     """
 
     def __init__(
@@ -198,6 +212,9 @@ class LogDensityModel(AutomaticModel):
         factors: Sequence[Factor] = (),
         kernels: Mapping[str, Kernel] | None = None,
         particles: int | None = None,
+        partners: int | None = None,
     ) -> None:
         log_joint = LogJoint(log_density, initial, supports)
-        super().__init__(log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles)
+        super().__init__(
+            log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles, partners=partners
+        )

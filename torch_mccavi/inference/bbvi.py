@@ -10,7 +10,8 @@ from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import ParametricFactor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
 from torch_mccavi.inference import checkpoint
-from torch_mccavi.inference.automatic import factor_label, group_variables
+from torch_mccavi.inference.automatic import factor_label
+from torch_mccavi.inference.blocking import group_variables
 from torch_mccavi.inference.callbacks import Callback
 from torch_mccavi.inference.log_joint import LogJoint
 from torch_mccavi.inference.model import Model

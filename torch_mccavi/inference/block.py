@@ -38,17 +38,18 @@ class Block(SampledFactor):
     kept_count: Tensor
 
     def __init__(
-        self, structure: Structure, variables: Sequence[str], *, particles: int, kernel: Kernel
+        self, structure: Structure, variables: Sequence[str], *, particles: int, partners: int, kernel: Kernel
     ) -> None:
         joint = structure.log_joint
         super().__init__({name: joint.start[name] for name in variables}, chains=particles, kernel=kernel)
         self.structure = structure
+        self.partners = partners
         self.blanket = structure.blanket(variables)
         others = [name for name in joint.variables if name not in variables]
         self.shared = {
             term: found for term in self.blanket.terms if (found := structure.parents(term, others))
         }
-        self.partners = [name for name in others if any(name in found for found in self.shared.values())]
+        self.neighbours = [name for name in others if any(name in found for found in self.shared.values())]
         self._fixed_supports = not any(tied in variables for _, tied in structure.ties)
         self.register_buffer("kept", None)
         self.register_buffer("kept_count", None)
@@ -79,36 +80,45 @@ class Block(SampledFactor):
 
     def log_density(self, state: Statistics, expected: Statistics) -> Tensor:
         joint = self.structure.log_joint
-        if not self.partners or expected[self.partners[0]].shape != joint.variables[self.partners[0]].shape:
+        if (
+            not self.neighbours
+            or expected[self.neighbours[0]].shape != joint.variables[self.neighbours[0]].shape
+        ):
             # Under MCMC each chain has a partner of its own.
             def paired(row: Statistics) -> Statistics:
                 free = {name: row[name] for name in state}
                 return joint.evaluate_one(free, joint.at_start.values | dict(row), self.blanket.terms).terms
 
             return self.blanket.reduce(
-                joint.map(paired, {name: expected[name] for name in self.partners} | dict(state))
+                joint.map(paired, {name: expected[name] for name in self.neighbours} | dict(state))
             )
-        return self._averaged(state, {name: expected[particles_of(name)] for name in self.partners})
+        # Each chain averages over its own stretch of the others' particles; together they use them all.
+        chains, count = len(state[self.variables[0]]), len(expected[particles_of(self.neighbours[0])])
+        index = torch.arange(chains).unsqueeze(-1) + torch.arange(min(self.partners, count))
+        index = (index % count).to(joint.device)
+        return self._averaged(state, {name: expected[particles_of(name)][index] for name in self.neighbours})
 
     def _averaged(self, state: Statistics, partners: Statistics) -> Tensor:
+        """`partners` have shape (chains, partners, ...)."""
         joint = self.structure.log_joint
+        rows = {**partners, **state}
 
-        def against_all(free: Statistics, best: bool = False) -> Statistics:
+        def against_all(row: Statistics, best: bool = False) -> Statistics:
+            free, others = ({name: row[name] for name in names} for names in (state, partners))
+
             def against_one(fixed: Statistics) -> Statistics:
                 return joint.evaluate_one(free, joint.at_start.values | dict(fixed), self.blanket.terms).terms
 
-            terms = (
-                torch.vmap(against_one)(partners) if joint.vectorized else joint.map(against_one, partners)
-            )
+            terms = torch.vmap(against_one)(others) if joint.vectorized else joint.map(against_one, others)
             if best:
                 return {name: terms[name].amax(0) for name in self.shared}
             return {name: term.mean(0) if name in self.shared else term[0] for name, term in terms.items()}
 
-        cost = len(partners[self.partners[0]])
-        terms = joint.map(against_all, state, cost=cost)
+        cost = partners[self.neighbours[0]].shape[1]
+        terms = joint.map(against_all, rows, cost=cost)
         if any(terms[name].isneginf().any() for name in self.shared):
             # A value that is possible with some particles and impossible with others is tied to them.
-            for name, best in joint.map(lambda free: against_all(free, True), state, cost=cost).items():
+            for name, best in joint.map(lambda row: against_all(row, True), rows, cost=cost).items():
                 if (terms[name].isneginf() & (best > _OVERFLOW)).any():
                     tied = self.structure.parents(name, joint.variables)
                     raise spanning_constraint(f"The constraint in '{name}' ties {_listed(tied)}", tied)
@@ -153,12 +163,15 @@ class Block(SampledFactor):
             return None
         free = joint.unconstrain(draws)
         own = {name: free[name] for name in self.variables}
-        partners = {name: draws[name][:_ENTROPY_PARTNERS] for name in self.partners}
-        entropy = estimate_entropy(
-            lambda state: self._averaged(state, partners) if partners else self.log_density(state, {}),
-            own,
-            generator,
-        )
+
+        def log_density(state: Statistics) -> Tensor:
+            if not self.neighbours:
+                return self.log_density(state, {})
+            rows = len(state[self.variables[0]])
+            shared = {name: draws[name][:_ENTROPY_PARTNERS] for name in self.neighbours}
+            return self._averaged(state, {name: x.expand(rows, *x.shape) for name, x in shared.items()})
+
+        entropy = estimate_entropy(log_density, own, generator)
         jacobian = joint.total(own, draws) - joint.total({}, draws)
         return None if entropy is None else entropy + jacobian.mean()
 

@@ -1,6 +1,7 @@
 """The one result type of MC-CAVI, BBVI, MCMC and NUTS."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -89,6 +90,8 @@ class Result:
         """A row for each element: mean, sd and a central 95% interval, then the method's diagnostics."""
         import pandas as pd
 
+        if not self.converged.all():
+            warnings.warn(f"The {self.method} fit has not converged; look at its traces", stacklevel=2)
         tables = []
         for name in variables or self._posterior.pooled:
             mean, sd = self.mean(name), self.sd(name)

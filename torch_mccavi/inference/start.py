@@ -10,14 +10,13 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import pack, uniform_like, unpack
 
 _PAIRS = 6
 _ROUNDS = 8
 _EVALUATIONS_A_ROUND = 40
 _FIRST_SCALE = 0.1
-_MAX_MERGED_SIZE = 100
-_SLOW_MODE = 0.15
 
 
 class Start(NamedTuple):
@@ -106,70 +105,51 @@ def find_start(log_joint: LogJoint) -> Start:
             least, loc, log_scale = value, new_loc, new_log_scale
         return value, descent.cpu().numpy()
 
+    def best_so_far() -> Start:
+        for part, value in ((start.loc, loc), (start.scale, log_scale.exp())):
+            part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
+        return start._replace(fitted=math.isfinite(least))
+
+    def newton_step() -> None:
+        """Runs along a narrow ridge, on which L-BFGS stalls."""
+        origin, hessian = (loc, log_scale), curvature(log_joint, best_so_far(), list(like)).cpu().numpy()
+        if np.isfinite(hessian).all():
+            values, axes = np.linalg.eigh(hessian)
+            slope = loss(np.zeros(2 * len(loc)), *origin)[1][: len(loc)]
+            shift = -axes @ (slope @ axes / np.abs(values).clip(1e-9))
+            for length in (1.0, 0.3, 0.1):
+                loss(np.pad(length * shift, (0, len(loc))), *origin)
+
     options = {"maxfun": _EVALUATIONS_A_ROUND, "gtol": 0.05, "ftol": 0.0, "maxcor": 20}
     for _ in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
         before = least
         minimize(
             loss, np.zeros(2 * len(loc)), args=(loc, log_scale), jac=True, method="L-BFGS-B", options=options
         )
+        if math.isfinite(least) and len(loc) <= MAX_DENSE:
+            newton_step()
         if not before - least > 0.1:
             break
-    for part, value in ((start.loc, loc), (start.scale, log_scale.exp())):
-        part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
-    return start._replace(fitted=math.isfinite(least))
+    return best_so_far()
 
 
-def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
-    """Join small blocks so correlated that coordinate ascent between them would crawl."""
-    blocks = [list(block) for block in blocks]
-    variables = log_joint.variables
-    candidates: list[list[str]] = []
-    names: list[str] = []
-    for block in sorted(blocks, key=lambda block: sum(variables[name].start.numel() for name in block)):
-        size = sum(variables[name].start.numel() for name in names + block)
-        if size <= _MAX_MERGED_SIZE and not any(variables[name].discrete for name in block):
-            candidates.append(block)
-            names += block
-    if (
-        len(candidates) < 2
-        or not start.fitted
-        or not (precision := _precision(log_joint, start, names)).isfinite().all()
-    ):
-        return blocks
-    owner = torch.tensor(
-        [
-            index
-            for index, block in enumerate(candidates)
-            for name in block
-            for _ in range(variables[name].start.numel())
-        ]
-    )
-    while len(owner.unique()) > 1:
-        # Relative to the blocks' own curvature, a small eigenvalue is a direction of slow progress.
-        curvatures, axes = torch.linalg.eigh(precision * (owner == owner.unsqueeze(-1)))
-        whitening = axes * curvatures.abs().clamp(min=1e-6).rsqrt() @ axes.T
-        rates, modes = torch.linalg.eigh(whitening @ precision @ whitening)
-        if rates[0] > _SLOW_MODE:
-            break
-        shares = modes.new_zeros(len(candidates)).index_add(0, owner, modes[:, 0].square() + 1e-12)
-        kept, joined = sorted(shares.topk(2).indices.tolist())
-        owner[owner == joined] = kept
-        blocks.remove(candidates[joined])
-        candidates[kept].extend(candidates[joined])
-    return blocks
-
-
-def _precision(log_joint: LogJoint, start: Start, names: Sequence[str]) -> Tensor:
+def curvature(log_joint: LogJoint, start: Start, names: Sequence[str]) -> Tensor:
     """Minus the mean Hessian in the variables `names`, in units of the start's scales."""
-    draws = start.draw(4 * _PAIRS, torch.Generator(log_joint.device).manual_seed(0))
+    draws = start.draw(_PAIRS, torch.Generator(log_joint.device).manual_seed(0))
+    for name in start.loc:  # Mirrored, so that the noise of what is odd in the draws cancels.
+        mirrored = draws[name] if name in start.ranges else 2 * start.loc[name] - draws[name]
+        draws[name] = torch.cat([draws[name], mirrored])
     like = {name: draws[name] for name in names}
-    rows = torch.Size([4 * _PAIRS])
+    rows = torch.Size([2 * _PAIRS])
     position = pack(like, rows)
     scale = torch.cat([start.scale[name].flatten() for name in names])
 
     def slope(at: Tensor) -> Tensor:
-        return pack(gradient(log_joint, draws | unpack(at, like), names)[1], rows).mean(0) * scale
+        try:
+            return pack(gradient(log_joint, draws | unpack(at, like), names)[1], rows).mean(0) * scale
+        except torch.linalg.LinAlgError:
+            return scale * math.nan
 
-    centre = slope(position)
-    columns = torch.stack([(centre - slope(position + 0.05 * step)) / 0.05 for step in scale.diag()])
-    return (0.5 * (columns + columns.T)).cpu()
+    # A whole standard deviation, so that rounding in a float32 model does not swamp it.
+    columns = torch.stack([slope(position - step / 2) - slope(position + step / 2) for step in scale.diag()])
+    return 0.5 * (columns + columns.T)

@@ -203,11 +203,14 @@ class PyroModel(AutomaticModel):
         factors: Sequence[Factor] = (),
         kernels: Mapping[str, Kernel] | None = None,
         particles: int | None = None,
+        partners: int | None = None,
     ) -> None:
         if not isinstance(args, tuple | list):
             raise ModelError(f"`args` must be a tuple of the model's arguments, not a {type(args).__name__}")
         log_joint = PyroLogJoint(model, args, kwargs or {}, initial or {})
-        super().__init__(log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles)
+        super().__init__(
+            log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles, partners=partners
+        )
 
     def predictive(self, result: Result, *, draws: int = 500, **options: Any) -> Predictive:
         """Pyro's `Predictive` over draws of the latent sites; `options` are passed on to it."""

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-_MAX_DENSE = 100
+MAX_DENSE = 100
+"""Larger units get a diagonal covariance."""
 
 
 class Geometry(nn.Module):
@@ -36,9 +37,13 @@ class Geometry(nn.Module):
         spread = (position - self.mean).square().mean(0).sqrt()
         apart = (position != position[:1]).any(0)
         self.root = torch.where(apart, spread, self.initial_scale)
-        if 1 < position.shape[-1] <= _MAX_DENSE:
+        if 1 < position.shape[-1] <= MAX_DENSE:
             self.root = torch.diag_embed(self.root)
         self.covariance = self.root.square()
+
+    def assume(self, mean: Tensor, root: Tensor) -> None:
+        """Take a first guess at the mean and at the covariance's Cholesky factor from elsewhere."""
+        self.count, self.mean, self.root, self.covariance = mean.new_zeros(()), mean, root, root @ root.mT
 
     def update(self, position: Tensor) -> None:
         chains, size = position.shape[0], position.shape[-1]

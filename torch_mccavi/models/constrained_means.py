@@ -149,13 +149,13 @@ def _log_joint(y: Tensor) -> LogJoint:
     )
 
 
-def build_model(y: Tensor, *, chains: int = 16) -> Model:
+def build_model(y: Tensor, *, chains: int = 64) -> Model:
     """The paper's three factors, with the log joint that BBVI, NUTS and the ELBO need."""
     y = as_observations(y)
     factors = {"kappa, psi": _BoundedMeans(y, chains), "offset": _Offset(y), "precision": _Precision(y)}
     model = Model(factors, log_joint=_log_joint(y))
-    model.monte_carlo_size = 3
-    model.stopping = StoppingRule(min_iterations=60)
+    model.monte_carlo_size = 1
+    model.stopping = StoppingRule(min_iterations=30)
     return model
 
 
