@@ -9,7 +9,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "simulate",
         help="simulate spectra with known concentrations",
-        description="Write simulated spectra as a folder that `mccavi fit` reads, with the answers in truth.csv.",
+        description="Write simulated spectra as a folder for `mccavi fit`, with the answers in truth.csv.",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
     parser.add_argument("--spectra", type=int, default=5, metavar="N", help="how many (default 5)")
@@ -47,7 +47,6 @@ def run(args: argparse.Namespace) -> int:
         noise_sd=args.noise_sd,
     )
     write_simulation(simulation, args.out, overwrite=args.overwrite)
-    print(
-        f"Wrote {args.spectra} {args.kind} {'spectrum' if args.spectra == 1 else 'spectra'} and truth.csv to {args.out}"
-    )
+    noun = "spectrum" if args.spectra == 1 else "spectra"
+    print(f"Wrote {args.spectra} {args.kind} {noun} and truth.csv to {args.out}")
     return 0

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.model import compiled
+from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.methods import find_start, run_mccavi, run_mcmc, run_nuts
 from torch_mccavi.nmr.model.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.problem import build_problem, padded_sizes
@@ -52,12 +52,12 @@ def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Spectru
 
 def is_compiled() -> bool:
     """Whether the numba kernels are in the disk cache, so that `compile_kernels` is quick."""
-    return compiled.is_cached()
+    return bridge.is_cached()
 
 
 def compile_kernels() -> None:
     """Compile the numba kernels, or load them from the disk cache, by fitting one small spectrum."""
-    if not compiled.is_loaded():
+    if not bridge.is_loaded():
         small = simulate(kind="clean", regions=[(1.44, 1.52)])
         settings = ModelSettings(backend="numba", burn_in=1, max_iterations=2)
         fit_tasks([FitTask(small.spectra[0], small.metabolites, small.regions)], settings)

@@ -46,9 +46,9 @@ class ModelSettings:
     """The paper's c."""
     shrinkage_rate: float = 0.003
     """The paper's d."""
-    bound_level: float = -2.5
+    bound_level: float = -1.5
     """The paper's h. After a search it counts from the local baseline."""
-    bound_precision: float = 0.01
+    bound_precision: float = 0.02
     """The paper's r."""
 
     def __post_init__(self) -> None:
@@ -63,7 +63,7 @@ class ModelSettings:
             raise InputError(f"bound_level must be a finite number, not {self.bound_level}.")
         if not 0 <= self.burn_in < self.max_iterations:
             raise InputError(
-                f"burn_in ({self.burn_in}) must be 0 or more, and below max_iterations ({self.max_iterations})."
+                f"burn_in ({self.burn_in}) must be from 0 to below max_iterations ({self.max_iterations})."
             )
         if self.draws < 10:
             raise InputError(f"draws must be 10 or more, not {self.draws}.")

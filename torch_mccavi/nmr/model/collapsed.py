@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_mccavi.nmr.model import bound
-from torch_mccavi.nmr.model.knobs import kn
 from torch_mccavi.nmr.model.newton import Linearisation, newton_step
 from torch_mccavi.nmr.model.priors import Prior
 from torch_mccavi.nmr.model.problem import Problem
@@ -26,7 +25,7 @@ class Posterior:
 def collapsed_step(
     posterior: Posterior, linear: Linearisation, precision: Tensor, noise_precision: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    """The new parameters and the curvature, given each coefficient's prior precision and θ of shape (B, 1)."""
+    """The new parameters and the curvature, given the coefficients' prior precisions and θ as (B, 1)."""
     problem = posterior.problem
     residual = problem.data - linear.signal
     weight = noise_precision * precision / (1 + precision)

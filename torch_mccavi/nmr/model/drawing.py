@@ -6,9 +6,10 @@ import numpy as np
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.grid import Axis, inside
+from torch_mccavi.nmr.model.layout import AREA, BLUNTNESS, ROOF, SHIFT, STRETCH, WIDTH
 from torch_mccavi.nmr.model.lineshape import NODES, shape_table
 from torch_mccavi.nmr.model.prepare import Prepared
-from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, ROOF, SHIFT, STRETCH, WIDTH, taper
+from torch_mccavi.nmr.model.problem import taper
 
 VISIBLE_HALF_WIDTHS = 14
 REFINEMENT = 8
@@ -22,6 +23,10 @@ class Drawing:
     wavelets: Array
     curves: list[tuple[int, Array]]
     """For each multiplet, its first visible point and its values from there."""
+
+
+def _look_up(shape: Array, u: Array) -> Array:
+    return np.interp(u / (1 + np.abs(u)), np.linspace(-1, 1, NODES), shape)
 
 
 def _between_points(values: Array, place: Array, averaged: int) -> Array:
@@ -42,7 +47,8 @@ def draw_fit(
     working = np.flatnonzero(axis.measured)
     nearest = working[np.round(np.interp(hz, axis.hz[working], np.arange(len(working)))).astype(int)]
     place = nearest + np.clip((hz - axis.hz[nearest]) / prepared.grid.spacing_hz, -1.5, 1.5)
-    table, nodes = shape_table() @ np.r_[1.0, common[1:]], np.linspace(-1, 1, NODES)
+    table = shape_table() @ np.r_[1.0, common[1:]]
+    blur = prepared.grid.spacing_hz * np.sqrt((1 - prepared.grid.averaged**-2) / 12)
     total, curves = np.zeros(len(hz)), []
     for placement, own in zip(prepared.placements, local, strict=False):
         gain = taper(placement.first, placement.last, place)
@@ -53,11 +59,10 @@ def draw_fit(
         )
         u = (hz[at, None] - centres) / half_width
         areas = amounts[placement.metabolite] * (1 + own[AREA]) * lines.areas * (1 + own[ROOF] * lines.lean)
-        curve = (
-            gain[at]
-            * (np.interp(u / (1 + np.abs(u)), nodes, table + own[BLUNTNESS] * shape_table()[:, 1]) @ areas)
-            / half_width
-        )
+        shape = table + own[BLUNTNESS] * shape_table()[:, 1]
+        # The shape was fitted to averaged points; taking off its curvature undoes their blur.
+        left, middle, right = (_look_up(shape, u + side * blur / half_width) for side in (-1, 0, 1))
+        curve = gain[at] * ((2 * middle - (left + right) / 2) @ areas) / half_width
         total[at] += curve
         visible = (u.max(axis=1) > -VISIBLE_HALF_WIDTHS) & (u.min(axis=1) < VISIBLE_HALF_WIDTHS)
         curves.append((int(at[visible][0]) if visible.any() else 0, curve[visible]))

@@ -104,7 +104,7 @@ def _even_runs(spectrum: Spectrum, regions: tuple[Region, ...]) -> tuple[list[tu
     chosen = np.flatnonzero(inside(spectrum.ppm, regions))
     hz = spectrum.ppm[chosen] * spectrum.mhz
     steps = np.diff(hz)
-    breaks = (np.diff(chosen) > 1) | (steps > 4 * np.median(steps)) if len(steps) else steps > 0
+    breaks = (np.diff(chosen) > 1) | (steps > 10 * np.median(steps)) if len(steps) else steps > 0
     runs = [run for run in np.split(np.arange(len(hz)), np.flatnonzero(breaks) + 1) if len(run) >= MIN_POINTS]
     if not runs:
         raise InputError(f"Spectrum {spectrum.name}: no region holds {MIN_POINTS} or more of its points.")
@@ -141,7 +141,9 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
             missing = round((hz[0] - previous.hz[-1]) / spacing) - 1
             first = previous.first + len(previous.hz) + min(max(missing, 0), BRIDGE)
         segments.append(Segment(first, hz, values))
-    return Grid(tuple(segments), spacing, group, width, estimate_noise([segment.values for segment in segments]))
+    return Grid(
+        tuple(segments), spacing, group, width, estimate_noise([segment.values for segment in segments])
+    )
 
 
 @dataclass(frozen=True, eq=False)

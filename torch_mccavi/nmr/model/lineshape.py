@@ -51,7 +51,7 @@ class _ShimmedLines:
 
 
 def _departures(u: Array, step: Array) -> Array:
-    """Each of the family, less the partly Gaussian line that fits it best, at that line's centre and width."""
+    """Each of the family less the partly Gaussian line that fits it best, in that line's coordinates."""
     family, lorentzian = _ShimmedLines(), _lorentzian(u)
     blunting = _gaussian(u) - lorentzian
     usual = lorentzian + 0.25 * blunting

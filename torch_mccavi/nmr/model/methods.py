@@ -36,9 +36,7 @@ def find_start(problem: Problem, settings: ModelSettings) -> Start:
     posterior = Posterior(
         problem,
         initial_prior(problem) if learned else paper_prior(problem),
-        Shrinkage(
-            problem.data, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"
-        ),
+        Shrinkage(problem, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"),
         torch.full_like(problem.data, settings.bound_level),
         settings.bound_precision,
     )

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model import compiled
+from torch_mccavi.nmr.model.compiled import bridge
+from torch_mccavi.nmr.model.layout import AREA, LOCALS, SHIFT, WIDTH
 from torch_mccavi.nmr.model.priors import Prior
-from torch_mccavi.nmr.model.problem import AREA, LOCALS, SHIFT, WIDTH, Problem
+from torch_mccavi.nmr.model.problem import Problem
 from torch_mccavi.nmr.model.templates import add_rows, amplitudes, derivatives, take
 
 LARGEST_LOCAL_STEP = (0.3, 0.7, 0.2, 0.15, 0.02, 0.25)
@@ -16,7 +17,7 @@ LARGEST_COMMON_STEP = 0.2
 def gram(problem: Problem, local: Tensor, wide: Tensor, weight: Tensor) -> Tensor:
     """Weighted inner products of windowed columns (B, U, LOCALS, L), followed by whole ones (B, K, n)."""
     if problem.compiled:
-        return compiled.gram(problem, local, wide, weight)
+        return bridge.gram(problem, local, wide, weight)
     spectra, count, _, length = local.shape
     weighted = local * problem.windows(weight)[:, :, None]
     first, second = problem.pairs.unbind(-1)
@@ -86,7 +87,10 @@ class Linearisation:
         """JᵀΛJ for a weight on each wavelet coefficient, plus the same for a weight on each point."""
         problem, parts = self.problem, []
         if coefficient_weight is not None:
-            local, wide = problem.transform.forward_window(self.local), problem.transform.forward(self.wide)
+            local, wide = (
+                problem.transform.forward_window(self.local, problem.extent),
+                problem.transform.forward(self.wide),
+            )
             parts.append(gram(problem, local, wide, coefficient_weight))
         if point_weight is not None:
             parts.append(gram(problem, self.local, self.wide, point_weight))

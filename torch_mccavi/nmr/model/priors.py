@@ -6,35 +6,32 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.knobs import kn
-from torch_mccavi.nmr.model.problem import (
-    AREA,
-    BLUNTNESS,
-    COMMONS,
-    LOCALS,
-    ROOF,
-    SHIFT,
-    STRETCH,
-    WIDTH,
-    Problem,
-)
+from torch_mccavi.nmr.model.layout import AREA, BLUNTNESS, COMMONS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
+from torch_mccavi.nmr.model.problem import Problem
 
 SHIFT_LIMIT_IN_SD = 3.0
-# Columns: area, shift, log width, roof, stretch, bluntness.
-LOCAL_SD = (kn("sa", 0.04), 1.0, kn("sw", 0.1), kn("sro", 0.01), kn("sst", 0.003), kn("sb", 0.03))
-LEAST_LOCAL_SD = (0.001, 1.0, 0.004, 0.001, 0.0003, 0.002)
-RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
+
+# Columns: area, shift, log width, roof, stretch, bluntness. The shift's entries come from its limit.
+LOCAL_SD = (0.03, 1.0, 0.1, 0.01, 0.003, 0.03)
 LOCAL_LOWER = (-0.9, 0.0, -0.9, -0.9, -0.15, -0.8)
 LOCAL_UPPER = (4.0, 0.0, 1.4, 0.9, 0.15, 1.0)
-# Columns: log half width, then the line shape's terms.
-COMMON_SD = (0.7, kn("sg", 0.2), 0.06, *[kn("fine", 0.7)] * (COMMONS - 3))
+RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
+# The range of the spread learned from a spectrum, and the Student-t for a multiplet that strays alone.
+LEAST_LOCAL_SD = (0.001, 1.0, 0.004, 0.001, 0.0003, 0.002)
+MOST_LOCAL_SD = (1.0, 1.0, 1.0, 0.04, 0.01, 1.0)
+TAIL_DEGREES = (10.0, 4.0, 4.0, 10.0, 10.0, 4.0)
+EXCESS_AREA_DEGREES = 1.5
+"""Too much area is commoner than too little: an unknown peak may lie underneath."""
+IMAGINED_MEMBERS = 1.5
+
+# Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
+COMMON_SD = (0.7, 0.2, 0.06, *[0.7] * (COMMONS - 3))
 COMMON_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (COMMONS - 3))
-USUAL_GAUSSIAN_SHARE = kn("mg", 0.2)
+USUAL_GAUSSIAN_SHARE = 0.2
 FINE_TERMS = slice(3, None)
-LEAST_FINE_SD = kn('lf', 0.1)
+LEAST_FINE_SD = 0.1
+
 PINNED_PRECISION = 1e12
-TAIL_DEGREES = (kn("ta", 10.0), 4.0, kn("tw", 4.0), kn("tr", 10.0), kn("tr", 10.0), kn("tb", 4.0))
-"""Degrees of freedom of the Student-t that lets one multiplet stray further than the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +71,10 @@ def _known_variance(problem: Problem) -> Tensor:
 
 def _relative_variance(problem: Problem) -> Tensor:
     """A metabolite's largest multiplet has the most trustworthy area, (B, U, LOCALS)."""
-    largest = problem.protons.gather(1, problem.members.flatten(1)).view_as(problem.members).amax(2)
+    largest = problem.of_members(problem.protons).amax(2)
     relative = problem.protons.new_ones(*problem.protons.shape, LOCALS)
     ratio = largest.gather(1, problem.owner) / problem.protons.clamp_min(1e-9)
-    relative[..., AREA] = ratio.clamp(1, 3) ** kn("apow", 2.0)
+    relative[..., AREA] = ratio.clamp(1, 3) ** 2
     return relative
 
 
@@ -122,8 +119,8 @@ def paper_prior(problem: Problem) -> Prior:
 
 
 def _spread(square: Tensor, determined: Tensor, least: Tensor | float, dim: int) -> Tensor:
-    """MacKay's estimate of a group's variance, with one imagined member at `least`."""
-    return (square.sum(dim, keepdim=True) + least**2) / (determined.sum(dim, keepdim=True) + 1)
+    """MacKay's estimate of a group's variance, held down by imagined members that stray by about `least`."""
+    return (square.sum(dim, keepdim=True) + least**2) / (determined.sum(dim, keepdim=True) + IMAGINED_MEMBERS)
 
 
 def learn_spreads(problem: Problem, prior: Prior, parameters: Tensor, variance: Tensor) -> Prior:
@@ -137,8 +134,10 @@ def learn_spreads(problem: Problem, prior: Prior, parameters: Tensor, variance: 
     relative = _relative_variance(problem)
     local_square = local_square / relative
     degrees = _row(problem, TAIL_DEGREES).expand_as(known).clone()
-    degrees[..., AREA] = torch.where(problem.split(parameters)[1][..., AREA] > 0, kn("tap", 1.5), degrees[..., AREA])
-    most = _row(problem, (1.0, 1.0, 1.0, kn("mr", 0.04), kn("ms", 0.01), 1.0)) ** 2
+    degrees[..., AREA] = torch.where(
+        problem.split(parameters)[1][..., AREA] > 0, EXCESS_AREA_DEGREES, degrees[..., AREA]
+    )
+    most = _row(problem, MOST_LOCAL_SD) ** 2
     least = _row(problem, LEAST_LOCAL_SD)
     typical = _spread(local_square * ordinary, local_seen * ordinary, least, 1)
     for _ in range(4):

@@ -14,20 +14,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.nmr.model.grid import lay_out, lower_envelope
-from torch_mccavi.nmr.model.knobs import kn
-from torch_mccavi.nmr.model.lineshape import TERMS, shape_table
+from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
+from torch_mccavi.nmr.model.lineshape import shape_table
 from torch_mccavi.nmr.model.prepare import Placement, Prepared
-from torch_mccavi.nmr.model.wavelets import SPAN, TILE, WaveletTransform
+from torch_mccavi.nmr.model.tiled import WaveletTransform
+from torch_mccavi.nmr.model.wavelets import SPAN, TILE
 
-AREA, SHIFT, WIDTH, ROOF, STRETCH, BLUNTNESS = range(6)
-LOCALS = 6
-"""Each multiplet's own parameters: relative excess area, shift, log width offset, roof, relative change in
-its lines' spacing, and extra Gaussian share, as unresolved couplings give."""
-COMMONS = 1 + len(TERMS)
-"""The log half width, then the line shape's terms."""
 TAIL, TAPER = 24, 56
 """Points beyond a multiplet's reach that keep its full tails, and over which they then fade to nothing."""
-ENVELOPE_HZ = kn("env", 30.0)
+ENVELOPE_HZ = 30.0
 PHASE_MIDDLE = 0.33
 
 
@@ -47,7 +42,7 @@ class Problem:
     window: Tensor  # (B, U, L), indices of points
     hz: Tensor  # (B, U, L)
     gain: Tensor  # (B, U, L)
-    extent: Tensor  # (B, U, 2), the part of the window where the gain is not 0
+    extent: Tensor  # (B, U, 2), the tiles of the window where the gain is not 0
     origin: Tensor  # (B, U), Hz at the window's start if the spacing never broke
     owner: Tensor  # (B, U), metabolite
     protons: Tensor  # (B, U), 0 for padding
@@ -146,7 +141,7 @@ def _search_range(placement: Placement, prepared: Prepared) -> tuple[float, floa
 
 def _scan_points(prepared: Prepared, window: NDArray[np.int64]) -> NDArray[np.int64]:
     grid, rows = prepared.grid, []
-    reach = max(kn("sr", 1.3) * grid.width_hz / grid.spacing_hz, 3.0)
+    reach = max(1.3 * grid.width_hz / grid.spacing_hz, 3.0)
     for placement, indices in zip(prepared.placements, window, strict=True):
         lines = placement.centre + PHASE_MIDDLE + placement.lines.offsets_hz / grid.spacing_hz
         rows.append(np.flatnonzero(np.abs(indices[:, None] - lines).min(axis=1) <= reach))
@@ -161,7 +156,9 @@ def _arrays(prepared: Prepared, unit: float, points: int, length: int) -> dict[s
     start = np.clip((first + last - length + TILE) // 2 // TILE * TILE, 0, points - length)
     window = start + np.arange(length)
     fade = taper(first, last, window)
-    extent = np.stack([(fade > 0).argmax(1), length - (fade[:, ::-1] > 0).argmax(1)], axis=1)
+    extent = np.stack(
+        [(fade > 0).argmax(1) // TILE * TILE, length - (fade[:, ::-1] > 0).argmax(1) // TILE * TILE], axis=1
+    )
     pairs, colour = _overlaps(start + extent)
     owner = np.array([p.metabolite for p in placements])
     members = np.full((prepared.metabolites, np.bincount(owner).max()), -1)
@@ -212,7 +209,7 @@ def _stack(name: str, arrays: list[NDArray[Any]], multiplets: int) -> NDArray[An
     if name == "window":
         stacked[:] = np.arange(shape[1])
     for row, array in enumerate(arrays):
-        stacked[(row, *(slice(size) for size in array.shape))] = array
+        stacked[(slice(row, row + 1), *(slice(size) for size in array.shape))] = array
     return stacked % multiplets if indexes_multiplets else stacked
 
 
@@ -245,7 +242,7 @@ def build_problem(
         **tensors,
         colours=int(arrays["colour"].max()) + 1,
         largest_lag=int((arrays["max_shift"] / arrays["spacing"][:, None]).max()) + 1,
-        transform=WaveletTransform(length, tensors["data"]),
+        transform=WaveletTransform(tensors["data"], compiled),
         intensity_unit=units,
         compiled=compiled,
     )

@@ -7,6 +7,7 @@ unknown signal is not negative.
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,25 +15,26 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model import compiled
-from torch_mccavi.nmr.model.knobs import kn
+from torch_mccavi.nmr.model.compiled import bridge
+from torch_mccavi.nmr.model.layout import SHIFT
 from torch_mccavi.nmr.model.priors import SHIFT_LIMIT_IN_SD, Prior
-from torch_mccavi.nmr.model.problem import SHIFT, Problem
+from torch_mccavi.nmr.model.problem import Problem
 from torch_mccavi.nmr.model.templates import multiplet_curves, take, unit_curves
 
-PHASES = kn("phases", 3)
+PHASES = 3
 """Shifts tried within the spacing of two points."""
-AMOUNTS = 48
-AMOUNT_RANGE = kn("range", 500.0)
-BANDS = 3
-FILTER_REACH = 9
-NOISE_ENERGY = kn("s2", 4.0)
-MISFIT = kn("eps", 0.1)
+AMOUNTS, AMOUNT_RANGE = 48, 500.0
+BANDS, FILTER_REACH = 3, 9
+NOISE_ENERGY = 4.0
+"""What noise leaves in the bands together, with a margin."""
+MISFIT = 0.1
 """The share of a template that may be left over, from the grid's coarseness and the line shape."""
-EXCESS_TOLERANCE = kn("tol", 0.15)
-EVIDENCE_PER_POINT = kn("temp", 0.5)
-SIZE_PREFERENCE = kn("size", 1.0)
-AREA_SCALE, AREA_TAIL = kn("ascale", 0.12), kn("atail", 4.0)
+EXCESS_TOLERANCE = 0.15
+"""The share of a template that may rise above the data without penalty."""
+EVIDENCE_PER_POINT = 0.5
+AREA_SCALE, AREA_TAIL = 0.12, 4.0
+"""The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
+CLEAR_SCORE = 6.0
 
 
 @cache
@@ -44,15 +46,8 @@ def band_filters() -> Array:
         weights = np.exp(-0.5 * (taps / sd) ** 2)
         return weights / weights.sum()
 
-    fine, middle, coarse = kn("fs", [0.9, 1.1, 1.8])
-    bands = np.stack(
-        [
-            -np.gradient(np.gradient(blur(fine / 2))) if kn("gg", 0) else blur(fine) - blur(1.4 * fine),
-            np.gradient(blur(middle) - blur(2.5 * middle)),
-            blur(coarse) - blur(1.7 * coarse),
-        ],
-        1,
-    )
+    fine, slope, coarse = blur(0.9) - blur(1.26), np.gradient(blur(1.1) - blur(2.75)), blur(1.8) - blur(3.06)
+    bands = np.stack([fine, slope, coarse], axis=1)
     return bands / np.linalg.norm(bands, axis=0)
 
 
@@ -63,8 +58,6 @@ class Landscape:
     amounts: Tensor  # (B, M, AMOUNTS)
     score: Tensor  # (B, M, AMOUNTS)
     shift: Tensor  # (B, U, AMOUNTS), the best for each amount of the metabolite
-    amplitude: Tensor  # (B, U, AMOUNTS), the multiplet's own best amount
-    multiplet_score: Tensor  # (B, U, AMOUNTS)
 
 
 def shift_scores(
@@ -101,7 +94,7 @@ class Scanner:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._filters = torch.from_numpy(band_filters()).to(problem.data)
-        like = {"dtype": problem.data.dtype, "device": problem.data.device}
+        like: dict[str, Any] = {"dtype": problem.data.dtype, "device": problem.data.device}
         spacing = problem.spacing[:, None, None]
         self._hz = problem.origin[..., None] + spacing * torch.arange(problem.hz.shape[2], **like)
         self._valid = problem.windows(problem.measured) * ((problem.hz - self._hz).abs() < spacing)
@@ -113,7 +106,7 @@ class Scanner:
             self._shifts <= problem.search_range[..., 1:]
         )
         log_prior = (-0.5 * (SHIFT_LIMIT_IN_SD * self._shifts / limit) ** 2).masked_fill(~allowed, -torch.inf)
-        self._log_prior = (kn("pw", 1.0) * log_prior).unflatten(2, (-1, PHASES))
+        self._log_prior = log_prior.unflatten(2, (-1, PHASES))
         self._steps = torch.linspace(-np.log(AMOUNT_RANGE), 0, AMOUNTS, **like)
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = AREA_TAIL * (distance**2 / 2).log1p()
@@ -138,18 +131,20 @@ class Scanner:
         channels = self._channels(torch.stack(curves, 2))
         at = problem.scan_points.clamp_min(0)[:, :, None, None].expand(-1, -1, PHASES, 1 + BANDS, -1)
         self._template = channels.gather(4, at).contiguous()
-        room = (problem.windows(problem.data - problem.envelope) * self._valid * (problem.gain > 0.99)).amax(
-            2
+        self._amounts = self._largest_amounts(curves[0].amax(2))[..., None] * self._steps.exp()
+
+    def _largest_amounts(self, height: Tensor) -> Tensor:
+        """The top of each metabolite's grid, from the tallest peak that each multiplet can reach."""
+        problem = self.problem
+        room = problem.windows(problem.data - problem.envelope) * self._valid * (problem.gain > 0.99)
+        most = problem.of_members(
+            torch.where(problem.protons > 0, room.amax(2).clamp_min(5) / height, torch.inf)
         )
-        height = curves[0].amax(2)
-        most = torch.where(problem.protons > 0, room.clamp_min(5) / height, torch.nan)
-        most = take(most, problem.members.flatten(1)).view_as(problem.members)
-        # Twice what the second least roomy multiplet could hold: one of them may be missing.
-        ranked = pad(most.nan_to_num(torch.inf), (0, 1), value=torch.inf).sort(2).values
-        top = torch.where(
-            ranked[..., 1].isfinite(), torch.minimum(ranked[..., 1], 4 * ranked[..., 0]), ranked[..., 0]
+        least, second = pad(most, (0, 1), value=torch.inf).sort(2).values[..., :2].unbind(2)
+        # One multiplet may be much weaker than listed, so the one with least room does not decide alone.
+        return 1.4 * torch.where(second.isfinite(), torch.minimum(second, 4 * least), least).nan_to_num(
+            posinf=1.0
         )
-        self._amounts = 1.4 * top.nan_to_num(posinf=1.0)[..., None] * self._steps.exp()
 
     def __call__(self, parameters: Tensor) -> Landscape:
         """Scan each multiplet with all the others where `parameters` has them."""
@@ -157,20 +152,19 @@ class Scanner:
         curves = multiplet_curves(problem, parameters)
         residual = problem.data - problem.assemble(curves)
         whole = torch.cat([(residual - problem.envelope)[:, None], self.bands(residual)], 1)
-        target = take(whole.mT, problem.window.flatten(1)).unflatten(1, (problem.multiplets, -1)).mT
-        target = target + self._channels(curves)
-        amounts = take(self._amounts, problem.owner)
+        others_removed = take(whole.mT, problem.window.flatten(1)).unflatten(1, (problem.multiplets, -1)).mT
+        target, amounts = others_removed + self._channels(curves), take(self._amounts, problem.owner)
         arguments = target, self._valid, self._template, problem.scan_points, self._log_prior, amounts
         if problem.compiled:
             constants = NOISE_ENERGY, MISFIT, EXCESS_TOLERANCE, EVIDENCE_PER_POINT
-            own, shift_index = compiled.shift_scores(arguments, constants)
+            own, shift_index = bridge.shift_scores(arguments, constants)
         else:
             own, shift_index = shift_scores(*arguments)
         score, own_index = (own[:, :, None] - self._area_cost).max(3)
         score = score * (problem.protons > 0)[..., None]
         total = take(score, problem.members.flatten(1)).unflatten(1, (problem.metabolites, -1)).sum(2)
-        total = total + SIZE_PREFERENCE * (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0) * (
-            total / 6
-        ).clamp(0, 1)
+        # Of two clear matches the taller is favoured, because tall unknown peaks are rarer.
+        log_size = (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0)
+        total = total + log_size * (total / CLEAR_SCORE).clamp(0, 1)
         shift = self._shifts.expand(-1, problem.multiplets, -1).gather(2, shift_index.gather(2, own_index))
-        return Landscape(self._amounts, total, shift, amounts.gather(2, own_index), score)
+        return Landscape(self._amounts, total, shift)

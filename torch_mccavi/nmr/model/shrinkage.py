@@ -7,15 +7,18 @@ peak raises all of them together. With neighbourhoods of one coefficient this is
 from functools import cache
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.knobs import kn
-from torch_mccavi.nmr.model.wavelets import BAND_OF_SLOT, LEVELS, REACH, TILE, TiledMap, slot_centres
+from torch_mccavi.nmr.model.problem import Problem
+from torch_mccavi.nmr.model.tiled import TiledMap
+from torch_mccavi.nmr.model.wavelets import BAND_OF_SLOT, LEVELS, REACH, TILE, slot_centres
 
-LINE_ENERGY = np.array(kn("g", [1.0, 1.5, 1.3, 1.0, 0.45, 0.08]))
+LINE_ENERGY = np.array([1.0, 1.5, 1.3, 1.0, 0.45, 0.08])
 """A line's relative energy per coefficient, from the scaling coefficients to the finest details."""
+REACH_IN_SPACINGS = 0.7
+NEXT_LEVEL_WEIGHT = 0.4
+BASELINE_REACH_IN_TILES = 1.2
 
 
 @cache
@@ -26,16 +29,19 @@ def neighbourhoods() -> Array:
     bands = np.tile(BAND_OF_SLOT, tiles)
     centres = (slot_centres() + TILE * (np.arange(tiles)[:, None] - REACH)).ravel()
     spacing = 2.0 ** (LEVELS + 1 - (band + bands) / 2)
-    reach = np.hypot(kn("reach", 0.7) * spacing, kn("reach0", 1.0))
-    weights = np.exp(-0.5 * ((centres - centre) / reach) ** 2) * kn("lev", 0.4) ** ((band - bands) ** 2)
+    reach = np.hypot(REACH_IN_SPACINGS * spacing, 1.0)
+    weights = np.exp(-0.5 * ((centres - centre) / reach) ** 2) * NEXT_LEVEL_WEIGHT ** ((band - bands) ** 2)
+    # Scaling coefficients carry the baseline, which says nothing of the peaks on it.
     weights[(band == 0) != (bands == 0)] = 0
-    weights[0] = (bands == 0) * np.exp(-0.5 * ((centres - centre[0]) / (kn("breach", 1.2) * TILE)) ** 2)
-    for _ in range(100):
+    weights[0] = (bands == 0) * np.exp(-0.5 * ((centres - centre[0]) / (BASELINE_REACH_IN_TILES * TILE)) ** 2)
+    weights[weights < 0.01] = 0
+    for _ in range(100):  # Sinkhorn's balancing.
         total = np.sqrt(weights.sum(axis=1))
         weights = weights / total[:, None] / np.tile(total, tiles)
     return weights
 
 
+@cache
 def neighbourhood_size() -> float:
     """The effective number of coefficients behind each precision, averaged over the levels of detail."""
     sizes = 1 / (neighbourhoods() ** 2).sum(axis=1)
@@ -45,15 +51,13 @@ def neighbourhood_size() -> float:
 class Shrinkage:
     """ψ ~ Gamma(`shape`, (`rate` + θ Σ weight ϑ²) / 2), given the coefficients ϑ of its neighbourhood."""
 
-    def __init__(self, data: Tensor, shape: float, rate: float, pooled: bool) -> None:
+    def __init__(self, problem: Problem, shape: float, rate: float, pooled: bool) -> None:
         self.shape = shape + 0.5
-        rates = np.full(TILE, rate)
+        self.rate = rate
         weights = np.eye(TILE, (2 * REACH + 1) * TILE, REACH * TILE)
         if pooled:
             weights = neighbourhoods() / np.tile(LINE_ENERGY[BAND_OF_SLOT], 2 * REACH + 1)
-            rates[0] = kn("brate", rate)
-        self.rate = torch.from_numpy(rates).to(data).repeat(data.shape[1] // TILE)
-        self._pool = TiledMap(weights, data)
+        self._pool = TiledMap(weights, problem.data, problem.compiled)
 
     def posterior_rate(self, scaled_squares: Tensor) -> Tensor:
         """The rate of each ψ, given θϑ²."""
@@ -67,7 +71,10 @@ class Shrinkage:
         return self._pool.transpose(psi)
 
     def settle(self, residual: Tensor, blur: Tensor | float = 0.0, steps: int = 2) -> Tensor:
-        """The precisions that CAVI approaches from open wavelets, at θ = 1 and with the bound left out."""
+        """The precisions that CAVI approaches from open wavelets, at θ = 1 and with the bound left out.
+
+        `blur` is any variance of the residual that comes from the templates.
+        """
         squares = residual**2 + blur
         share: Tensor | float = 1.0
         for _ in range(steps):

@@ -1,6 +1,6 @@
 """Turn a batch's fitted tensors into one result for each spectrum."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import nan
 from typing import Any
@@ -16,15 +16,14 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.chance import UnknownPeaks, chance_of_match, find_unknown_peaks
 from torch_mccavi.nmr.model.drawing import draw_fit
 from torch_mccavi.nmr.model.grid import lay_out
-from torch_mccavi.nmr.model.knobs import kn
+from torch_mccavi.nmr.model.layout import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.lineshape import TERMS
 from torch_mccavi.nmr.model.methods import Start
 from torch_mccavi.nmr.model.prepare import Prepared
 from torch_mccavi.nmr.model.priors import SHIFT_LIMIT_IN_SD
-from torch_mccavi.nmr.model.problem import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.templates import multiplet_curves
 from torch_mccavi.nmr.model.uncertainty import collapsed_spread
-from torch_mccavi.nmr.model.verdict import TAIL, Evidence, Rivals, judge
+from torch_mccavi.nmr.model.verdict import EXCLUDING_SCORE, TAIL, Evidence, Rivals, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
 
 
@@ -34,7 +33,7 @@ class _Estimates:
 
     amounts: Array
     amount_sd: Array
-    degrees: Array
+    unknown_share: Array
     remaining_step: Array
     local: Array
     shift_sd: Array
@@ -67,7 +66,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     estimates = {
         "amounts": amounts,
         "amount_sd": amount_sd,
-        "degrees": spread.degrees,
+        "unknown_share": spread.unknown_share,
         "remaining_step": problem.split(spread.remaining_step)[0],
         "local": local,
         "shift_sd": local_sd[..., SHIFT],
@@ -91,7 +90,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     return estimates | {"amount_trace": amount_trace.transpose(0, 1), "noise_trace": noise_trace.T}
 
 
-def _rivals(fit: _Estimates, metabolite: int, own: list[int], chance: Callable[[Array], Array]) -> Rivals | None:
+def _rivals(fit: _Estimates, metabolite: int, own: list[int]) -> Rivals | None:
     if fit.grid is None or fit.grid_score is None or fit.grid_shift is None:
         return None
     amounts, scores, amount = fit.grid[metabolite], fit.grid_score[metabolite], fit.amounts[metabolite]
@@ -99,8 +98,15 @@ def _rivals(fit: _Estimates, metabolite: int, own: list[int], chance: Callable[[
     near = np.abs(np.log(amounts / np.clip(amount, amounts[0], amounts[-1]))) < 0.15
     rival = ~near & elsewhere.any(axis=0) & (scores > 0)
     # If a smaller rival is right, the fitted peaks are unknown ones, which is unlikely if they are tall.
-    plausibility = np.minimum(chance(np.array([amount])) / chance(amounts), 1)
-    return Rivals(amounts[rival], scores[rival], plausibility[rival], float(scores[near].max()))
+    plausibility = np.minimum(amounts / max(amount, amounts[0]), 1)
+    allowed = amounts[scores >= max(scores.max(), 0) - EXCLUDING_SCORE]
+    return Rivals(
+        amounts[rival],
+        scores[rival],
+        plausibility[rival],
+        float(scores[near].max()),
+        float(allowed.max(initial=0)),
+    )
 
 
 def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: UnknownPeaks) -> Evidence | None:
@@ -110,26 +116,21 @@ def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: Unkno
     mhz, local, amount = prepared.task.spectrum.mhz, fit.local[own], float(fit.amounts[metabolite])
     placements = [prepared.placements[u] for u in own]
     limits = np.array([placement.multiplet.max_shift * mhz for placement in placements])
-    reach = np.hypot(
-        local[:, SHIFT], np.maximum(kn("reachsd", 0.5) * limits / SHIFT_LIMIT_IN_SD, np.exp(fit.common[0]))
-    )
-
-    def chance(amounts: Array) -> Array:
-        each = [
-            chance_of_match(peaks, placement.lines, amounts, placement.multiplet.position * mhz, distance)
-            for placement, distance in zip(placements, reach, strict=True)
-        ]
-        return np.prod(each, axis=0).clip(1e-300)
-
-    misfit, size = fit.sharp_misfit[own].sum(axis=0)
+    reach = np.hypot(local[:, SHIFT], np.maximum(limits / 2 / SHIFT_LIMIT_IN_SD, np.exp(fit.common[0])))
+    chances = [
+        chance_of_match(peaks, placement.lines, amount, placement.multiplet.position * mhz, distance)
+        for placement, distance in zip(placements, reach, strict=True)
+    ]
+    # A small multiplet buried under unknown peaks must not speak for the metabolite.
+    misfit, size = fit.sharp_misfit[own].min(axis=1).sum(), fit.sharp_misfit[own, 1].sum()
     ratios = np.exp(np.abs(np.log1p(local[:, AREA])))
     return Evidence(
         mean=amount,
         sd=float(fit.amount_sd[metabolite]),
-        degrees=float(fit.degrees[metabolite]),
+        unknown_share=float(fit.unknown_share[metabolite]),
         limits=None if fit.limits is None else (fit.limits[metabolite, 0], fit.limits[metabolite, 1]),
-        rivals=_rivals(fit, metabolite, own, chance),
-        chance=float(chance(np.array([amount]))[0]),
+        rivals=_rivals(fit, metabolite, own),
+        chance=float(np.prod(chances)),
         misfit=float(np.sqrt(misfit / max(size, 1e-300))),
         area_ratio=float(ratios.max()),
         at_limit=bool(((np.abs(local[:, SHIFT]) > 0.97 * limits) & (limits > 0)).any()),

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model import compiled
+from torch_mccavi.nmr.model.compiled import bridge
+from torch_mccavi.nmr.model.layout import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
 from torch_mccavi.nmr.model.lineshape import NODES
-from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH, Problem
+from torch_mccavi.nmr.model.problem import Problem
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ class _LineTerms:
 def unit_curves(problem: Problem, parameters: Tensor, hz: Tensor, gain: Tensor) -> Tensor:
     """Each multiplet at unit amplitude, (B, U, L), at the offsets `hz` and multiplied by `gain`."""
     if problem.compiled and not parameters.requires_grad:
-        return compiled.unit_curves(problem, parameters, hz, gain)
+        return bridge.unit_curves(problem, parameters, hz, gain)
     lines = _LineTerms(problem, parameters, hz)
     return gain * add_rows(lines.height * lines.shape, problem.line_owner, problem.multiplets)
 
@@ -75,7 +76,7 @@ def derivatives(problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
     and Tβ followed by its derivatives by the line shape's terms, (B, 1 + terms, n)."""
     amplitude = amplitudes(problem, parameters)
     if problem.compiled:
-        return compiled.derivatives(problem, parameters, amplitude)
+        return bridge.derivatives(problem, parameters, amplitude)
     lines = _LineTerms(problem, parameters, problem.hz)
 
     def by_multiplet(values: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.knobs import kn
 from torch_mccavi.nmr.model.newton import Linearisation, factorise
 from torch_mccavi.nmr.model.shrinkage import neighbourhood_size
 
@@ -22,7 +21,7 @@ LEVERAGE_ROUNDS = 2
 @dataclass(frozen=True, eq=False)
 class Spread:
     variance: Tensor  # (B, P)
-    degrees: Tensor  # (B, M), of the Student-t for each amount
+    unknown_share: Tensor  # (B, M), the part of each amount's variance that is due to unknown signal
     remaining_step: Tensor  # (B, P), how far a Newton step would still move
 
 
@@ -62,12 +61,11 @@ def collapsed_spread(posterior: Posterior, parameters: Tensor, noise_precision: 
     variance = covariance.diagonal(dim1=1, dim2=2).to(parameters.dtype).clone()
 
     # Where wavelets are open, each weight rests on a few neighbours. Meier's (1953) term for a mean with
-    # estimated weights, and Satterthwaite's degrees of freedom, apply to that part of the variance.
+    # estimated weights applies to that part of the variance.
     moved = transform.forward(linear.push_forward(covariance[:, : problem.metabolites]))
     open_share = (1 - _weight(precision)) ** 2
     estimated = (moved.square() * (theta * _weight(precision) * open_share)[:, None]).sum(2)
-    size = kn("nu", neighbourhood_size())
+    correction = 4 / neighbourhood_size()
     amounts = problem.split(variance)[0]
-    amounts += kn("meier", 4) / size * estimated
-    degrees = size / (estimated * (1 + kn("meier", 4) / size) / amounts).clamp_min(0.05) ** 2
-    return Spread(variance, degrees, remaining)
+    amounts += correction * estimated
+    return Spread(variance, (1 + correction) * estimated / amounts, remaining)

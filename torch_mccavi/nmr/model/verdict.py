@@ -6,17 +6,22 @@ import numpy as np
 from scipy.special import ndtr, stdtr
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.knobs import kn
+from torch_mccavi.nmr.model.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.results import AMBIGUOUS, NOT_CONVERGED, POOR_FIT, SHIFT_AT_LIMIT, Concentration
 
 TAIL = 0.025
-SCORE_TEMPERATURE = kn("T", 2.0)
+SKEW = 0.25
+"""Unknown peaks only add, so the part of an error that they cause is more often upward."""
+SCORE_TEMPERATURE = 2.0
 """The search's scores count neighbouring points as independent, and so overstate the odds."""
+EXCLUDING_SCORE = 2 * SCORE_TEMPERATURE
+RIVAL_RELATIVE_SD = 0.1
 AMBIGUOUS_ABOVE = 0.1
-DETECTION_SD = kn("dz", 3.0)
-DETECTION_SCORE = kn("ds", 4.0)
-DETECTION_CHANCE = kn("dc", 0.1)
-POOR_MISFIT = 0.3
+DETECTION_SD = 3.5
+DETECTION_SCORE = 9.0
+SCORE_FOR_MISFIT = 6.3
+DETECTION_CHANCE = 0.06
+POOR_MISFIT = 0.45
 POOR_AREA_RATIO = 1.5
 UNSETTLED_SD = 1.5
 
@@ -30,13 +35,15 @@ class Rivals:
     plausibility: Array
     """A further factor on each rival's odds."""
     own_score: float
+    largest_allowed: float
+    """The largest amount that the data do not rule out at some shift."""
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     mean: float
     sd: float
-    degrees: float
+    unknown_share: float
     limits: tuple[float, float] | None
     """Quantiles of draws, from the methods that make them."""
     rivals: Rivals | None
@@ -53,7 +60,7 @@ class Evidence:
 
 def _rival_weights(rivals: Rivals) -> Array:
     """The probability of each rival amount; the fitted assignment has the rest."""
-    odds = np.exp(np.minimum((rivals.scores - rivals.own_score) / SCORE_TEMPERATURE, 0)) * rivals.plausibility**kn('pl', 1.0)
+    odds = np.exp(np.minimum((rivals.scores - rivals.own_score) / SCORE_TEMPERATURE, 0)) * rivals.plausibility
     # A rival spans several grid points, and counts once, by its best.
     odds *= odds.max(initial=0) / max(odds.sum(), 1e-300)
     return odds / (1 + odds.sum())
@@ -61,15 +68,21 @@ def _rival_weights(rivals: Rivals) -> Array:
 
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
     """The root mean square distance from the estimate, and the 95% limits."""
-    mean, sd, degrees = evidence.mean, evidence.sd, evidence.degrees
+    mean, sd, share = evidence.mean, evidence.sd, evidence.unknown_share
+    degrees = neighbourhood_size() / max(share, 0.05) ** 2  # Satterthwaite's.
+    below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
     amounts, weights = amounts[weights > 1e-4], weights[weights > 1e-4]
-    rival_sd = np.hypot(sd, 0.1 * amounts)
-    steps = np.linspace(-6, 6, 121)
+    rival_sd = np.hypot(sd, RIVAL_RELATIVE_SD * amounts)
+    steps = np.linspace(-7.5, 7.5, 301)
     grid = np.unique(
-        np.concatenate([[0.0], mean + sd * steps, *(amounts + rival_sd * steps[::6, None])]).clip(0)
+        np.concatenate([[0.0], mean + sd * steps, *(amounts + rival_sd * steps[::15, None])]).clip(0)
     )
-    below_zero = stdtr(degrees, -mean / sd)
-    cdf = (1 - weights.sum()) * (stdtr(degrees, (grid - mean) / sd) - below_zero) / (1 - below_zero)
+    below_zero = stdtr(degrees, -mean / below)
+    cdf = (
+        (1 - weights.sum())
+        * (stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above)) - below_zero)
+        / (1 - below_zero)
+    )
     cdf += ndtr((grid[:, None] - amounts) / rival_sd) @ weights
     lower, upper = np.interp([TAIL, 1 - TAIL], cdf, grid)
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
@@ -86,8 +99,10 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     detected = (
         stands_out
         and evidence.chance < DETECTION_CHANCE
-        and (not rivals or rivals.own_score > DETECTION_SCORE)
+        and (not rivals or rivals.own_score > DETECTION_SCORE + SCORE_FOR_MISFIT * evidence.misfit)
     )
+    if rivals and not detected:
+        upper = max(upper, rivals.largest_allowed)
     flags = {
         AMBIGUOUS: stands_out and (weights.sum() > AMBIGUOUS_ABOVE or not detected),
         SHIFT_AT_LIMIT: stands_out and evidence.at_limit,

@@ -9,9 +9,7 @@ from functools import cache
 
 import numpy as np
 import pywt
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torch_mccavi.nmr.data import Array
 
@@ -47,52 +45,17 @@ def tile_basis() -> Array:
     return np.array(rows)
 
 
+def supports_of(rows: Array) -> NDArray[np.int64]:
+    """Each row's first non-zero place, and the place after its last."""
+    nonzero = rows != 0
+    return np.stack([nonzero.argmax(1), SPAN - nonzero[:, ::-1].argmax(1)], axis=1)
+
+
 @cache
-def tile_supports() -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Each row of `tile_basis`: its first non-zero point, and the point after its last."""
-    nonzero = tile_basis() != 0
-    return nonzero.argmax(1), SPAN - nonzero[:, ::-1].argmax(1)
+def tile_supports() -> NDArray[np.int64]:
+    return supports_of(tile_basis())
 
 
 def slot_centres() -> Array:
     """Where each of a tile's wavelets has its energy, in points from the tile's start."""
     return tile_basis() ** 2 @ np.arange(SPAN) - REACH * TILE
-
-
-class TiledMap:
-    """A periodic linear map that gives each tile the same (TILE, SPAN) `rows` over the values around it."""
-
-    def __init__(self, rows: Array, like: Tensor) -> None:
-        transposed = rows.reshape(TILE, -1, TILE)[:, ::-1].transpose(1, 0, 2).reshape(SPAN, TILE)
-        self._matrix, self._transposed = (
-            torch.from_numpy(np.ascontiguousarray(matrix)).to(like) for matrix in (rows.T, transposed)
-        )
-
-    @staticmethod
-    def _apply(values: Tensor, matrix: Tensor) -> Tensor:
-        wrapped = torch.cat([values[..., -REACH * TILE :], values, values[..., : REACH * TILE]], -1)
-        return (wrapped.unfold(-1, SPAN, TILE).contiguous() @ matrix).flatten(-2)
-
-    def forward(self, values: Tensor) -> Tensor:
-        return self._apply(values, self._matrix)
-
-    def transpose(self, values: Tensor) -> Tensor:
-        return self._apply(values, self._transposed)
-
-
-class WaveletTransform(TiledMap):
-    """The transform of whole signals, and of windows of `window` points within them."""
-
-    def __init__(self, window: int, like: Tensor) -> None:
-        super().__init__(tile_basis(), like)
-        banded = np.zeros((window, window + 2 * REACH * TILE))
-        for first in range(0, window, TILE):
-            banded[first : first + TILE, first : first + SPAN] = tile_basis()
-        self._window = torch.from_numpy(banded[:, REACH * TILE : -REACH * TILE].T.copy()).to(like)
-
-    def inverse(self, coefficients: Tensor) -> Tensor:
-        return self.transpose(coefficients)
-
-    def forward_window(self, windows: Tensor) -> Tensor:
-        """The coefficients inside a tile-aligned window of a signal that is zero outside it."""
-        return windows @ self._window

@@ -4,8 +4,8 @@ import numpy as np
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
+from torch_mccavi.nmr.model.layout import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
 from torch_mccavi.nmr.model.lineshape import NODES
-from torch_mccavi.nmr.model.problem import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
 
 HALF = (NODES - 1) / 2
 
@@ -123,28 +123,28 @@ def dot(left: Array, right: Array) -> float:
 
 
 @kernel
-def gram(local: Array, wide: Array, weight: Array, window: Indices, pairs: Indices) -> Array:
-    count, _, length = local.shape
-    edge = count * LOCALS
+def gram(local: Array, wide: Array, weight: Array, window: Indices, extent: Indices, pairs: Indices) -> Array:
+    edge = len(local) * LOCALS
     product = np.zeros((edge + len(wide), edge + len(wide)))
-    weighted = np.empty_like(local)
-    for u in range(count):
-        start = window[u, 0]
-        own = weight[start : start + length]
+    weighted, pair = np.empty((LOCALS, local.shape[2])), 0
+    for u in range(len(local)):
+        start, first, end = window[u, 0], extent[u, 0], extent[u, 1]
         for a in range(LOCALS):
-            for i in range(length):
-                weighted[u, a, i] = local[u, a, i] * own[i]
+            row, column, own = weighted[a, first:end], local[u, a, first:end], weight[start + first :]
+            for i in range(len(row)):
+                row[i] = column[i] * own[i]
             for k in range(len(wide)):
-                value = dot(weighted[u, a], wide[k, start : start + length])
+                value = dot(row, wide[k, start + first :])
                 product[u * LOCALS + a, edge + k] = product[edge + k, u * LOCALS + a] = value
-    for pair in range(len(pairs)):
-        u, v = pairs[pair]
-        lag = window[v, 0] - window[u, 0]
-        for a in range(LOCALS):
-            left = weighted[u, a, max(lag, 0) : length + min(lag, 0)]
-            for b in range(LOCALS):
-                value = dot(left, local[v, b, max(-lag, 0) :])
-                product[u * LOCALS + a, v * LOCALS + b] = product[v * LOCALS + b, u * LOCALS + a] = value
+        # Pairs are sorted by their first multiplet.
+        while pair < len(pairs) and pairs[pair, 0] == u:
+            v, pair = pairs[pair, 1], pair + 1
+            lag = window[v, 0] - start
+            low, high = max(first, extent[v, 0] + lag), min(end, extent[v, 1] + lag)
+            for a in range(LOCALS):
+                for b in range(LOCALS):
+                    value = dot(weighted[a, low:high], local[v, b, low - lag :])
+                    product[u * LOCALS + a, v * LOCALS + b] = product[v * LOCALS + b, u * LOCALS + a] = value
     for k in range(len(wide)):
         row = wide[k] * weight
         for j in range(k + 1):

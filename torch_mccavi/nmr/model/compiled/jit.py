@@ -10,8 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
 from torch_mccavi.nmr.model.lineshape import NODES
-from torch_mccavi.nmr.model.problem import COMMONS, LOCALS
 from torch_mccavi.nmr.model.wavelets import SPAN
 
 Indices = NDArray[np.int64]

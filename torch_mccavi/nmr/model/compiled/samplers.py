@@ -5,7 +5,7 @@ import numpy as np
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.compiled.curves import dot, fill_curve, mix_shapes
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
-from torch_mccavi.nmr.model.problem import AREA, COMMONS, LOCALS
+from torch_mccavi.nmr.model.layout import AREA, COMMONS, LOCALS
 from torch_mccavi.nmr.model.wavelets import REACH, TILE
 
 # ruff: noqa: NPY002  (numba's own generator is reached through these names, and is seeded on every call)
@@ -71,8 +71,7 @@ def wavelet_sweeps(
     sd: Array,
     level: Array,
     basis: Array,
-    firsts: Indices,
-    ends: Indices,
+    supports: Indices,
     bound_sd: float,
     clear_sd: float,
     sweeps: int,
@@ -91,8 +90,8 @@ def wavelet_sweeps(
             slack[i], slack[margin + points + i] = slack[points + i], slack[margin + i]
         for k in range(points):
             slot = k % TILE
-            first, end = k - slot + firsts[slot], k - slot + ends[slot]
-            room, wavelet = slack[first:end], basis[slot, firsts[slot] : ends[slot]]
+            first, end = k - slot + supports[slot, 0], k - slot + supports[slot, 1]
+            room, wavelet = slack[first:end], basis[slot, supports[slot, 0] : supports[slot, 1]]
             centre = mean[k] - coefficients[k]
             if _binds(room, wavelet, centre - clear_sd * sd[k], centre + clear_sd * sd[k]):
                 low, high = _limits(room, wavelet)

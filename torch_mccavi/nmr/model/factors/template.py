@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import SampledFactor, Statistics, Step
-from torch_mccavi.nmr.model import compiled
 from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
+from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.factors.template_moves import Proposals, slide_along_ridges, sweeps
+from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
 from torch_mccavi.nmr.model.newton import Linearisation, factorise
-from torch_mccavi.nmr.model.problem import COMMONS, LOCALS
 from torch_mccavi.nmr.model.templates import metabolite_signal
 
 TARGET_ACCEPTANCE = 0.3
@@ -78,7 +78,7 @@ class TemplateFactor(SampledFactor):
         )
 
     def _carry(self, expected: Statistics, target: Tensor) -> Tensor:
-        """Make the templates' half of the joint move; return the target once the wavelets have made theirs."""
+        """Make the templates' half of the joint move; return the target after the wavelets' half."""
         problem = self.posterior.problem
         linear = Linearisation(problem, self.mean)
         moved, _ = collapsed_step(
@@ -98,7 +98,7 @@ class TemplateFactor(SampledFactor):
             target = self._carry(expected, target)
         scale = self.log_scale.exp()[..., None, None]
         proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1])
-        run = compiled.template_sweeps if problem.compiled else sweeps
+        run = bridge.template_sweeps if problem.compiled else sweeps
         self.position, self.mean, residual, square, accepted = run(
             problem, self.posterior.prior, self.position, target, noise_precision, proposals, step
         )

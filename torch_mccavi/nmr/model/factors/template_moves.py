@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torch_mccavi.distributions import sample_truncated_normal
 from torch_mccavi.factors import Step
+from torch_mccavi.nmr.model.layout import AREA, WIDTH
 from torch_mccavi.nmr.model.priors import Prior
-from torch_mccavi.nmr.model.problem import AREA, WIDTH, Problem
+from torch_mccavi.nmr.model.problem import Problem
 from torch_mccavi.nmr.model.templates import multiplet_curves
 
 
@@ -126,7 +127,7 @@ def sweeps(
 def slide_along_ridges(
     problem: Problem, prior: Prior, position: Tensor, generator: torch.Generator
 ) -> Tensor:
-    """Metropolis moves that leave Tβ as it is: an amount against its areas, and the width against its offsets."""
+    """Metropolis moves that keep Tβ: an amount against its areas, and the width against its offsets."""
     amounts, local, common = problem.split(position)
     real = (problem.protons > 0).to(position.dtype)
     precision = problem.split(prior.precision)[1]

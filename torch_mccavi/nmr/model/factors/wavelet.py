@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_mccavi.distributions import sample_truncated_normal
 from torch_mccavi.factors import SampledFactor, Statistics, Step
-from torch_mccavi.nmr.model import compiled
 from torch_mccavi.nmr.model.collapsed import Posterior
+from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.wavelets import BAND_OF_SLOT, REACH, TILE, tile_basis, tile_supports
 
 CLEAR_SD = 5.0
@@ -20,7 +20,7 @@ CLEAR_SD = 5.0
 def independent_classes(points: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Sets of coefficients of one level that share no point: their indices, points and common wavelet."""
     classes = []
-    firsts, ends = tile_supports()
+    firsts, ends = tile_supports().T
     for band in np.unique(BAND_OF_SLOT):
         slots = np.flatnonzero(band == BAND_OF_SLOT)
         first, end, spacing = firsts[slots[0]], ends[slots[0]], TILE // len(slots)
@@ -122,7 +122,7 @@ class WaveletFactor(SampledFactor):
             self.last_signal = expected["signal"].clone()
         if posterior.problem.compiled:
             state = self.coefficients, self.bound, transform.inverse(self.coefficients)
-            offset, square, gap = compiled.wavelet_sweeps(
+            offset, square, gap = bridge.wavelet_sweeps(
                 (*state, mean, sd, posterior.bound_level), float(bound_sd), CLEAR_SD, step
             )
         else:

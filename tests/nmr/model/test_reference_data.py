@@ -1,0 +1,47 @@
+"""The accuracy that the docs promise on the reference data sets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_mccavi import nmr
+
+
+def scored(folder, known, **options):
+    table = nmr.fit(folder, **options).concentrations.merge(pd.read_csv(folder / known), how="right")
+    return table.assign(error=(table["mean"] / table["value"] - 1).abs())
+
+
+@pytest.mark.parametrize(
+    ("name", "median", "close"),
+    [("clean", 0.003, 0.98), ("crowded", 0.02, 0.85), ("distorted", 0.03, 0.8), ("spiked-urine", 0.06, 0.65)],
+)
+def test_errors_and_intervals(shared_data, name, median, close):
+    table = scored(shared_data / name, "truth.csv")
+    assert table["error"].median() <= median
+    assert (table["error"] <= 0.1).mean() >= close
+    assert table["value"].between(table["lower"], table["upper"]).mean() >= 0.88
+    assert ((table["upper"] - table["lower"]) / 2 / table["value"]).median() <= 5 * table["error"].median()
+    assert table["detected"].mean() >= 0.9
+
+
+def test_real_mixtures(shared_data):
+    table = scored(shared_data / "mixture", "reference.csv", spectra="1-6")
+    assert table["error"].median() <= 0.04
+    assert (table["error"] <= 0.1).mean() >= 0.8
+
+
+def test_real_urine(shared_data):
+    table = scored(
+        shared_data / "urine", "reference.csv", metabolites="TSP,Creatinine,Citrate,Hippurate,Alanine"
+    )
+    assert table["error"].median() <= 0.15
+    assert table.query("metabolite == 'Citrate'")["detected"].all()
+
+
+def test_real_serum_agrees_with_batman_and_between_seeds(shared_data):
+    first, second = (nmr.fit(shared_data / "serum", seed=seed).concentrations for seed in (1, 2))
+    published = pd.read_csv(shared_data / "serum" / "published-RelCon.txt", sep="\t", index_col=0) * 800_000
+    for name in ("L-Lactic acid", "L-Alanine", "L-Valine", "Formic acid"):
+        np.testing.assert_allclose(first[first["metabolite"] == name]["mean"], published.loc[name], rtol=0.25)
+    assert first["mean"].between(second["lower"], second["upper"]).mean() >= 0.95

@@ -1,0 +1,110 @@
+"""The numba kernels behind the torch path's signatures, for a batch of one spectrum."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Step
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.compiled import curves, samplers, scan, tiles
+from torch_mccavi.nmr.model.compiled.jit import has_cached_code
+from torch_mccavi.nmr.model.priors import Prior
+from torch_mccavi.nmr.model.problem import Problem
+from torch_mccavi.nmr.model.wavelets import tile_basis, tile_supports
+
+
+def arrays(*tensors: Tensor) -> list[Array]:
+    """Views of the batch's only spectrum."""
+    return [tensor.contiguous().numpy()[0] for tensor in tensors]
+
+
+def batched(array: Array) -> Tensor:
+    return torch.from_numpy(array[None])
+
+
+def _template_arguments(problem: Problem, parameters: Tensor) -> list[Array]:
+    _, local, common = problem.split(parameters)
+    return [problem.shapes.numpy(), *arrays(problem.lines, problem.first_line, problem.extent, local, common)]
+
+
+def unit_curves(problem: Problem, parameters: Tensor, hz: Tensor, gain: Tensor) -> Tensor:
+    return batched(curves.unit_curves(*_template_arguments(problem, parameters), *arrays(hz, gain)))
+
+
+def derivatives(problem: Problem, parameters: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+    local, terms = curves.derivatives(
+        *_template_arguments(problem, parameters),
+        *arrays(problem.hz, problem.gain, problem.window, amplitude),
+        problem.data.shape[1],
+    )
+    return batched(local), batched(terms)
+
+
+def gram(problem: Problem, local: Tensor, wide: Tensor, weight: Tensor) -> Tensor:
+    return batched(curves.gram(*arrays(local, wide, weight, problem.window, problem.extent, problem.pairs)))
+
+
+def shift_scores(tensors: tuple[Tensor, ...], constants: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+    scores, shifts = scan.shift_scores(*arrays(*tensors), *constants)
+    return batched(scores), batched(shifts)
+
+
+def _seed(step: Step) -> None:
+    samplers.seed(int(torch.randint(2**32, (), generator=step.generator)))
+
+
+def wavelet_sweeps(
+    tensors: tuple[Tensor, ...], bound_sd: float, clear_sd: float, step: Step
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first two tensors, the coefficients and the bound, are moved in place."""
+    _seed(step)
+    offset, square, gap = samplers.wavelet_sweeps(
+        *arrays(*tensors), tile_basis(), tile_supports(), bound_sd, clear_sd, step.size
+    )
+    return batched(offset), batched(square), batched(np.array(gap))
+
+
+def template_sweeps(
+    problem: Problem,
+    prior: Prior,
+    position: Tensor,
+    target: Tensor,
+    precision: Tensor,
+    proposals: tuple[Tensor, Tensor],
+    step: Step,
+) -> tuple[Tensor, ...]:
+    _seed(step)
+    position = prior.clamp(position)
+    averages = samplers.template_sweeps(
+        problem.shapes.numpy(),
+        *arrays(problem.lines, problem.first_line, problem.extent, problem.hz, problem.gain, problem.window),
+        *arrays(
+            problem.owner,
+            problem.members,
+            torch.stack([prior.mean, prior.precision, prior.lower, prior.upper], 1),
+        ),
+        *arrays(position, target, *proposals),
+        float(precision),
+        step.size,
+    )
+    return position, *(batched(np.asarray(average)) for average in averages)
+
+
+_ENTRY_POINTS = (
+    curves.unit_curves,
+    curves.derivatives,
+    curves.gram,
+    tiles.map_periodic,
+    tiles.map_windows,
+    scan.shift_scores,
+    samplers.wavelet_sweeps,
+    samplers.template_sweeps,
+)
+
+
+def is_loaded() -> bool:
+    return all(kernel.signatures for kernel in _ENTRY_POINTS)
+
+
+def is_cached() -> bool:
+    return is_loaded() or all(has_cached_code(kernel) for kernel in _ENTRY_POINTS)
