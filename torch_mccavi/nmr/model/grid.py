@@ -40,6 +40,11 @@ class Grid:
     """A first estimate of the lines' full width."""
     noise_sd: float
 
+    def unblurred(self, width_hz: float) -> float:
+        """A Lorentzian's width before its points were averaged."""
+        blur = self.spacing_hz**2 * (1 - self.averaged**-2)
+        return float(np.sqrt(max(width_hz**2 - blur, width_hz**2 / 4)))
+
     @property
     def total(self) -> float:
         return float(sum(np.abs(segment.values).sum() for segment in self.segments))

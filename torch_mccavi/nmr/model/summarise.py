@@ -159,7 +159,7 @@ def _spectrum_fit(
             expected_ppm=placement.multiplet.position,
             fitted_ppm=placement.multiplet.position + float(fit.local[u, SHIFT]) / mhz,
             fitted_ppm_sd=float(fit.shift_sd[u]) / mhz,
-            width_hz=2 * half_width * float(np.exp(fit.local[u, WIDTH])),
+            width_hz=grid.unblurred(2 * half_width * float(np.exp(fit.local[u, WIDTH]))),
             area_ratio=1 + float(fit.local[u, AREA]),
             first_point=drawing.curves[u][0],
             curve=drawing.curves[u][1],
@@ -177,7 +177,8 @@ def _spectrum_fit(
         metabolite_fit=drawing.metabolites,
         wavelet_fit=drawing.wavelets,
         noise_sd=unit / float(np.sqrt(fit.noise_precision)),
-        line_shape={"width_hz": 2 * half_width} | dict(zip(TERMS, fit.common[1:].tolist(), strict=True)),
+        line_shape={"width_hz": grid.unblurred(2 * half_width)}
+        | dict(zip(TERMS, fit.common[1:].tolist(), strict=True)),
         concentration_trace=np.where(seen, fit.amount_trace[:, : len(seen)] * unit / mhz, nan),
         noise_trace=unit / np.sqrt(fit.noise_trace),
         burn_in=burn_in,

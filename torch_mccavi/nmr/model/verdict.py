@@ -12,11 +12,14 @@ from torch_mccavi.nmr.results import AMBIGUOUS, NOT_CONVERGED, POOR_FIT, SHIFT_A
 TAIL = 0.025
 SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
+ORDINARY_MISFIT, UNSEEN_MISFIT = 0.07, 0.25
+"""Misfit of the template's own shape leaves no residual. It is taken as a share of the misfit that does,
+beyond the ordinary amount that the wavelets' variance already covers."""
 SCORE_TEMPERATURE = 2.0
 """The search's scores count neighbouring points as independent, and so overstate the odds."""
 EXCLUDING_SCORE = 2 * SCORE_TEMPERATURE
 RIVAL_RELATIVE_SD = 0.1
-AMBIGUOUS_ABOVE = 0.1
+AMBIGUOUS_ABOVE = 0.05
 DETECTION_SD = 3.5
 DETECTION_SCORE = 9.0
 SCORE_FOR_MISFIT = 6.3
@@ -68,7 +71,8 @@ def _rival_weights(rivals: Rivals) -> Array:
 
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
     """The root mean square distance from the estimate, and the 95% limits."""
-    mean, sd, share = evidence.mean, evidence.sd, evidence.unknown_share
+    mean, share = evidence.mean, evidence.unknown_share
+    sd = np.hypot(evidence.sd, UNSEEN_MISFIT * max(evidence.misfit - ORDINARY_MISFIT, 0) * mean)
     degrees = neighbourhood_size() / max(share, 0.05) ** 2  # Satterthwaite's.
     below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
     amounts, weights = amounts[weights > 1e-4], weights[weights > 1e-4]

@@ -1,0 +1,124 @@
+"""The NMR fit's cost: the three methods, the two back ends, and growth with points and metabolites."""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torch_mccavi import nmr
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
+
+MEAN_TOLERANCE_SD, SD_TOLERANCE = 0.5, 1.5
+LADDERS = {"mccavi": (1000,), "mcmc": (250, 1000, 4000, 16000, 64000), "nuts": (25, 50, 100, 200)}
+REFERENCE_DRAWS = 600
+
+
+def tasks_of(simulation: nmr.Simulation) -> list[FitTask]:
+    return [FitTask(spectrum, simulation.metabolites, simulation.regions) for spectrum in simulation.spectra]
+
+
+def timed(tasks: list[FitTask], **options) -> tuple[list[nmr.SpectrumFit], float]:
+    """Seconds a spectrum: of CPU, or of wall time if a GPU does the work."""
+    clock = time.process_time if options.get("device", "cpu") == "cpu" else time.perf_counter
+    began = clock()
+    fits = fit_tasks(tasks, nmr.ModelSettings(**options))
+    return fits, (clock() - began) / len(tasks)
+
+
+def moments(fit: nmr.SpectrumFit) -> np.ndarray:
+    return np.array([(entry.mean, entry.sd) for entry in fit.concentrations if np.isfinite(entry.mean)]).T
+
+
+def methods(device: str) -> None:
+    (task,) = tasks_of(nmr.simulate(seed=1001, regions=[(0.89, 1.09), (1.44, 1.52)]))
+    (reference,), _ = timed([replace(task, seed=99)], method="nuts", draws=REFERENCE_DRAWS, device=device)
+    mean, sd = moments(reference)
+    print(
+        f"{len(reference.ppm)} points, {len(mean)} metabolites. Accurate: means within {MEAN_TOLERANCE_SD} sd"
+        f" and sds within a factor {SD_TOLERANCE} of {REFERENCE_DRAWS} NUTS draws."
+    )
+    for method, ladder in LADDERS.items():
+        for draws in ladder:
+            (fit,), seconds = timed([task], method=method, draws=draws, device=device)
+            own_mean, own_sd = moments(fit)
+            distance, factor = (np.abs(own_mean - mean) / sd).max(), np.exp(np.abs(np.log(own_sd / sd)).max())
+            accurate = distance <= MEAN_TOLERANCE_SD and factor <= SD_TOLERANCE
+            print(
+                f"  {method:7}{len(fit.noise_trace):7} iterations {seconds:8.2f} s   means {distance:.2f} sd,"
+                f" sds x{factor:.2f}  {'accurate' if accurate else ''}"
+            )
+            if accurate:
+                break
+
+
+def back_ends(device: str) -> None:
+    simulation = nmr.simulate(32, seed=1002)
+    print("32 crowded spectra:")
+    for backend, dtype in (("numba", "float64"), ("torch", "float64"), ("torch", "float32")):
+        where = "cpu" if backend == "numba" else device
+        fits, seconds = timed(tasks_of(simulation), backend=backend, dtype=dtype, device=where)
+        error = np.median(np.abs(np.array([moments(fit)[0] for fit in fits]) / simulation.truth - 1))
+        print(f"  {backend} {dtype} on {where}: {seconds:.2f} s a spectrum, median error {error:.2%}")
+
+
+def _sized(metabolites: int, ppm: float, spacing: float) -> tuple[int, float, float]:
+    """Runs in a process of its own, so that the peak memory is this size's."""
+    torch.set_num_threads(1)
+    compile_kernels()
+    rng = np.random.default_rng(0)
+    invented = [
+        nmr.Metabolite(
+            f"M{index}",
+            tuple(
+                nmr.Multiplet.first_order(
+                    rng.uniform(1.05, 0.95 + ppm), protons, ((protons % 4, rng.uniform(4, 12)),), 0.015
+                )
+                for protons in (3, 1)[: 1 + index % 2]
+            ),
+        )
+        for index in range(metabolites)
+    ]
+    simulation = nmr.simulate(2, seed=1003, metabolites=invented, regions=[(1.0, 1.0 + ppm)], spacing=spacing)
+    fits, seconds = timed(tasks_of(simulation))
+    return len(fits[0].ppm), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def growth(device: str) -> None:
+    comparisons = {
+        "a finer axis": ((10, 1.2, 0.0008), (10, 1.2, 0.00008)),
+        "a wider axis": ((10, 1.2, 0.0008), (10, 12.0, 0.0008)),
+        "more metabolites, 1.2 ppm": ((5, 1.2, 0.0008), (50, 1.2, 0.0008)),
+        "more metabolites, 6 ppm": ((10, 6.0, 0.0008), (100, 6.0, 0.0008)),
+    }
+    print("Ten times the size, under numba:")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for name, sizes in comparisons.items():
+            results = [pool.submit(_sized, *size).result() for size in sizes]
+            described = [
+                f"{size[0]} metabolites, {points} points: {seconds:.2f} s, {megabytes:.0f} MB"
+                for size, (points, seconds, megabytes) in zip(sizes, results, strict=True)
+            ]
+            print(f"  {name}: {results[1][1] / results[0][1]:.1f} times the time ({'; '.join(described)})")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parts = {"methods": methods, "back-ends": back_ends, "growth": growth}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", choices=parts)
+    args = parser.parse_args(argv)
+    torch.set_num_threads(1)
+    compile_kernels()
+    for name, part in parts.items():
+        if args.only in (None, name):
+            part(args.device)
+
+
+if __name__ == "__main__":
+    main()
