@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributions import Normal
 
@@ -100,6 +101,15 @@ def test_a_slow_transient_is_left_out_of_the_average():
     result = scripted(lambda step, noise: 1 + 5 * 0.9**step.iteration + 0.01 * noise).fit()
     assert result.converged and result.burn_in > 20
     assert float(result.statistics["x"]) == pytest.approx(1, abs=0.015)
+
+
+def test_a_slow_wander_under_fast_noise_is_not_taken_for_drift():
+    generator = torch.Generator().manual_seed(0)
+    shocks, noise = torch.randn(2, 2000, 200, dtype=torch.float64, generator=generator)
+    wander = torch.tensor(signal.lfilter([0.2], [1, -0.98], shocks, axis=0))
+    trace = 1 + 0.025 * (wander + noise)  # The mean's standard error is about 0.0056.
+    verdict = tm.StoppingRule(rtol=0.01)({"x": trace}, {"x": trace.mean(0)}, torch.Size([200]))
+    assert verdict.converged.double().mean() > 0.85
 
 
 def test_each_problem_of_a_batch_has_its_own_verdict():

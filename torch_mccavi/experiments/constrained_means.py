@@ -34,7 +34,7 @@ class BurnIn:
 
     mccavi: int = 150
     mcmc: int = 1250
-    bbvi: int = 1000
+    bbvi: int = 500
     nuts: int = 150
 
     def __post_init__(self) -> None:
@@ -47,13 +47,14 @@ class Settings:
     seconds: float = 45.0
     max_iterations: int = 1_000_000
     monte_carlo_size: int = 10
-    bbvi_draws: int = 32
+    bbvi_draws: int = 100
+    nuts_tree_depth: int = 4
     chains: int = 4
     burn_in: BurnIn = field(default_factory=BurnIn)
 
     def __post_init__(self) -> None:
         require_at_least(1, monte_carlo_size=self.monte_carlo_size, chains=self.chains)
-        require_at_least(2, bbvi_draws=self.bbvi_draws)
+        require_at_least(2, bbvi_draws=self.bbvi_draws, nuts_tree_depth=self.nuts_tree_depth)
         require_at_least(max(vars(self.burn_in).values()) + 1, max_iterations=self.max_iterations)
         if not self.seconds > 0:
             raise InputError(f"seconds must be positive, not {self.seconds}")
@@ -102,7 +103,12 @@ def _fit(method: str, y: Tensor, settings: Settings, seed: int) -> tuple[Result,
         from torch_mccavi.interop import NUTSTrainer
 
         result = NUTSTrainer(
-            model, draws=iterations - burn_in, burn_in=burn_in, callbacks=limit, seed=seed
+            model,
+            draws=iterations - burn_in,
+            burn_in=burn_in,
+            max_tree_depth=settings.nuts_tree_depth,
+            callbacks=limit,
+            seed=seed,
         ).fit()
     elif method == "bbvi":
         result = BBVITrainer(
