@@ -256,3 +256,8 @@ def test_the_upper_bound_allows_for_a_peak_that_may_be_hidden():
     host = Metabolite("host", (*SINGLET.multiplets, *PAIR.multiplets))
     entry = fit(replace(task_of([1.0, 0.05], [host, SINGLET]), metabolites=(host, hidden))).concentrations[1]
     assert entry.lower <= 0.05 <= entry.upper
+
+
+def test_buckets_are_refused():
+    with pytest.raises(InputError, match="not buckets"):
+        fit(task_of(AMOUNTS, spacing=0.01))

@@ -18,6 +18,9 @@ MIN_POINTS = 8
 POINTS_PER_WIDTH = 2.4
 """Neighbouring points are averaged while a line keeps this many: finer detail is only noise."""
 USUAL_WIDTH_HZ = 1.3
+WIDEST_AVERAGE_HZ = 1.0
+"""The tallest peaks may be broad humps while the wanted ones are sharp."""
+COARSEST_HZ = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +134,15 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
     pieces, spacing = _even_runs(spectrum, regions)
     if not any(values.any() for _, values in pieces):
         raise InputError(f"Spectrum {spectrum.name}: every intensity in the regions is zero.")
+    if spacing > COARSEST_HZ:
+        raise InputError(
+            f"Spectrum {spectrum.name}: its points are {spacing:.1f} Hz apart, too far to show peak shapes "
+            f"(the limit is {COARSEST_HZ:g} Hz). Use the spectrum at full resolution, not buckets."
+        )
     width = estimate_width([values for _, values in pieces], spacing)
     longest = max(len(values) for _, values in pieces)
-    group = max(min(int(width / spacing / POINTS_PER_WIDTH), longest // (2 * MIN_POINTS)), 1)
+    wanted_hz = min(width / POINTS_PER_WIDTH, WIDEST_AVERAGE_HZ)
+    group = max(min(int(wanted_hz / spacing), longest // (2 * MIN_POINTS)), 1)
     spacing *= group
     segments: list[Segment] = []
     for piece in pieces:
