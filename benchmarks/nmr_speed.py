@@ -2,10 +2,11 @@
 
 import argparse
 import multiprocessing
-import resource
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -67,6 +68,11 @@ def back_ends(device: str) -> None:
         print(f"  {backend} {dtype} on {where}: {seconds:.2f} s a spectrum, median error {error:.2%}")
 
 
+def peak_megabytes() -> float:
+    """From Linux's own count, since `getrusage` would include the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def _sized(metabolites: int, ppm: float, spacing: float) -> tuple[int, float, float]:
     """Runs in a process of its own, so that the peak memory is this size's."""
     torch.set_num_threads(1)
@@ -86,7 +92,7 @@ def _sized(metabolites: int, ppm: float, spacing: float) -> tuple[int, float, fl
     ]
     simulation = nmr.simulate(2, seed=1003, metabolites=invented, regions=[(1.0, 1.0 + ppm)], spacing=spacing)
     fits, seconds = timed(tasks_of(simulation))
-    return len(fits[0].ppm), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return len(fits[0].ppm), seconds, peak_megabytes()
 
 
 def growth(device: str) -> None:

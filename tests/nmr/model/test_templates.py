@@ -9,6 +9,7 @@ from torch_mccavi.nmr.model.layout import SHIFT
 from torch_mccavi.nmr.model.lines import lines_of
 from torch_mccavi.nmr.model.lineshape import NODES, shape_table
 from torch_mccavi.nmr.model.newton import Linearisation
+from torch_mccavi.nmr.model.precision import solve, variances
 from torch_mccavi.nmr.model.prepare import prepare
 from torch_mccavi.nmr.model.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.scan import Scanner
@@ -61,6 +62,20 @@ def test_gradient_and_curvature_match_autograd(compiled):
     exact = transformed * weight @ transformed.T
     scale = exact.diagonal().sqrt().clamp_min(1e-9)
     assert ((linear.curvature(weight)[0] - exact) / scale / scale[:, None]).abs().max() < 0.02
+
+
+@both_back_ends
+def test_solves_and_variances_match_numpy(compiled):
+    (task,), _ = simulated_tasks(1)
+    problem = problem_of(task, compiled=compiled)
+    parameters, prior = random_parameters(problem), initial_prior(problem)
+    curvature = Linearisation(problem, parameters).curvature(torch.ones_like(problem.data))
+    inverse = np.linalg.inv((curvature[0] + prior.precision[0].diag()).numpy())
+    np.testing.assert_allclose(
+        variances(problem, curvature, prior.precision)[0], inverse.diagonal(), rtol=1e-5
+    )
+    ours = solve(problem, curvature, prior.precision, parameters)[0]
+    np.testing.assert_allclose(ours, inverse @ parameters[0].numpy(), rtol=1e-4, atol=1e-7)
 
 
 def test_back_ends_score_the_search_grid_alike():

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.layout import AREA, LOCALS, SHIFT, WIDTH
+from torch_mccavi.nmr.model.precision import solve
 from torch_mccavi.nmr.model.priors import Prior
 from torch_mccavi.nmr.model.problem import Problem
 from torch_mccavi.nmr.model.templates import add_rows, amplitudes, derivatives, take
@@ -97,12 +98,6 @@ class Linearisation:
         return self._to_parameters(self._to_parameters(sum(parts[1:], parts[0])).mT)
 
 
-def factorise(curvature: Tensor, prior_precision: Tensor) -> Tensor:
-    """The Cholesky factor of the posterior precision."""
-    jitter = 1e-10 * curvature.diagonal(dim1=-2, dim2=-1)
-    return torch.linalg.cholesky_ex(curvature + torch.diag_embed(prior_precision + jitter)).L
-
-
 def newton_step(
     problem: Problem, prior: Prior, parameters: Tensor, gradient: Tensor, curvature: Tensor
 ) -> Tensor:
@@ -110,7 +105,7 @@ def newton_step(
     gradient = gradient - prior.precision * (parameters - prior.mean)
     held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
     stiffness = prior.precision + 1e6 * held * (curvature.diagonal(dim1=1, dim2=2) + prior.precision)
-    step = torch.cholesky_solve(gradient[..., None], factorise(curvature, stiffness))[..., 0]
+    step = solve(problem, curvature, stiffness, gradient)
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
     largest = torch.stack([torch.full_like(problem.half_width, size) for size in LARGEST_LOCAL_STEP], 1)
     largest[:, SHIFT] *= problem.split(parameters)[2][:, 0].exp()

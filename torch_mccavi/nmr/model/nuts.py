@@ -12,7 +12,8 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.nmr.model import bound
 from torch_mccavi.nmr.model.collapsed import Posterior
 from torch_mccavi.nmr.model.factors.precisions import NOISE_RATE, NOISE_SHAPE
-from torch_mccavi.nmr.model.newton import Linearisation, factorise
+from torch_mccavi.nmr.model.newton import Linearisation
+from torch_mccavi.nmr.model.precision import factorise
 from torch_mccavi.nmr.model.templates import metabolite_signal
 
 

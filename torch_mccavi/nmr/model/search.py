@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.assignment import assign, crossover, swapped
 from torch_mccavi.nmr.model.bound import local_floor
 from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.newton import Linearisation, factorise
+from torch_mccavi.nmr.model.newton import Linearisation
+from torch_mccavi.nmr.model.precision import variances
 from torch_mccavi.nmr.model.priors import learn_spreads
 from torch_mccavi.nmr.model.scan import Scanner
 
@@ -29,8 +29,7 @@ def polish(
         cautious = replace(posterior, prior=replace(prior, precision=CAUTION * prior.precision))
         parameters, curvature = collapsed_step(cautious, linear, precision, 1.0)
         if learn:
-            covariance = torch.cholesky_inverse(factorise(curvature / CAUTION, prior.precision))
-            variance = covariance.diagonal(dim1=1, dim2=2).to(parameters.dtype)
+            variance = variances(problem, curvature / CAUTION, prior.precision)
             posterior = replace(posterior, prior=learn_spreads(problem, prior, parameters, variance))
     return posterior, parameters
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.newton import Linearisation, factorise
+from torch_mccavi.nmr.model.newton import Linearisation
+from torch_mccavi.nmr.model.precision import factorise, variances
 from torch_mccavi.nmr.model.shrinkage import neighbourhood_size
 
 PROBES = 12
@@ -38,8 +39,7 @@ def rough_sd(posterior: Posterior, parameters: Tensor | None) -> Tensor:
     else:
         linear = Linearisation(problem, parameters)
         weight = _weight(posterior.shrinkage.settle(problem.transform.forward(problem.data - linear.signal)))
-    covariance = torch.cholesky_inverse(factorise(linear.curvature(weight), posterior.prior.precision))
-    return problem.split(covariance.diagonal(dim1=1, dim2=2))[0].sqrt().to(problem.data.dtype)
+    return problem.split(variances(problem, linear.curvature(weight), posterior.prior.precision))[0].sqrt()
 
 
 def collapsed_spread(posterior: Posterior, parameters: Tensor, noise_precision: Tensor) -> Spread:

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.compiled import curves, samplers, scan, tiles
-from torch_mccavi.nmr.model.compiled.jit import has_cached_code
+from torch_mccavi.nmr.model.compiled import curves, samplers, scan, skyline, tiles
+from torch_mccavi.nmr.model.compiled.jit import Indices, has_cached_code
+from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
 from torch_mccavi.nmr.model.priors import Prior
 from torch_mccavi.nmr.model.problem import Problem
 from torch_mccavi.nmr.model.wavelets import tile_basis, tile_supports
@@ -42,6 +43,22 @@ def derivatives(problem: Problem, parameters: Tensor, amplitude: Tensor) -> tupl
 
 def gram(problem: Problem, local: Tensor, wide: Tensor, weight: Tensor) -> Tensor:
     return batched(curves.gram(*arrays(local, wide, weight, problem.window, problem.extent, problem.pairs)))
+
+
+def _by_position(problem: Problem) -> Indices:
+    """The parameters' indices: the locals from low ppm to high, then those that reach everywhere."""
+    window, extent = arrays(problem.window, problem.extent)
+    first, end = problem.metabolites, problem.metabolites + problem.multiplets * LOCALS
+    local = np.arange(first, end).reshape(-1, LOCALS)[np.argsort(window[:, 0] + extent[:, 1], kind="stable")]
+    return np.concatenate([local.ravel(), np.arange(first), np.arange(end, end + COMMONS)])
+
+
+def solve(problem: Problem, matrix: Tensor, diagonal: Tensor, vector: Tensor) -> Tensor:
+    return batched(skyline.solve(*arrays(matrix, diagonal, vector), _by_position(problem)))
+
+
+def inverse_diagonal(problem: Problem, matrix: Tensor, diagonal: Tensor) -> Tensor:
+    return batched(skyline.inverse_diagonal(*arrays(matrix, diagonal), _by_position(problem)))
 
 
 def shift_scores(tensors: tuple[Tensor, ...], constants: tuple[float, ...]) -> tuple[Tensor, Tensor]:
@@ -94,6 +111,8 @@ _ENTRY_POINTS = (
     curves.unit_curves,
     curves.derivatives,
     curves.gram,
+    skyline.solve,
+    skyline.inverse_diagonal,
     tiles.map_periodic,
     tiles.map_windows,
     scan.shift_scores,

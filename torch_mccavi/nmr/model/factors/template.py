@@ -8,7 +8,8 @@ from torch_mccavi.nmr.model.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.factors.template_moves import Proposals, slide_along_ridges, sweeps
 from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
-from torch_mccavi.nmr.model.newton import Linearisation, factorise
+from torch_mccavi.nmr.model.newton import Linearisation
+from torch_mccavi.nmr.model.precision import factorise
 from torch_mccavi.nmr.model.templates import metabolite_signal
 
 TARGET_ACCEPTANCE = 0.3
