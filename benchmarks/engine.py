@@ -130,16 +130,14 @@ def posteriordb(folder: Path, seeds: int) -> None:
     print("| model | blocks | accurate runs | worst mean | worst sd |\n| --- | --- | --- | --- | --- |")
     cases = [
         (kidiq, None),
-        *((eight_schools, blocks) for blocks in (None, [["tau", "z"]], [["mu", "tau", "z"]])),
+        *((eight_schools, blocks) for blocks in (None, [], [["mu", "tau", "z"]])),
     ]
     for program, blocks in cases:
         errors = [posteriordb_errors(folder, program, blocks, seed) for seed in range(seeds)]
         accurate = sum(mean <= 0.25 and sd <= 0.2 for mean, sd in errors)
         mean, sd = map(max, zip(*errors, strict=True))
-        print(
-            f"| {program.__name__} | {blocks or 'default'} | {accurate} of {seeds} | {mean:.2f} | {sd:.0%} |",
-            flush=True,
-        )
+        label = "default" if blocks is None else blocks
+        print(f"| {program.__name__} | {label} | {accurate} of {seeds} | {mean:.2f} | {sd:.0%} |", flush=True)
 
 
 def main(argv: Sequence[str] = ()) -> None:

@@ -256,10 +256,33 @@ def test_a_log_densitys_start_must_be_inside_its_support():
         tm.LogDensityModel(lambda values: -values["x"], {"x": -1.0}, {"x": constraints.positive})
 
 
-@pytest.mark.parametrize(("name", "blocks"), [("kidiq", None), ("eight_schools", [["tau", "z"]])])
-def test_posteriordb(shared_data, name, blocks):
+@pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
+def test_posteriordb(shared_data, name):
     benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "engine.py"))
     mean_error, sd_error = benchmark["posteriordb_errors"](
-        shared_data / "posteriordb", benchmark[name], blocks, 0
+        shared_data / "posteriordb", benchmark[name], None, 0
     )
     assert mean_error <= 0.25 and sd_error <= 0.2
+
+
+def test_a_weak_scale_is_joined_with_its_effects_and_their_centre():
+    def funnel():
+        centre = pyro.sample("centre", dist.Normal(0.0, 3.0))
+        spread = pyro.sample("spread", dist.HalfNormal(2.0))
+        pyro.sample("unrelated", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 5):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(centre + spread * z, 1.0), obs=Y[:5])
+
+    model = tm.PyroModel(funnel)
+    assert model.blocks == [["centre", "spread", "z"], ["unrelated"]]
+    grid = np.linspace(0.005, 10, 400)
+    evidence = [stats.multivariate_normal(cov=9 + (1 + x**2) * np.eye(5)).pdf(Y[:5]) for x in grid]
+    weights = stats.norm(0, 2).pdf(grid) * evidence
+    mean, sd = np.average(grid, weights=weights), np.sqrt(np.cov(grid, aweights=weights, ddof=0))
+    assert_moments(tm.MCCAVITrainer(model, seed=0).fit(), "spread", mean, sd, sd_tolerance=0.1)
+
+
+def test_data_that_are_no_tensor_are_named():
+    with pytest.raises(tm.ModelError, match="'y' observes a ndarray"):
+        tm.PyroModel(hierarchy, (Y.numpy(),))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
 from torch_mccavi.inference.block import Block, Particles, spanning_constraint
-from torch_mccavi.inference.blocking import group_variables, merge_coupled
+from torch_mccavi.inference.blocking import group_variables, merge_coupled, merge_funnels
 from torch_mccavi.inference.log_joint import LogJoint, Support
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.schedules import require_at_least
@@ -56,7 +56,7 @@ class AutomaticModel(Model):
             groups = _sampled_groups(structure, blocks or (), factors)
             start = find_start(log_joint)
             if blocks is None:
-                groups = merge_coupled(log_joint, start, groups)
+                groups = merge_funnels(log_joint, start, merge_coupled(log_joint, start, groups))
             order = list(log_joint.variables)
             groups = sorted(
                 (sorted(group, key=order.index) for group in groups), key=lambda g: order.index(g[0])
@@ -195,7 +195,7 @@ class LogDensityModel(AutomaticModel):
 
     Args:
         blocks: Lists of variables that share a factor. Any other variable gets its own, unless its
-            support ties it to one. If None, strongly correlated small blocks are joined as well.
+            support ties it to one. If None, strongly dependent small blocks are joined as well.
         factors: Hand-written factors, which take over their variables.
         kernels: For a variable, the kernel of its block. It works in unconstrained space.
         particles: Chains of each block; by default 96, and fewer for large data.

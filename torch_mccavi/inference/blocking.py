@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.inference.block import spanning_constraint
-from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.log_joint import LogJoint, Variable, support_limits
 from torch_mccavi.inference.start import Start, curvature
 from torch_mccavi.inference.structure import Structure
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 
 _SLOW_MODE = 0.15
+_WEAK_SCALE = 0.3  # The sd of its logarithm.
+_STRONG_INTERACTION = 0.08  # In the log joint.
+_PROBES = 256
 
 
 def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> list[list[str]]:
@@ -72,3 +76,57 @@ def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[s
         blocks.remove(candidates[joined])
         candidates[kept].extend(candidates[joined])
     return blocks
+
+
+def merge_funnels(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Join a weakly determined scale with the effects whose spread it sets, and with their centre.
+
+    They are dependent without being correlated, which linear response cannot repair.
+    """
+    blocks = [list(block) for block in blocks]
+    if not start.fitted or not log_joint.vectorized:
+        return blocks
+    variables = log_joint.variables
+    scales = [name for block in blocks for name in block if _is_scale(variables[name])]
+
+    def size(block: Sequence[str]) -> int:
+        return sum(variables[name].start.numel() for name in block)
+
+    def join_if_dependent(own: list[str], other: list[str], through: Sequence[str]) -> bool:
+        joined = (
+            other is not own
+            and size(own + other) <= MAX_DENSE
+            and not any(variables[name].discrete for name in own + other)
+            and _interaction(log_joint, start, through, other) > _STRONG_INTERACTION
+        )
+        if joined:
+            blocks.remove(other)
+            own.extend(other)
+        return joined
+
+    for scale in [name for name in scales if start.scale[name] > _WEAK_SCALE]:
+        own = next(block for block in blocks if scale in block)
+        for effects in [block for block in blocks if size(block) > 1]:
+            if join_if_dependent(own, effects, [scale]):
+                for centre in [block for block in blocks if size(block) == 1 and block[0] not in scales]:
+                    join_if_dependent(own, centre, effects)
+    return blocks
+
+
+def _is_scale(variable: Variable) -> bool:
+    """Whether it is one number whose support ends at zero."""
+    limits = support_limits(variable.support)
+    if variable.discrete or variable.start.numel() != 1 or limits is None:
+        return False
+    return bool(limits[0] == 0)
+
+
+def _interaction(log_joint: LogJoint, start: Start, first: Sequence[str], second: Sequence[str]) -> float:
+    """The typical size of the part of the log joint that is not a sum of a term in each group."""
+    draws = start.draw(_PROBES, torch.Generator(log_joint.device).manual_seed(0))
+    centre = {name: loc.expand_as(draws[name]) for name, loc in start.loc.items()}
+
+    def moving(*names: str) -> Tensor:
+        return log_joint.total(centre | {name: draws[name] for name in names}, {})
+
+    return float((moving(*first, *second) - moving(*first) - moving(*second) + moving()).abs().nanmedian())

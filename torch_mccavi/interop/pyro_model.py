@@ -48,6 +48,10 @@ class _Sites(Messenger):
         if site["infer"].get("_deterministic"):
             self.derived[name] = site["value"]
             return
+        if site["is_observed"] and not isinstance(site["value"], Tensor):
+            raise ModelError(
+                f"Site '{name}' observes a {type(site['value']).__name__}; convert it with torch.as_tensor"
+            )
         try:
             if site["value"] is None:
                 site["value"] = self.value_at(site)
