@@ -57,6 +57,13 @@ def test_example_2_runs_every_method_and_keeps_earlier_results(tmp_path, capsys)
     assert "--overwrite" in capsys.readouterr().err and summary.read_bytes() == before
 
 
+def test_a_method_run_alone_stops_early_and_one_with_rivals_does_not(tmp_path):
+    for methods, iterations in (("mccavi", [9]), ("mccavi,mcmc", [12, 12])):
+        assert run(tmp_path, SHORT + "[alone]\nmccavi = 5\n", "--method", methods, "--overwrite") == 0
+        table = pd.read_csv(tmp_path / "out" / "summary.csv")
+        assert table.drop_duplicates("method")["iterations"].tolist() == iterations
+
+
 def test_example_2_fits_a_data_file_within_its_time(tmp_path):
     y = constrained_means.simulate(40, seed=9) + 2
     (tmp_path / "y.csv").write_text("y\n" + "\n".join(map(str, y.tolist())))

@@ -42,6 +42,19 @@ class BurnIn:
 
 
 @dataclass(frozen=True)
+class Alone:
+    """Iterations after burn-in of a method that is run by itself."""
+
+    mccavi: int = 300
+    mcmc: int = 5000
+    bbvi: int = 1000
+    nuts: int = 1000
+
+    def __post_init__(self) -> None:
+        require_at_least(1, **vars(self))
+
+
+@dataclass(frozen=True)
 class Settings:
     size: int = 100
     seconds: float = 45.0
@@ -51,6 +64,7 @@ class Settings:
     nuts_tree_depth: int = 4
     chains: int = 4
     burn_in: BurnIn = field(default_factory=BurnIn)
+    alone: Alone = field(default_factory=Alone)
 
     def __post_init__(self) -> None:
         require_at_least(1, monte_carlo_size=self.monte_carlo_size, chains=self.chains)
@@ -82,10 +96,12 @@ def _means(draws: Mapping[str, Tensor]) -> Tensor:
     return draws["offset"].unsqueeze(-1) + draws["kappa"]
 
 
-def _fit(method: str, y: Tensor, settings: Settings, seed: int) -> tuple[Result, Tensor]:
-    """The result, and draws of the observations' means."""
+def _fit(method: str, y: Tensor, settings: Settings, seed: int, *, alone: bool) -> tuple[Result, Tensor]:
+    """The result, and draws of the observations' means. A method run `alone` has no rival's time to match."""
     model = constrained_means.build_model(y)
     burn_in, iterations = getattr(settings.burn_in, method), settings.max_iterations
+    if alone:
+        iterations = min(iterations, burn_in + getattr(settings.alone, method))
     limit: list[Callback] = [TimeLimit(settings.seconds)]
     if method == "mcmc":
         means = _ThinnedMeans()
@@ -199,7 +215,8 @@ def run(request: Request) -> Outcome:
         )
     else:
         y, truth = read_column(request.data, "y", limit=_MAX_SIZE), None
-    fits = {method: _fit(method, y, settings, request.seed) for method in request.methods}
+    alone = len(request.methods) == 1
+    fits = {method: _fit(method, y, settings, request.seed, alone=alone) for method in request.methods}
     results = {method: result for method, (result, _) in fits.items()}
     figures = {"methods": _plot_methods(fits, y, truth), "offset_density": _plot_offset_density(results)}
     return Outcome(summarise(results, _PARAMETERS), figures)
