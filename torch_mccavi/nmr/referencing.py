@@ -7,8 +7,6 @@ import numpy as np
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
 
-__all__ = ["STANDARDS", "Alignment", "align"]
-
 STANDARDS = ("auto", "tsp", "dss", "glucose", "none")
 
 _SINGLET_REACH = 0.3

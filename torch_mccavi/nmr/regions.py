@@ -10,8 +10,6 @@ import numpy as np
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet, Region, Spectrum
 
-__all__ = ["WATER", "check_regions", "default_regions", "is_visible", "merge_regions", "parse_regions"]
-
 RegionsLike = str | Iterable[str | Sequence[float]]
 
 WATER: Region = (4.6, 5.0)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import is_batman_folder, open_spectra, read_batman_folder
+from torch_mccavi.nmr.io import InputWarning, is_batman_folder, open_spectra, read_batman_folder
 
 HEADER = (
     "Metabolite,pos_in_ppm,couple_code,J_constant,relative_intensity,"
@@ -203,3 +203,9 @@ def test_every_row_of_the_real_default_table(shared_data):
 
     rows = read_multiplet_rows(shared_data / "mixture/multi_data.csv")
     assert sum(row.multiplet().protons > 0 for row in rows) == 2502
+
+
+def test_a_repeated_row_gets_a_note(folder):
+    edit(folder / "multi_data_user.csv", "Unused,", "acetate,1.92,0,,3,n,n,1\nUnused,")
+    with pytest.warns(InputWarning, match="line 7: repeats a row of acetate"):
+        read_batman_folder(folder)

@@ -234,3 +234,22 @@ def test_arrays():
 def test_bad_arrays(intensity, cause):
     with pytest.raises(InputError, match=cause):
         from_arrays(PPM, intensity, mhz=600)[0].load()
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+@pytest.mark.parametrize("name", ["Total", "SUM:", "imaginary"])
+def test_a_total_or_an_imaginary_part_is_no_spectrum(tmp_path, layout, name):
+    rows = [*cells("rows"), [name, *VALUES.sum(0).tolist()]]
+    path = write(tmp_path / "a.csv", rows if layout == "rows" else zip(*rows, strict=True))
+    with pytest.warns(InputWarning, match=f"'{name}' is not read"):
+        assert_clean(open_spectra(path, mhz=600))
+
+
+def test_totals_under_the_columns(tmp_path):
+    path = write(tmp_path / "a.csv", [*cells(), ["Total", *VALUES.sum(1).tolist()]])
+    with pytest.warns(InputWarning, match="line 62: the totals"):
+        assert_clean(open_spectra(path, mhz=600))
+
+
+def test_rows_keep_their_names_after_blank_columns(tmp_path):
+    assert_clean(open_spectra(write(tmp_path / "a.csv", [["", "", *row] for row in cells("rows")]), mhz=600))

@@ -134,3 +134,9 @@ def test_a_write_that_fails_leaves_the_old_file(tmp_path):
         file.write("new")
         raise KeyboardInterrupt
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+def test_resume_names_a_spectrum_that_took_anothers_place(copy):
+    write_batman(copy / "in", small(3), names=["S1", "other", "S3"])
+    with pytest.raises(InputError, match="other stands where S2 did"):
+        nmr.fit(copy / "in", out=copy / "out", resume=True, **QUIET)

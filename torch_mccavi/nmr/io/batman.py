@@ -14,6 +14,7 @@ from torch_mccavi.nmr.io.folders import find_entry
 from torch_mccavi.nmr.io.multiplet_table import (
     DEFAULT_MAX_SHIFT,
     MultipletRow,
+    included_rows,
     read_multiplet_rows,
     rows_named,
 )
@@ -182,7 +183,7 @@ def _rows_in_use(name: str, tables: dict[str, list[MultipletRow]], notices: list
                 f"{len(default)} default ones, those within {_SAME_MULTIPLET_PPM} ppm of them."
             )
         rows = kept + rows
-    used = [row for row in rows if row.included]
+    used = included_rows(rows)
     if not used:
         notices.append(f"{name} is left out: Include_multiplet is 0 in all its rows.")
     return used

@@ -1,6 +1,7 @@
 """Multiplet tables in BATMAN's format."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
@@ -16,7 +17,7 @@ from torch_mccavi.nmr.io.folders import find_entry
 from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest
 from torch_mccavi.nmr.io.numbers import require_number, to_number
 from torch_mccavi.nmr.io.spectra_table import open_table
-from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.io.text import InputWarning, StrPath
 
 DEFAULT_MAX_SHIFT = 0.03
 _LINE_LIST, _RASTER = -1, -2
@@ -215,3 +216,15 @@ def rows_named(name: str, rows: Sequence[MultipletRow]) -> list[MultipletRow]:
     """The rows of one metabolite, whatever the letter case and spacing."""
     key = fold(name)
     return [row for row in rows if fold(row.metabolite) == key]
+
+
+def included_rows(rows: Sequence[MultipletRow]) -> list[MultipletRow]:
+    """One metabolite's rows that are switched on. A row pasted twice may halve it, so it gets a note."""
+    used = [row for row in rows if row.included]
+    seen = set()
+    for row in used:
+        if (pattern := tuple(cell for key, cell in row.fields.items() if key != "metabolite")) in seen:
+            message = f"{row.place}: repeats a row of {row.metabolite}, so those protons count twice."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        seen.add(pattern)
+    return used

@@ -37,8 +37,12 @@ from torch_mccavi.nmr.io.text import InputWarning
 _BLOCK_CHARACTERS = 2 * limits.MB
 # A spreadsheet's #DIV/0! and a sample called #12 are no comments.
 _COMMENT = re.compile(r"[#%][#%\s]")
+_TOTAL = re.compile(r"\W*(?:(?:grand |sub)?totals?|sum)\W*", re.IGNORECASE)
+_IMAGINARY = re.compile(r"\W*imag(?:inary)?(?: part)?\W*", re.IGNORECASE)
 _HEAD_LINES = 200
 _FEWEST_HEAD_LINES = 24
+
+_Named = tuple[str, Callable[[], Points]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +87,12 @@ def parse_table(
     mhz = check_mhz(mhz, where)
     body = _without_notes(itertools.chain(head[layout.first_line :], lines), layout.dialect)
     if isinstance(layout, InColumns):
-        found = _read_columns(body, layout, where, mhz, spill)
+        found = _read_columns(_without_totals(body, layout, where), layout, where, mhz, spill)
     else:
         found = _read_rows(body, layout, where, mhz, spill)
     if not found:
         raise InputError(f"{where}: has a ppm axis but no spectra")
+    found = _without_derived(found, where)
     sources = []
     for number, (name, read) in enumerate(found, 1):
         name = name or (stem if len(found) == 1 else f"{stem}_{number}")
@@ -116,6 +121,27 @@ def _without_notes(lines: Iterable[Line], dialect: Dialect) -> Iterator[Line]:
         yield number, text
 
 
+def _without_totals(lines: Iterable[Line], layout: InColumns, where: str) -> Iterator[Line]:
+    """Drop a spreadsheet's line of sums under the columns."""
+    delimiter = layout.dialect.delimiter
+    for number, text in lines:
+        if _TOTAL.fullmatch(text[:100].lstrip(delimiter).partition(delimiter)[0]):
+            warnings.warn(f"{where}, line {number}: the totals are not read.", InputWarning, stacklevel=2)
+        else:
+            yield number, text
+
+
+def _without_derived(found: list[_Named], where: str) -> list[_Named]:
+    """Drop what stands beside the spectra and looks like one: their sum, or an imaginary part."""
+    derived = [name for name, _ in found if _TOTAL.fullmatch(name) or _IMAGINARY.fullmatch(name)]
+    if len(derived) == len(found):
+        return found
+    for name in derived:
+        message = f"{where}: {name!r} is not read as a spectrum. Rename it if it is one."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return [each for each in found if each[0] not in derived]
+
+
 def _blocks(lines: Iterable[Line]) -> Iterator[list[Line]]:
     block, size = [], 0
     for line in lines:
@@ -130,7 +156,7 @@ def _blocks(lines: Iterable[Line]) -> Iterator[list[Line]]:
 
 def _read_columns(
     body: Iterable[Line], layout: InColumns, where: str, mhz: float, spill: Spill
-) -> list[tuple[str, Callable[[], Points]]]:
+) -> list[_Named]:
     limits.check_count(where, len(layout.names), limits.SPECTRA, "spectra")
     columns = list(layout.names)
     faults: dict[int, str] = {}
@@ -207,13 +233,11 @@ def _parse_row(line: Line, layout: InColumns, where: str, faults: dict[int, str]
     return values
 
 
-def _read_rows(
-    body: Iterable[Line], layout: InRows, where: str, mhz: float, spill: Spill
-) -> list[tuple[str, Callable[[], Points]]]:
+def _read_rows(body: Iterable[Line], layout: InRows, where: str, mhz: float, spill: Spill) -> list[_Named]:
     ppm = np.array(layout.ppm)
     rising(ppm, ppm, where)
     axis = spill.append(ppm), ppm.size
-    found: list[tuple[str, Callable[[], Points]]] = []
+    found: list[_Named] = []
     labels = []
     for number, text in body:
         limits.check_count(where, len(found) + 1, limits.SPECTRA, "spectra")
@@ -245,10 +269,10 @@ def _row_intensities(cells: list[str], layout: InRows, place: str) -> Array:
 
 def _sample_names(labels: list[list[str]]) -> list[str]:
     """The first label column, unless it only counts the rows and the next one tells them apart."""
-    columns = [list(column) for column in zip(*labels, strict=True)]
+    columns = [list(column) for column in zip(*labels, strict=True) if any(column)]
     if not columns:
         return [""] * len(labels)
     counts = any(columns[0] == [str(first + k) for k in range(len(labels))] for first in (0, 1))
-    if (counts or not any(columns[0])) and len(columns) > 1 and len(set(columns[1])) == len(labels):
+    if counts and len(columns) > 1 and len(set(columns[1])) == len(labels):
         return columns[1]
     return columns[0]

@@ -113,6 +113,7 @@ class Cohort:
     def _fail(self, index: int, message: str) -> None:
         if self._is_pending(index):
             entry = self._entries[index]
+            message = message.removeprefix(f"Spectrum {entry.name}: ")  # it is always shown with the name
             entry.status, entry.error = "failed", message
             self._progress.warn(f"{entry.name} is not fitted: {message}")
             self._progress.skip()

@@ -135,11 +135,14 @@ def differences(earlier: Manifest, now: Manifest) -> list[str]:
         found.append("the list of metabolites has changed")
     elif earlier.settings.multiplets_hash != now.settings.multiplets_hash:
         found.append("the metabolites' multiplets have changed")
-    if [entry.name for entry in earlier.spectra] != [entry.name for entry in now.spectra]:
+    if len(earlier.spectra) != len(now.spectra):
         return [
             *found,
             f"the list of spectra has changed ({len(earlier.spectra)} then, {len(now.spectra)} now)",
         ]
+    for old, new in zip(earlier.spectra, now.spectra, strict=True):
+        if old.name != new.name:
+            return [*found, f"the list of spectra has changed ({new.name} stands where {old.name} did)"]
     # A damaged spectrum gave no result, so it may be mended.
     changed = [
         old.name

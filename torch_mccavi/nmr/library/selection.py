@@ -9,7 +9,7 @@ from typing import cast
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
-from torch_mccavi.nmr.io.multiplet_table import MultipletRow, read_multiplet_rows, rows_named
+from torch_mccavi.nmr.io.multiplet_table import MultipletRow, included_rows, read_multiplet_rows, rows_named
 from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
 from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest, stem
 from torch_mccavi.nmr.io.text import StrPath
@@ -176,7 +176,7 @@ def _resolve(
 def _from_rows(name: str, rows: list[MultipletRow]) -> Metabolite:
     if not name:
         raise InputError(f"{rows[0].place}: malformed row: the metabolite's name is missing")
-    multiplets = tuple(row.multiplet() for row in rows if row.included)
+    multiplets = tuple(row.multiplet() for row in included_rows(rows))
     if not multiplets:
         raise InputError(f"{rows[0].place}: Include_multiplet is 0 in every row of {name}")
     return Metabolite(name, multiplets)

@@ -18,8 +18,6 @@ from torch_mccavi.nmr.report.methods import Tally, methods_paragraph
 from torch_mccavi.nmr.report.packing import pack_curves, rounded
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, SpectrumFit
 
-__all__ = ["ReportInfo", "write_report"]
-
 BUDGET_BYTES = 50_000_000
 SCRIPTS = ("dom", "data", "canvas", "spectrum-plot", "small-plots", "table", "overview", "detail", "app")
 

@@ -16,8 +16,6 @@ from torch_mccavi.nmr.report.layout import CloseUp, close_ups, largest_first, me
 from torch_mccavi.nmr.report.ppm_axis import GAP_COLOUR, BrokenAxis
 from torch_mccavi.nmr.results import SpectrumFit
 
-__all__ = ["plot_convergence", "plot_intervals", "plot_multiplets", "plot_spectrum"]
-
 DATA, METABOLITES, WAVELETS, GREY = "#1c2530", "#0b72c4", "#e08a00", "#7b8794"
 OWN, REST, FLAGGED = "#00996b", "#a9795a", "#b86400"
 COLUMNS = 5
