@@ -36,7 +36,7 @@ def test_real_urine(shared_data):
         shared_data / "urine", "reference.csv", metabolites="TSP,Creatinine,Citrate,Hippurate,Alanine"
     )
     assert table["error"].median() <= 0.15
-    assert table.query("metabolite == 'Citrate'")["detected"].all()
+    assert table["detected"].all()
 
 
 def test_real_serum_agrees_with_batman_and_between_seeds(shared_data):

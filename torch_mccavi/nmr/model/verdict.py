@@ -20,9 +20,11 @@ SCORE_TEMPERATURE = 2.0
 EXCLUDING_SCORE = 2 * SCORE_TEMPERATURE
 RIVAL_RELATIVE_SD = 0.1
 AMBIGUOUS_ABOVE = 0.05
-DETECTION_SD = 3.2
-DETECTION_SCORE = 9.0
-SCORE_FOR_MISFIT = 6.3
+DETECTION_SD = 4.0
+DETECTION_SCORE = 13.0
+SCORE_FOR_MISFIT = 15.0
+SCORE_FOR_STRENGTH = 8.0
+"""The search's score levels off for a tall peak, so the fit's own strength is added to it."""
 DETECTION_CHANCE = 0.08
 POOR_MISFIT = 0.45
 POOR_AREA_RATIO = 1.5
@@ -92,6 +94,14 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
+def _scores_clearly(evidence: Evidence) -> bool:
+    if not evidence.rivals:
+        return True
+    strength = np.log(evidence.mean / max(DETECTION_SD * evidence.sd, 1e-300))
+    score = evidence.rivals.own_score + SCORE_FOR_STRENGTH * strength
+    return bool(score > DETECTION_SCORE + SCORE_FOR_MISFIT * evidence.misfit)
+
+
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     """`unit` turns the model's amounts into area per proton."""
     rivals = evidence.rivals
@@ -100,11 +110,7 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     if evidence.limits:
         sd, (lower, upper) = evidence.sd, evidence.limits
     stands_out = evidence.mean > DETECTION_SD * evidence.sd
-    detected = (
-        stands_out
-        and evidence.chance < DETECTION_CHANCE
-        and (not rivals or rivals.own_score > DETECTION_SCORE + SCORE_FOR_MISFIT * evidence.misfit)
-    )
+    detected = stands_out and evidence.chance < DETECTION_CHANCE and _scores_clearly(evidence)
     if rivals and not detected:
         upper = max(upper, rivals.largest_allowed)
     flags = {
