@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.job.allocator import reusing_memory
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 
@@ -56,7 +57,7 @@ def compile_kernels() -> None:
 def fit_batch(batch: Batch) -> Outcome:
     results: list[SpectrumFit | str] = []
     largest, waiting = batch.largest, [batch.tasks]
-    with _one_thread():
+    with _one_thread(), reusing_memory():
         while waiting:
             tasks = waiting.pop()
             if len(tasks) > largest:
