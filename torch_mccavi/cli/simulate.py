@@ -35,7 +35,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from torch_mccavi.nmr.simulation import simulate
-    from torch_mccavi.nmr.simulation_folder import write_simulation
+    from torch_mccavi.nmr.simulation.folder import write_simulation
 
     simulation = simulate(
         args.spectra,

@@ -10,7 +10,7 @@ from torch_mccavi.nmr.data import FitTask, Metabolite, Region
 from torch_mccavi.nmr.io import InputWarning, SpectrumSource
 from torch_mccavi.nmr.job.reference import Reference
 from torch_mccavi.nmr.library import for_standard
-from torch_mccavi.nmr.referencing import align
+from torch_mccavi.nmr.processing.referencing import align
 from torch_mccavi.nmr.regions import check_regions, default_regions, is_visible, merge_regions
 
 

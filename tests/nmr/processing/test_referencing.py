@@ -9,7 +9,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
 from torch_mccavi.nmr.io import open_spectra
 from torch_mccavi.nmr.library import for_standard, select_metabolites
-from torch_mccavi.nmr.referencing import align
+from torch_mccavi.nmr.processing.referencing import align
 
 PPM = np.linspace(-0.5, 6, 20_000)
 CREATININE = [(3.047, 100, 1.2)]

@@ -9,7 +9,7 @@ import numpy as np
 from torch_mccavi.atomic import atomic_open, write_text, writing
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Multiplet
-from torch_mccavi.nmr.simulation import Simulation
+from torch_mccavi.nmr.simulation.spectra import Simulation
 
 FILES = ("NMRdata.txt", "metabolitesList.csv", "multi_data_user.csv", "batmanOptions.txt", "truth.csv")
 COLUMNS = (
