@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _matches(query: str) -> "list[Entry]":
-    from torch_mccavi.nmr.io.numbers import to_number
+    from torch_mccavi.nmr.io.files.numbers import to_number
     from torch_mccavi.nmr.library.entries import entries, search
 
     ppm = to_number(query.lower().removesuffix("ppm"))

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import read_toml
-from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest
+from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest
 from torch_mccavi.schema import from_table
 
 _SHARED_KEYS = ("experiment", "seed", "methods")

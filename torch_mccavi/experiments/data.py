@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.delimited import content_lines, read_table
-from torch_mccavi.nmr.io.names import fold
-from torch_mccavi.nmr.io.numbers import require_number, to_number
+from torch_mccavi.nmr.io.files.delimited import content_lines, read_table
+from torch_mccavi.nmr.io.files.names import fold
+from torch_mccavi.nmr.io.files.numbers import require_number, to_number
 
 _SPREADSHEET_ERROR = re.compile(r'[ "]*(#N/A|#[A-Z]+(?:/0)?[!?])')
 

@@ -4,7 +4,7 @@ import pytest
 
 from torch_mccavi.cli import main
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.names import stem
+from torch_mccavi.nmr.io.files.names import stem
 from torch_mccavi.nmr.library import for_standard, same_metabolite, select_metabolites, split_names
 from torch_mccavi.nmr.library.entries import entries
 

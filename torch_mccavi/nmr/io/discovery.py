@@ -9,21 +9,22 @@ from pathlib import Path
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
-from torch_mccavi.nmr.io import jcamp, limits
 from torch_mccavi.nmr.io.arrays import from_arrays
-from torch_mccavi.nmr.io.batman import is_batman_folder, open_batman_spectra
-from torch_mccavi.nmr.io.bruker import find_experiments, is_bruker_file, open_experiments
-from torch_mccavi.nmr.io.delimited import Line, content_lines, number_lines
-from torch_mccavi.nmr.io.entries import Entry, list_folder, list_zip, natural_order
-from torch_mccavi.nmr.io.folders import find_entry
+from torch_mccavi.nmr.io.batman.project import is_batman_folder, open_batman_spectra
+from torch_mccavi.nmr.io.bruker.experiments import find_experiments, is_bruker_file, open_experiments
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import Line, content_lines, number_lines
+from torch_mccavi.nmr.io.files.folders import find_entry
+from torch_mccavi.nmr.io.files.listing import InputFile, list_folder, list_zip, natural_order
+from torch_mccavi.nmr.io.files.text import InputWarning, StrPath, decode_lines, reading
+from torch_mccavi.nmr.io.jcamp import spectra as jcamp
 from torch_mccavi.nmr.io.source import SpectrumSource, Unreadable, check_mhz, with_unique_names
-from torch_mccavi.nmr.io.spectra_table import holds_spectra, open_table, parse_table
-from torch_mccavi.nmr.io.spill import Spill
-from torch_mccavi.nmr.io.text import InputWarning, StrPath, decode_lines, reading
+from torch_mccavi.nmr.io.tables.spectra import holds_spectra, open_table, parse_table
+from torch_mccavi.nmr.io.tables.spill import Spill
 
 SpectraLike = StrPath | Spectrum | SpectrumSource | Iterable[StrPath | Spectrum | SpectrumSource]
 
-_Placed = tuple[tuple[str, ...], SpectrumSource]
+_Located = tuple[tuple[str, ...], SpectrumSource]
 """A source, with the path of the folder or file that it is named after."""
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".asc", ".xy", ".xlsx")
@@ -68,108 +69,106 @@ def _open_path(path: Path, mhz: float | None) -> list[SpectrumSource]:
         return _open_collection(list_folder(path) + _acquisition_above(path), path, mhz)
     if path.suffix.lower() == ".zip":
         return _open_collection(list_zip(path), path, mhz)
-    if jcamp.is_jcamp(entry := Entry.on_disk(path)):
-        return jcamp.open_jcamp(entry, mhz)
+    if jcamp.is_jcamp(file := InputFile.on_disk(path)):
+        return jcamp.open_jcamp(file, mhz)
     return open_table(path, mhz)
 
 
-def _acquisition_above(folder: Path) -> list[Entry]:
+def _acquisition_above(folder: Path) -> list[InputFile]:
     """The `acqus` that belongs to a folder inside a Bruker experiment, which tells the nucleus."""
-    inside = Path(*Entry.on_disk(folder).parts)
+    inside = Path(*InputFile.on_disk(folder).parts)
     for pdata in (inside, inside.parent):
         if pdata.name.lower() == "pdata" and (acqus := find_entry(pdata.parent, "acqus")).is_file():
-            return [Entry.on_disk(acqus)]
+            return [InputFile.on_disk(acqus)]
     return []
 
 
-def _open_collection(entries: list[Entry], path: Path, mhz: float | None) -> list[SpectrumSource]:
-    if batman := next(
-        (entry for entry in entries if entry.name == "batmanoptions.txt" and entry.member), None
-    ):
+def _open_collection(files: list[InputFile], path: Path, mhz: float | None) -> list[SpectrumSource]:
+    if batman := next((file for file in files if file.name == "batmanoptions.txt" and file.member), None):
         raise InputError(
             f"{path}: holds a BATMAN input folder ({batman.member}). Unpack it, and give that folder."
         )
-    entries, placed = _with_zips_opened(entries)
-    experiments = find_experiments(entries)
-    placed += open_experiments(experiments, mhz)
+    files, located = _with_zips_opened(files)
+    experiments = find_experiments(files)
+    located += open_experiments(experiments, mhz)
     taken = {experiment.folder for experiment in experiments}
-    loose = [entry for entry in entries if not any(entry.parts[:-up] in taken for up in (1, 2, 3))]
-    spectra = [entry for entry in loose if entry.name.endswith(jcamp.SUFFIXES)]
-    for entry in spectra:
+    loose = [file for file in files if not any(file.parts[:-up] in taken for up in (1, 2, 3))]
+    spectra = [file for file in loose if file.name.endswith(jcamp.SUFFIXES)]
+    for file in spectra:
         try:
-            placed += [(entry.parts, source) for source in jcamp.open_jcamp(entry, mhz)]
+            located += [(file.parts, source) for source in jcamp.open_jcamp(file, mhz)]
         except InputError as error:
-            placed.append(_failed(entry, error))
-    tables = [entry for entry in loose if entry.name.endswith(_TABLE_SUFFIXES)]
-    with_axis = next((entry for entry in tables if holds_spectra(_lines(entry))), None)
+            located.append(_failed(file, error))
+    tables = [file for file in loose if file.name.endswith(_TABLE_SUFFIXES)]
+    with_axis = next((file for file in tables if holds_spectra(_lines(file))), None)
     if with_axis and (experiments or spectra):
         message = f"{with_axis} is not read: tables are passed over beside Bruker or JCAMP-DX spectra."
         warnings.warn(message, InputWarning, stacklevel=2)
-    elif with_axis or (len(tables) == 1 and not placed):
-        placed += _open_tables(tables, check_mhz(mhz, str(with_axis)) if with_axis else mhz)
-    if not placed:
+    elif with_axis or (len(tables) == 1 and not located):
+        located += _open_tables(tables, check_mhz(mhz, str(with_axis)) if with_axis else mhz)
+    if not located:
         raise InputError(
             f"{path}: found no spectra: no Bruker experiment (pdata/1/1r), JCAMP-DX file (.dx, .jdx), "
             "table with a ppm axis, or BATMAN input (NMRdata.txt)"
         )
-    if len(placed) == 1 and isinstance(placed[0][1].read, Unreadable):
-        raise InputError(placed[0][1].read.message)
-    return _named_apart(sorted(placed, key=lambda each: natural_order(each[0])))
+    if len(located) == 1 and isinstance(located[0][1].read, Unreadable):
+        raise InputError(located[0][1].read.message)
+    return _with_folder_prefixes(sorted(located, key=lambda each: natural_order(each[0])))
 
 
-def _with_zips_opened(entries: list[Entry]) -> tuple[list[Entry], list[_Placed]]:
+def _with_zips_opened(files: list[InputFile]) -> tuple[list[InputFile], list[_Located]]:
     """Replace each zip by its files, unless it has been unpacked beside itself."""
-    folders = {entry.parts[:depth] for entry in entries for depth in range(1, len(entry.parts))}
+    folders = {file.parts[:depth] for file in files for depth in range(1, len(file.parts))}
     opened, failures = [], []
-    for entry in entries:
-        if not entry.name.endswith(".zip"):
-            opened.append(entry)
-        elif entry.member is not None:
+    for file in files:
+        if not file.name.endswith(".zip"):
+            opened.append(file)
+        elif file.member is not None:
             failures.append(
-                _failed(entry, InputError(f"{entry}: is a zip inside a zip. Unpack the outer one."))
+                _failed(file, InputError(f"{file}: is a zip inside a zip. Unpack the outer one."))
             )
-        elif (*entry.parts[:-1], entry.stem) not in folders:
+        elif (*file.parts[:-1], file.stem) not in folders:
             try:
-                opened += list_zip(entry.path)
+                opened += list_zip(file.path)
             except InputError as error:
-                failures.append(_failed(entry, error))
+                failures.append(_failed(file, error))
     return opened, failures
 
 
-def _open_tables(tables: list[Entry], mhz: float | None) -> list[_Placed]:
-    placed: list[_Placed] = []
+def _open_tables(tables: list[InputFile], mhz: float | None) -> list[_Located]:
+    located: list[_Located] = []
     spill = Spill()
-    for entry in tables:
+    for file in tables:
         try:
-            sources = parse_table(_lines(entry), str(entry), entry.stem, mhz, spill)
+            sources = parse_table(_lines(file), str(file), file.stem, mhz, spill)
         except InputError as error:
-            placed.append(_failed(entry, error))
+            located.append(_failed(file, error))
             continue
         if len(sources) == 1 and len(tables) > 1:  # its column is called "intensity" or the like
-            sources = [replace(sources[0], name=entry.stem, original_name=entry.stem, origin=str(entry))]
-        placed += [(entry.parts, source) for source in sources]
-    return placed
+            sources = [replace(sources[0], name=file.stem, original_name=file.stem, origin=str(file))]
+        located += [(file.parts, source) for source in sources]
+    return located
 
 
-def _lines(entry: Entry) -> Iterator[Line]:
-    if entry.member is None:
-        yield from content_lines(entry.path, max_bytes=limits.TABLE_BYTES)
-    elif entry.name.endswith(".xlsx"):
-        raise InputError(f"{entry}: a workbook is not read from inside a zip. Unpack it.")
+def _lines(file: InputFile) -> Iterator[Line]:
+    if file.member is None:
+        yield from content_lines(file.path, max_bytes=limits.TABLE_BYTES)
+    elif file.name.endswith(".xlsx"):
+        raise InputError(f"{file}: a workbook is not read from inside a zip. Unpack it.")
     else:
-        with entry.open(limits.TABLE_BYTES) as stream:
-            yield from number_lines(decode_lines(stream, str(entry)))
+        with file.open(limits.TABLE_BYTES) as stream:
+            yield from number_lines(decode_lines(stream, str(file)))
 
 
-def _failed(entry: Entry, error: InputError) -> _Placed:
-    return entry.parts, SpectrumSource(entry.stem, entry.stem, str(entry), Unreadable(str(error)))
+def _failed(file: InputFile, error: InputError) -> _Located:
+    return file.parts, SpectrumSource(file.stem, file.stem, str(file), Unreadable(str(error)))
 
 
-def _named_apart(placed: list[_Placed]) -> list[SpectrumSource]:
+def _with_folder_prefixes(located: list[_Located]) -> list[SpectrumSource]:
     """Put the folder above in front of a name that occurs in several folders."""
-    folders = Counter(name for name, _ in {(source.name, parts[:-1]) for parts, source in placed})
+    folders = Counter(name for name, _ in {(source.name, parts[:-1]) for parts, source in located})
     sources = []
-    for parts, source in placed:
+    for parts, source in located:
         name = f"{parts[-2]}_{source.name}"
         sources.append(replace(source, name=name, original_name=name) if folders[source.name] > 1 else source)
     return sources

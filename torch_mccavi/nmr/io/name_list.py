@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Collection
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.delimited import Line, content_lines, is_comment, split_cells
-from torch_mccavi.nmr.io.names import fold, nearest
-from torch_mccavi.nmr.io.text import InputWarning, StrPath
+from torch_mccavi.nmr.io.files.delimited import Line, content_lines, is_comment, split_cells
+from torch_mccavi.nmr.io.files.names import fold, nearest
+from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
 
 _HEADERS = {"metabolite", "metabolites", "metabolite name", "name", "names", "compound", "compounds"}
 _TITLE_LINES = 5

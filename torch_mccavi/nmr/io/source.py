@@ -8,8 +8,8 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.names import unique_names
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.names import unique_names
 
 Points = tuple[Array, Array, float]
 """ppm, intensity and MHz, as stored and not yet checked."""

@@ -11,7 +11,7 @@ from typing import Any
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite
 from torch_mccavi.nmr.io import InputWarning, SpectraLike, is_batman_folder
-from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.options import gather_options
 from torch_mccavi.nmr.job.plan import Plan
 from torch_mccavi.nmr.job.planning import make_plan

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
-from torch_mccavi.nmr.io.text import reading
+from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.plan import Plan, spectrum_seed
 from torch_mccavi.nmr.job.records import FORMAT_VERSION, Record, check_version
 from torch_mccavi.nmr.job.reference import Reference

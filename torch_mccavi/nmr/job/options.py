@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import parse_selection, read_toml
-from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.reference import Reference
 from torch_mccavi.nmr.regions import parse_regions
 from torch_mccavi.nmr.settings import ModelSettings

@@ -14,7 +14,7 @@ from torch_mccavi.nmr.io import (
     read_batman_folder,
     read_name_list,
 )
-from torch_mccavi.nmr.io.folders import find_entry
+from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.job.options import Options
 from torch_mccavi.nmr.job.plan import Plan
 from torch_mccavi.nmr.job.reference import Reference

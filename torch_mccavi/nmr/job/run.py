@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.manifest import read_manifest
 from torch_mccavi.nmr.job.store import MANIFEST, FolderStore, Store
 from torch_mccavi.nmr.job.tables import SHIFT_COLUMNS, concentration_columns, concentration_rows, shift_rows

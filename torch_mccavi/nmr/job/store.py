@@ -9,7 +9,7 @@ from filelock import FileLock, Timeout
 
 from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text, writing
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.text import reading
+from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.escaping import file_stems
 from torch_mccavi.nmr.job.manifest import Manifest, differences, read_manifest, some_of
 from torch_mccavi.nmr.job.records import Record, decode, encode

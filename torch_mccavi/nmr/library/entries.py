@@ -7,7 +7,7 @@ from importlib import resources
 from typing import Any
 
 from torch_mccavi.nmr.data import Metabolite, Multiplet
-from torch_mccavi.nmr.io.names import stem
+from torch_mccavi.nmr.io.files.names import stem
 
 PANELS = ("urine", "serum")
 

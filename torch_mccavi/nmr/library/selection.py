@@ -9,10 +9,15 @@ from typing import cast
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
-from torch_mccavi.nmr.io.multiplet_table import MultipletRow, included_rows, read_multiplet_rows, rows_named
+from torch_mccavi.nmr.io.batman.multiplet_table import (
+    MultipletRow,
+    included_rows,
+    read_multiplet_rows,
+    rows_named,
+)
+from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest, stem
+from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
-from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest, stem
-from torch_mccavi.nmr.io.text import StrPath
 from torch_mccavi.nmr.library.entries import PANELS, BuiltIn, entries, find
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx")

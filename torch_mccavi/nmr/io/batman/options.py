@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.names import did_you_mean, nearest
-from torch_mccavi.nmr.io.numbers import require_number
-from torch_mccavi.nmr.io.text import read_text
+from torch_mccavi.nmr.io.files.names import did_you_mean, nearest
+from torch_mccavi.nmr.io.files.numbers import require_number
+from torch_mccavi.nmr.io.files.text import read_text
 
 _HONOURED = (
     "ppmRange",

@@ -11,13 +11,13 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Multiplet
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.delimited import Row, read_table
-from torch_mccavi.nmr.io.folders import find_entry
-from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest
-from torch_mccavi.nmr.io.numbers import require_number, to_number
-from torch_mccavi.nmr.io.spectra_table import open_table
-from torch_mccavi.nmr.io.text import InputWarning, StrPath
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import Row, read_table
+from torch_mccavi.nmr.io.files.folders import find_entry
+from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest
+from torch_mccavi.nmr.io.files.numbers import require_number, to_number
+from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
+from torch_mccavi.nmr.io.tables.spectra import open_table
 
 DEFAULT_MAX_SHIFT = 0.03
 _LINE_LIST, _RASTER = -1, -2

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.text import StrPath, read_text
+from torch_mccavi.nmr.io.files.text import StrPath, read_text
 
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’−", '"""\'\'-')
 _VALUE = r"(?m)^([^=#\n]+=[ \t]*){}(?=[ \t]*(?:#.*)?$)"

@@ -15,9 +15,10 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.delimited import Line, content_lines, split_cells
-from torch_mccavi.nmr.io.numbers import to_number
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import Line, content_lines, split_cells
+from torch_mccavi.nmr.io.files.numbers import to_number
+from torch_mccavi.nmr.io.files.text import InputWarning
 from torch_mccavi.nmr.io.source import (
     InMemory,
     Points,
@@ -27,12 +28,11 @@ from torch_mccavi.nmr.io.source import (
     rising,
     with_unique_names,
 )
-from torch_mccavi.nmr.io.spill import Spill
-from torch_mccavi.nmr.io.table_columns import InColumns
-from torch_mccavi.nmr.io.table_layout import find_layout
-from torch_mccavi.nmr.io.table_rows import InRows
-from torch_mccavi.nmr.io.table_shapes import Dialect
-from torch_mccavi.nmr.io.text import InputWarning
+from torch_mccavi.nmr.io.tables.cells import Dialect
+from torch_mccavi.nmr.io.tables.columns import InColumns
+from torch_mccavi.nmr.io.tables.layout import find_layout
+from torch_mccavi.nmr.io.tables.rows import InRows
+from torch_mccavi.nmr.io.tables.spill import Spill
 
 _BLOCK_CHARACTERS = 2 * limits.MB
 # A spreadsheet's #DIV/0! and a sample called #12 are no comments.

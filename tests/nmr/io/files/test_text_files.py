@@ -3,10 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import InputWarning, limits, parse_selection, read_name_list, read_text, read_toml
-from torch_mccavi.nmr.io.delimited import read_table
-from torch_mccavi.nmr.io.names import unique_names
-from torch_mccavi.nmr.io.numbers import to_number
+from torch_mccavi.nmr.io import InputWarning, parse_selection, read_name_list, read_text, read_toml
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import read_table
+from torch_mccavi.nmr.io.files.names import unique_names
+from torch_mccavi.nmr.io.files.numbers import to_number
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import InputWarning, open_spectra
-from torch_mccavi.nmr.io.jcamp_values import decode_ordinates
+from torch_mccavi.nmr.io.jcamp.values import decode_ordinates
 
 TABLE = "##XYDATA=(X++(Y..Y))\n0 1 2 3 4 5 6 7 8 9 10 $$ a comment\n0 11 12 13 14 15 16 17 18 19 20"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.text import InputWarning, reading
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.text import InputWarning, reading
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 

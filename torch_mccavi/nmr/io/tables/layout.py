@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.delimited import DELIMITERS, Line, split_cells
+from torch_mccavi.nmr.io.files.delimited import DELIMITERS, Line, split_cells
 from torch_mccavi.nmr.io.source import MIN_POINTS
-from torch_mccavi.nmr.io.table_columns import InColumns, find_in_columns
-from torch_mccavi.nmr.io.table_rows import InRows, find_in_rows
-from torch_mccavi.nmr.io.table_shapes import (
+from torch_mccavi.nmr.io.tables.cells import (
     LARGEST_STEP,
     SAMPLED_CHARACTERS,
     is_number,
 )
+from torch_mccavi.nmr.io.tables.columns import InColumns, find_in_columns
+from torch_mccavi.nmr.io.tables.rows import InRows, find_in_rows
 
 
 def find_layout(head: Sequence[Line], where: str) -> InColumns | InRows:

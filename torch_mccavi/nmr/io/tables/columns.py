@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.delimited import Line, split_cells
-from torch_mccavi.nmr.io.numbers import to_number
-from torch_mccavi.nmr.io.table_shapes import (
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import Line, split_cells
+from torch_mccavi.nmr.io.files.numbers import to_number
+from torch_mccavi.nmr.io.files.text import InputWarning
+from torch_mccavi.nmr.io.tables.cells import (
     SAMPLED_CHARACTERS,
     Dialect,
     decimal_mark,
@@ -19,7 +20,6 @@ from torch_mccavi.nmr.io.table_shapes import (
     is_damaged_number,
     is_number,
 )
-from torch_mccavi.nmr.io.text import InputWarning
 
 _PPM_NAME = re.compile(r"\W*(?:(?:1h|f1|chemical|chem)\W*)?(?:ppm|shifts?|delta|δ)[\W_]*(?:in )?(?:ppm)?\W*")
 _HZ_NAME = re.compile(r"\W*(?:frequency|freq)?\W*hz\W*")

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.entries import Entry, natural_order
-from torch_mccavi.nmr.io.numbers import require_number
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.listing import InputFile, natural_order
+from torch_mccavi.nmr.io.files.numbers import require_number
+from torch_mccavi.nmr.io.files.text import InputWarning, decode_parameters
 from torch_mccavi.nmr.io.source import Points, SpectrumSource, Unreadable, check_mhz
-from torch_mccavi.nmr.io.text import InputWarning, decode_parameters
 
 _ACQUIRED = {"acqus", "acqu2s", "fid", "ser"}
 _PROCESSED = {"procs", "1r", "2rr", "3rrr"}
@@ -28,8 +28,8 @@ _PARAMETER = re.compile(r"^\s*##\$(\w+)\s*=[ \t]*([^\n$]*)", re.MULTILINE)
 class Experiment:
     folder: tuple[str, ...]
     where: str
-    acquired: dict[str, Entry] = field(default_factory=dict)
-    processed: dict[str, dict[str, Entry]] = field(default_factory=dict)
+    acquired: dict[str, InputFile] = field(default_factory=dict)
+    processed: dict[str, dict[str, InputFile]] = field(default_factory=dict)
     """The files of each processing number."""
 
     @property
@@ -40,8 +40,8 @@ class Experiment:
 
 @dataclass(frozen=True)
 class _Reader:
-    data: Entry
-    procs: Entry
+    data: InputFile
+    procs: InputFile
     mhz: float | None
 
     def __call__(self) -> Points:
@@ -83,19 +83,19 @@ def is_bruker_file(name: str) -> bool:
     return name.lower() in _ACQUIRED | _PROCESSED | {"1i"}
 
 
-def find_experiments(entries: Iterable[Entry]) -> list[Experiment]:
+def find_experiments(files: Iterable[InputFile]) -> list[Experiment]:
     found: dict[tuple[str, ...], Experiment] = {}
-    for entry in entries:
-        if entry.name not in _ACQUIRED and entry.name not in _PROCESSED:
+    for file in files:
+        if file.name not in _ACQUIRED and file.name not in _PROCESSED:
             continue
-        depth = 3 if len(entry.parts) > 3 and entry.parts[-3].lower() == "pdata" else 1
-        folder = entry.parts[:-depth]
-        where = str(Path(*Path(str(entry).replace("\\", "/")).parts[:-depth]))
+        depth = 3 if len(file.parts) > 3 and file.parts[-3].lower() == "pdata" else 1
+        folder = file.parts[:-depth]
+        where = str(Path(*Path(str(file).replace("\\", "/")).parts[:-depth]))
         experiment = found.setdefault(folder, Experiment(folder, where))
-        if entry.name in _ACQUIRED:
-            experiment.acquired[entry.name] = entry
+        if file.name in _ACQUIRED:
+            experiment.acquired[file.name] = file
         else:
-            experiment.processed.setdefault(entry.parts[-2], {})[entry.name] = entry
+            experiment.processed.setdefault(file.parts[-2], {})[file.name] = file
     return [found[folder] for folder in sorted(found, key=natural_order)]
 
 
@@ -103,16 +103,16 @@ def open_experiments(
     experiments: list[Experiment], mhz: float | None
 ) -> list[tuple[tuple[str, ...], SpectrumSource]]:
     """A source for each experiment, with the folder that it is named after."""
-    other_kind = {each.folder: _other_kind(each) for each in experiments}
-    with_proton = {each.sample for each in experiments if not other_kind[each.folder]}
+    unsuitable = {each.folder: _why_unsuitable(each) for each in experiments}
+    with_proton = {each.sample for each in experiments if not unsuitable[each.folder]}
     # A sample's 2D and 13C experiments are no fault as long as it has a 1H spectrum too.
-    passed = [each for each in experiments if other_kind[each.folder] and each.sample in with_proton]
+    passed = [each for each in experiments if unsuitable[each.folder] and each.sample in with_proton]
     if passed:
         _warn(
             f"Passed over {len(passed)} experiment(s) that are not 1D 1H spectra, such as "
-            f"{passed[0].where}, which {other_kind[passed[0].folder]}."
+            f"{passed[0].where}, which {unsuitable[passed[0].folder]}."
         )
-    kept = [each for each in experiments if not (other_kind[each.folder] and each.sample in with_proton)]
+    kept = [each for each in experiments if not (unsuitable[each.folder] and each.sample in with_proton)]
     if several := [each for each in kept if len(_spectra(each)) > 1]:
         _warn(
             f"{len(several)} experiment(s), such as {several[0].where}, have several processed spectra: "
@@ -124,7 +124,7 @@ def open_experiments(
         name = each.sample[-1]
         if per_sample[each.sample] > 1 and each.sample != each.folder:
             name = f"{name}_{each.folder[-1]}"
-        reason = other_kind[each.folder]
+        reason = unsuitable[each.folder]
         read = (
             Unreadable(f"{each.where}: {reason}; a 1D 1H spectrum is needed")
             if reason
@@ -138,7 +138,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _spectra(experiment: Experiment) -> list[dict[str, Entry]]:
+def _spectra(experiment: Experiment) -> list[dict[str, InputFile]]:
     numbers = sorted(experiment.processed, key=lambda number: natural_order((number,)))
     return [experiment.processed[number] for number in numbers if "1r" in experiment.processed[number]]
 
@@ -157,14 +157,14 @@ def _reader(experiment: Experiment, mhz: float | None) -> _Reader | Unreadable:
     return _Reader(files["1r"], files["procs"], mhz)
 
 
-def _other_kind(experiment: Experiment) -> str | None:
+def _why_unsuitable(experiment: Experiment) -> str | None:
     """What the experiment is, if it is known not to be a 1D 1H one."""
     names = set(experiment.acquired).union(*experiment.processed.values())
     procs = [files["procs"] for files in experiment.processed.values() if "procs" in files]
     parameters: dict[str, str] = {}
-    for entry in (experiment.acquired.get("acqus"), *procs[:1]):
+    for file in (experiment.acquired.get("acqus"), *procs[:1]):
         try:
-            parameters |= _parameters(entry) if entry else {}
+            parameters |= _parameters(file) if file else {}
         except InputError:
             continue  # a damaged procs is reported on loading, and acqus is not needed
     if names & _MULTIDIMENSIONAL or parameters.get("PARMODE") in ("1", "2"):
@@ -176,6 +176,6 @@ def _other_kind(experiment: Experiment) -> str | None:
     return None
 
 
-def _parameters(entry: Entry) -> dict[str, str]:
-    text = decode_parameters(entry.read_bytes(limits.TEXT_BYTES), str(entry))
+def _parameters(file: InputFile) -> dict[str, str]:
+    text = decode_parameters(file.read_bytes(limits.TEXT_BYTES), str(file))
     return {key.upper(): value.strip() for key, value in _PARAMETER.findall(text)}

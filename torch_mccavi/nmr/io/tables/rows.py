@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.delimited import Line, split_cells
-from torch_mccavi.nmr.io.numbers import to_number
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.delimited import Line, split_cells
+from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.source import MIN_POINTS
-from torch_mccavi.nmr.io.table_shapes import (
+from torch_mccavi.nmr.io.tables.cells import (
     Dialect,
     decimal_mark,
     is_axis,

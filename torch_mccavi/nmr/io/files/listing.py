@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import cast
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.text import reading
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.text import reading
 
 # Encrypted members raise RuntimeError, and unknown compression NotImplementedError, which is one.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, KeyError, UnicodeError)
 
 
 @dataclass(frozen=True)
-class Entry:
+class InputFile:
     path: Path
     """The file, or the zip that holds it."""
     parts: tuple[str, ...]
@@ -31,7 +31,7 @@ class Entry:
     unpacked_bytes: int = 0
 
     @classmethod
-    def on_disk(cls, path: Path) -> "Entry":
+    def on_disk(cls, path: Path) -> "InputFile":
         return cls(path, Path(os.path.abspath(path)).parts)  # noqa: PTH100 - links keep their own names
 
     def __str__(self) -> str:
@@ -67,28 +67,28 @@ class Entry:
             return stream.read()
 
 
-def list_folder(folder: Path) -> list[Entry]:
+def list_folder(folder: Path) -> list[InputFile]:
     """Every file below `folder` but hidden ones and our own results. Links are followed, each folder once."""
-    entries: list[Entry] = []
+    files: list[InputFile] = []
     visited = set()
 
-    def complain(error: OSError) -> None:
+    def raise_unreadable(error: OSError) -> None:
         raise InputError(f"{error.filename}: cannot be read ({error.strerror})")
 
-    for parent, folders, files in os.walk(folder, onerror=complain, followlinks=True):
-        here = Entry.on_disk(Path(parent))
-        holds_results = "run.json" in files and "store" in folders and here.path != folder
+    for parent, folders, names in os.walk(folder, onerror=raise_unreadable, followlinks=True):
+        here = InputFile.on_disk(Path(parent))
+        holds_results = "run.json" in names and "store" in folders and here.path != folder
         if (real := here.path.resolve()) in visited or holds_results:
             folders.clear()
             continue
         visited.add(real)
         folders[:] = sorted(name for name in folders if not _is_hidden(name))
-        entries += [Entry(here.path / name, (*here.parts, name)) for name in files if not _is_hidden(name)]
-        limits.check_count(str(folder), len(entries), limits.FILES, "files")
-    return entries
+        files += [InputFile(here.path / name, (*here.parts, name)) for name in names if not _is_hidden(name)]
+        limits.check_count(str(folder), len(files), limits.FILES, "files")
+    return files
 
 
-def list_zip(path: Path) -> list[Entry]:
+def list_zip(path: Path) -> list[InputFile]:
     try:
         with reading(path):
             members = _archive(path).infolist()
@@ -96,13 +96,13 @@ def list_zip(path: Path) -> list[Entry]:
         raise InputError(f"{path}: is not a readable zip file ({error})") from None
     limits.check_count(str(path), len(members), limits.FILES, "files")
     limits.check_bytes(str(path), sum(each.file_size for each in members), limits.ZIP_BYTES, "unpacks to")
-    root = (*Entry.on_disk(path).parts[:-1], path.stem)
-    entries = []
+    root = (*InputFile.on_disk(path).parts[:-1], path.stem)
+    files = []
     for member in members:
         parts = [part for part in re.split(r"[/\\]", member.filename) if part not in ("", ".", "..")]
         if parts and not member.is_dir() and not any(map(_is_hidden, parts)):
-            entries.append(Entry(path, (*root, *parts), member.filename, member.file_size))
-    return entries
+            files.append(InputFile(path, (*root, *parts), member.filename, member.file_size))
+    return files
 
 
 def natural_order(parts: tuple[str, ...]) -> list[list[str]]:

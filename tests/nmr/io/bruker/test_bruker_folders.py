@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import InputWarning, limits, open_spectra
+from torch_mccavi.nmr.io import InputWarning, open_spectra
+from torch_mccavi.nmr.io.files import limits
 
 STORED = np.arange(64) ** 2 - 100
 

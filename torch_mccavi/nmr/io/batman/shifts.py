@@ -7,10 +7,10 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.io.delimited import read_table
-from torch_mccavi.nmr.io.multiplet_table import MultipletRow, column_key, is_unset
-from torch_mccavi.nmr.io.names import did_you_mean, fold, nearest
-from torch_mccavi.nmr.io.numbers import require_number, to_number
+from torch_mccavi.nmr.io.batman.multiplet_table import MultipletRow, column_key, is_unset
+from torch_mccavi.nmr.io.files.delimited import read_table
+from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest
+from torch_mccavi.nmr.io.files.numbers import require_number, to_number
 
 
 def read_positions(

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from torch_mccavi.nmr.io.names import fold
-from torch_mccavi.nmr.io.text import reading
+from torch_mccavi.nmr.io.files.names import fold
+from torch_mccavi.nmr.io.files.text import reading
 
 
 def find_entry(folder: Path, name: str) -> Path:

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import InputWarning, from_arrays, limits, open_spectra, spectra_table
+from torch_mccavi.nmr.io import InputWarning, from_arrays, open_spectra
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.tables import spectra as spectra_table
 
 PPM = np.round(np.linspace(0.4, -0.19, 60), 4)
 VALUES = np.round(np.random.default_rng(0).normal(0, 3000, (3, 60)), 2)

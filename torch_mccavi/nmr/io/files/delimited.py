@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.text import StrPath, iter_lines
-from torch_mccavi.nmr.io.workbook import is_workbook, workbook_lines
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.text import StrPath, iter_lines
+from torch_mccavi.nmr.io.files.workbook import is_workbook, workbook_lines
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
 """In order of preference. A space stands for any run of white space."""

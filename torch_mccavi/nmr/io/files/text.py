@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import limits
+from torch_mccavi.nmr.io.files import limits
 
 StrPath = str | PathLike[str]
 

@@ -8,22 +8,22 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet, Region
-from torch_mccavi.nmr.io.batman_options import BatmanOptions, read_options
-from torch_mccavi.nmr.io.batman_shifts import read_positions
-from torch_mccavi.nmr.io.folders import find_entry
-from torch_mccavi.nmr.io.multiplet_table import (
+from torch_mccavi.nmr.io.batman.multiplet_table import (
     DEFAULT_MAX_SHIFT,
     MultipletRow,
     included_rows,
     read_multiplet_rows,
     rows_named,
 )
+from torch_mccavi.nmr.io.batman.options import BatmanOptions, read_options
+from torch_mccavi.nmr.io.batman.shifts import read_positions
+from torch_mccavi.nmr.io.files.folders import find_entry
+from torch_mccavi.nmr.io.files.names import did_you_mean, nearest
+from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
-from torch_mccavi.nmr.io.names import did_you_mean, nearest
 from torch_mccavi.nmr.io.selection import parse_selection
 from torch_mccavi.nmr.io.source import SpectrumSource, check_mhz
-from torch_mccavi.nmr.io.spectra_table import open_table
-from torch_mccavi.nmr.io.text import StrPath
+from torch_mccavi.nmr.io.tables.spectra import open_table
 from torch_mccavi.nmr.regions import RegionsLike, check_regions, is_visible, parse_regions
 
 _DATA, _OPTIONS = "NMRdata.txt", "batmanOptions.txt"
@@ -154,7 +154,7 @@ def read_batman_folder(
         notices=tuple(notices),
         positions=positions,
     )
-    return _without_unseen(project, str(folder))
+    return _within_regions(project, str(folder))
 
 
 def _input_folder(path: StrPath) -> Path:
@@ -219,7 +219,7 @@ def _check_data(
     return []
 
 
-def _without_unseen(project: BatmanProject, where: str) -> BatmanProject:
+def _within_regions(project: BatmanProject, where: str) -> BatmanProject:
     """Leave out the metabolites that lie outside the regions in every spectrum to be fitted."""
     seen: set[str] = set()
     for index in project.selected if project.positions else project.selected[:1]:

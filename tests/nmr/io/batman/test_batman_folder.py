@@ -199,7 +199,7 @@ def test_real_rasters_land_on_glutamine(shared_data):
 
 
 def test_every_row_of_the_real_default_table(shared_data):
-    from torch_mccavi.nmr.io.multiplet_table import read_multiplet_rows
+    from torch_mccavi.nmr.io.batman.multiplet_table import read_multiplet_rows
 
     rows = read_multiplet_rows(shared_data / "mixture/multi_data.csv")
     assert sum(row.multiplet().protons > 0 for row in rows) == 2502

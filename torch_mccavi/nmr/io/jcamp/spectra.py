@@ -9,12 +9,12 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.io import limits
-from torch_mccavi.nmr.io.entries import Entry
-from torch_mccavi.nmr.io.jcamp_values import decode_ordinates, plain_numbers
-from torch_mccavi.nmr.io.numbers import require_number, to_number
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.listing import InputFile
+from torch_mccavi.nmr.io.files.numbers import require_number, to_number
+from torch_mccavi.nmr.io.files.text import InputWarning, decode_parameters
+from torch_mccavi.nmr.io.jcamp.values import decode_ordinates, plain_numbers
 from torch_mccavi.nmr.io.source import Points, SpectrumSource, check_mhz
-from torch_mccavi.nmr.io.text import InputWarning, decode_parameters
 
 SUFFIXES = (".dx", ".jdx", ".jcamp", ".jcm")
 _TABLES = ("XYDATA", "XYPOINTS", "DATATABLE", "PEAKTABLE")
@@ -46,13 +46,13 @@ class _Block:
 
 @dataclass(frozen=True)
 class _Reader:
-    entry: Entry
+    file: InputFile
     index: int
     mhz: float | None
     bruker_exponent: str
 
     def __call__(self) -> Points:
-        block = _spectrum_blocks(self.entry)[self.index]
+        block = _spectrum_blocks(self.file)[self.index]
         x, intensity, unit = _read_ntuples(block) if "NTUPLES" in block.records else _read_xy(block)
         # Bruker's $SF is the frequency of 0 ppm, which the observe frequency only comes near.
         recorded = (
@@ -68,19 +68,19 @@ class _Reader:
         return x / mhz + _offset(block, x / mhz), intensity, mhz
 
 
-def is_jcamp(entry: Entry) -> bool:
-    with entry.open(limits.TABLE_BYTES) as stream:
+def is_jcamp(file: InputFile) -> bool:
+    with file.open(limits.TABLE_BYTES) as stream:
         start = stream.read(2_000).replace(b"\0", b"").upper()
-    return entry.name.endswith(SUFFIXES) or re.search(rb"##\s*JCAMP", start) is not None
+    return file.name.endswith(SUFFIXES) or re.search(rb"##\s*JCAMP", start) is not None
 
 
-def open_jcamp(entry: Entry, mhz: float | None) -> list[SpectrumSource]:
-    blocks = _spectrum_blocks(entry)
+def open_jcamp(file: InputFile, mhz: float | None) -> list[SpectrumSource]:
+    blocks = _spectrum_blocks(file)
     sources = []
     for index, block in enumerate(blocks):
-        name = entry.stem if len(blocks) == 1 else f"{entry.stem}_{index + 1}"
-        read = _Reader(entry, index, mhz, block.text("$NCPROC"))
-        sources.append(SpectrumSource(name, name, str(entry), read))
+        name = file.stem if len(blocks) == 1 else f"{file.stem}_{index + 1}"
+        read = _Reader(file, index, mhz, block.text("$NCPROC"))
+        sources.append(SpectrumSource(name, name, str(file), read))
     return sources
 
 
@@ -95,28 +95,28 @@ def warn_of_mixed_scales(sources: Iterable[SpectrumSource]) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def _spectrum_blocks(entry: Entry) -> list[_Block]:
-    blocks = _read_blocks(entry)
+def _spectrum_blocks(file: InputFile) -> list[_Block]:
+    blocks = _read_blocks(file)
     if not blocks:
-        raise InputError(f"{entry}: is not a JCAMP-DX file: it has no ##TITLE= record")
+        raise InputError(f"{file}: is not a JCAMP-DX file: it has no ##TITLE= record")
     with_data = [block for block in blocks if block.tables]
     if not with_data:
-        raise InputError(f"{entry}: holds no spectrum: it has no data table")
-    spectra = [block for block in with_data if not _other_kind(block)]
+        raise InputError(f"{file}: holds no spectrum: it has no data table")
+    spectra = [block for block in with_data if not _why_unsuitable(block)]
     if not spectra:
-        raise InputError(f"{entry}: {_other_kind(with_data[0])}")
+        raise InputError(f"{file}: {_why_unsuitable(with_data[0])}")
     return spectra
 
 
-def _read_blocks(entry: Entry) -> list[_Block]:
-    text = re.sub(r"\$\$.*", "", decode_parameters(entry.read_bytes(), str(entry)))
+def _read_blocks(file: InputFile) -> list[_Block]:
+    text = re.sub(r"\$\$.*", "", decode_parameters(file.read_bytes(), str(file)))
     blocks: list[_Block] = []
     unfinished: list[_Block] = []
     for record in re.split(r"\n[ \t]*##", "\n" + text)[1:]:
         label, _, value = record.partition("=")
         label = re.sub(r"[\s_/-]", "", label).upper()
         if label == "TITLE":
-            blocks.append(_Block(str(entry)))
+            blocks.append(_Block(str(file)))
             unfinished.append(blocks[-1])
         elif unfinished and label == "END":
             unfinished.pop()
@@ -129,7 +129,7 @@ def _read_blocks(entry: Entry) -> list[_Block]:
     return blocks
 
 
-def _other_kind(block: _Block) -> str | None:
+def _why_unsuitable(block: _Block) -> str | None:
     """Why the block cannot be fitted, if it cannot."""
     kind = " ".join(block.text("DATATYPE").split())
     needed = "a processed 1D 1H spectrum is needed"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_mccavi.nmr.io.numbers import to_number
+from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.source import MIN_POINTS
 
 LARGEST_STEP = 0.25

@@ -1,0 +1,1 @@
+"""BATMAN's input folder: its options, multiplet tables and per-spectrum shifts."""

@@ -1,0 +1,1 @@
+"""What every format shares: folders and zips, text, cells, numbers, names and size limits."""

@@ -1,0 +1,1 @@
+"""Spectra in the columns or rows of a text table or workbook."""
