@@ -20,8 +20,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torch_mccavi.nmr.job.run import load_run
-    from torch_mccavi.nmr.job.store import REPORT
+    from torch_mccavi.nmr.job.output.run import load_run
+    from torch_mccavi.nmr.job.output.store import REPORT
 
     stored = load_run(args.folder)
     if not stored.fits:

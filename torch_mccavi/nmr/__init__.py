@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torch_mccavi.nmr.data import Metabolite, Multiplet, Spectrum
     from torch_mccavi.nmr.io import InputWarning, from_arrays, open_spectra
     from torch_mccavi.nmr.job.api import fit
-    from torch_mccavi.nmr.job.run import Run, load_run
+    from torch_mccavi.nmr.job.output.run import Run, load_run
     from torch_mccavi.nmr.library import select_metabolites
     from torch_mccavi.nmr.report.plots import plot_convergence, plot_intervals, plot_multiplets, plot_spectrum
     from torch_mccavi.nmr.results import Concentration, MultipletFit, SpectrumFit
@@ -41,7 +41,17 @@ __all__ = [
 ]
 
 # Lightest first: a name is looked for in each in turn.
-_HOMES = ("data", "results", "settings", "simulation", "io", "library", "job.run", "job.api", "report.plots")
+_HOMES = (
+    "data",
+    "results",
+    "settings",
+    "simulation",
+    "io",
+    "library",
+    "job.output.run",
+    "job.api",
+    "report.plots",
+)
 
 
 def __getattr__(name: str) -> Any:

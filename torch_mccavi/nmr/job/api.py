@@ -12,12 +12,12 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite
 from torch_mccavi.nmr.io import InputWarning, SpectraLike, is_batman_folder
 from torch_mccavi.nmr.io.files.text import StrPath
-from torch_mccavi.nmr.job.options import gather_options
-from torch_mccavi.nmr.job.plan import Plan
-from torch_mccavi.nmr.job.planning import make_plan
+from torch_mccavi.nmr.job.output.run import Run
+from torch_mccavi.nmr.job.output.store import earlier_run
+from torch_mccavi.nmr.job.planning.inputs import make_plan
+from torch_mccavi.nmr.job.planning.options import gather_options
+from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress
-from torch_mccavi.nmr.job.run import Run
-from torch_mccavi.nmr.job.store import earlier_run
 from torch_mccavi.nmr.regions import RegionsLike
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import Simulation

@@ -12,19 +12,27 @@ from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
-from torch_mccavi.nmr.job.batches import compile_kernels
-from torch_mccavi.nmr.job.cluster import Cluster
-from torch_mccavi.nmr.job.cohort import Cohort, unfinished_batches
-from torch_mccavi.nmr.job.devices import Capacity, is_batched, survey
-from torch_mccavi.nmr.job.manifest import Manifest, describe, some_of
-from torch_mccavi.nmr.job.options import Options
-from torch_mccavi.nmr.job.plan import Plan
-from torch_mccavi.nmr.job.processes import Processes, default_jobs, usable_cores
+from torch_mccavi.nmr.job.dispatch import Dispatcher, unfinished_batches
+from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest, some_of
+from torch_mccavi.nmr.job.output.run import Run
+from torch_mccavi.nmr.job.output.store import (
+    REPORT,
+    FolderStore,
+    MemoryStore,
+    Store,
+    earlier_run,
+    locked,
+    open_folder,
+)
+from torch_mccavi.nmr.job.output.tables import write_tables
+from torch_mccavi.nmr.job.planning.options import Options
+from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress, duration
-from torch_mccavi.nmr.job.run import Run
-from torch_mccavi.nmr.job.store import REPORT, FolderStore, MemoryStore, Store, begin, earlier_run, locked
-from torch_mccavi.nmr.job.tables import write_tables
-from torch_mccavi.nmr.job.workers import InProcess, Workers
+from torch_mccavi.nmr.job.workers.batches import compile_kernels
+from torch_mccavi.nmr.job.workers.cluster import Cluster
+from torch_mccavi.nmr.job.workers.devices import Capacity, is_batched, measure_capacity
+from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
+from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs, usable_cores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +57,7 @@ def execute(job: Job, progress: Progress) -> Run:
             None if scheduler is None else stack.enter_context(closing(Cluster(scheduler, progress.say)))
         )
         host: Workers = cluster or InProcess()
-        capacity = host.call(survey, job.options.model, job.sample)
+        capacity = host.call(measure_capacity, job.options.model, job.sample)
         if capacity.version != __version__:
             raise InputError(
                 f"the cluster has torch_mccavi {capacity.version}, and this machine {__version__}"
@@ -72,9 +80,13 @@ def _open_store(job: Job, capacity: Capacity) -> Store:
         batch_size = job.options.batch_size or batch_size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        manifest = describe(job.plan, job.source, capacity.settings, batch_size)
+        manifest = new_manifest(job.plan, job.source, capacity.settings, batch_size)
     manifest.notices = job.plan.notices
-    return MemoryStore(manifest) if job.out is None else begin(job.out, manifest, earlier, resume=job.resume)
+    return (
+        MemoryStore(manifest)
+        if job.out is None
+        else open_folder(job.out, manifest, earlier, resume=job.resume)
+    )
 
 
 def _fit_the_rest(
@@ -103,12 +115,12 @@ def _fit_the_rest(
         f"({settings.method}, {settings.backend} on {settings.device})."
     )
     if cluster:
-        Cohort(job.plan, store, cluster, progress).run()
+        Dispatcher(job.plan, store, cluster, progress).run()
         return
     if jobs > 1 and settings.backend == "numba" and not capacity.needs_compiling:
         compile_kernels()  # loaded here once, forked workers have them already
     with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as workers:
-        Cohort(job.plan, store, workers, progress).run()
+        Dispatcher(job.plan, store, workers, progress).run()
 
 
 def _counted(count: int, one: str, many: str) -> str:

@@ -1,0 +1,69 @@
+"""One spectrum's result as bytes: safetensors for the arrays, with JSON for the rest."""
+
+import json
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.job.planning.preparation import AxisShift
+from torch_mccavi.nmr.results import Concentration, MultipletFit, SpectrumFit
+
+FORMAT_VERSION = 1
+"""Of a stored run: run.json, the records and the tables."""
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    fit: SpectrumFit
+    axis: AxisShift
+
+
+def check_version(version: object, where: str) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{where}: has format version {version}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade torch_mccavi."
+        )
+
+
+def encode(record: Record) -> bytes:
+    arrays: dict[str, np.ndarray] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[key := str(len(arrays))] = np.ascontiguousarray(value)
+            return {"array": key}
+        if is_dataclass(value):
+            return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, tuple | list):
+            return [plain(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    description = json.dumps({"format_version": FORMAT_VERSION, **plain(record)})
+    return safetensors.numpy.save(arrays | {"description": np.frombuffer(description.encode(), np.uint8)})
+
+
+def decode(content: bytes, where: str) -> Record:
+    def restore(table: dict[str, Any]) -> Any:
+        if table.keys() == {"array"}:
+            return arrays[table["array"]]
+        return {key: tuple(item) if isinstance(item, list) else item for key, item in table.items()}
+
+    try:
+        arrays = safetensors.numpy.load(content)
+        description = json.loads(arrays["description"].tobytes(), object_hook=restore)
+        check_version(description["format_version"], where)
+        fit = description["fit"]
+        fit["concentrations"] = tuple(Concentration(**each) for each in fit["concentrations"])
+        fit["multiplets"] = tuple(MultipletFit(**each) for each in fit["multiplets"])
+        return Record(SpectrumFit(**fit), AxisShift(**description["axis"]))
+    except InputError:
+        raise
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{where}: is damaged ({error}). `mccavi fit --resume` fits it again.") from None

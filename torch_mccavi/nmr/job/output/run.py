@@ -1,0 +1,132 @@
+"""The results of a job, whether it has just run or was stored."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io.files.text import StrPath
+from torch_mccavi.nmr.job.output.manifest import read_manifest
+from torch_mccavi.nmr.job.output.store import MANIFEST, FolderStore, Store
+from torch_mccavi.nmr.job.output.tables import (
+    SHIFT_COLUMNS,
+    concentration_columns,
+    concentration_rows,
+    shift_rows,
+)
+from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.settings import ModelSettings
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_STANDARDS = {"TSP": "TSP at 0 ppm", "DSS": "DSS at 0 ppm", "glucose": "the anomeric doublet of glucose"}
+
+
+class _Fits(Mapping[str, SpectrumFit]):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        entries = enumerate(store.manifest.spectra)
+        self._indices = {entry.name: index for index, entry in entries if entry.status == "fitted"}
+
+    def __getitem__(self, name: str) -> SpectrumFit:
+        return self._store.load(self._indices[name]).fit
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._indices)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __repr__(self) -> str:
+        return f"<fits of {list(self)}>"
+
+
+class Run:
+    """What `fit` and `load_run` return. A stored run reads its fits from the folder as they are needed."""
+
+    def __init__(self, store: Store) -> None:
+        self._manifest = store.manifest
+        self.fits: Mapping[str, SpectrumFit] = _Fits(store)
+        """Each fitted spectrum by name, in the order of the input."""
+        self.folder: Path | None = store.folder if isinstance(store, FolderStore) else None
+        self.failures: dict[str, str] = store.manifest.failures
+        """Why each of the other spectra was not fitted."""
+        self.notices: tuple[str, ...] = store.manifest.notices
+        self.settings: ModelSettings = store.manifest.settings.model
+        self.seed: int = store.manifest.seed
+        self.complete: bool = store.manifest.complete
+        """False for a stored run that was stopped, or is still going."""
+
+    def __repr__(self) -> str:
+        place = f" in {self.folder}" if self.folder else ""
+        return f"<Run{place}: {len(self.fits)} of {len(self._manifest.spectra)} spectra fitted>"
+
+    @cached_property
+    def concentrations(self) -> "DataFrame":
+        """A row for each spectrum and metabolite, as in concentrations.csv."""
+        from pandas import DataFrame
+
+        reference = self._manifest.settings.reference
+        rows = [row for fit in self.fits.values() for row in concentration_rows(fit, reference)]
+        return DataFrame(rows, columns=concentration_columns(reference))
+
+    @cached_property
+    def shifts(self) -> "DataFrame":
+        """A row for each spectrum and multiplet, as in shifts.csv."""
+        from pandas import DataFrame
+
+        return DataFrame(
+            [row for fit in self.fits.values() for row in shift_rows(fit)], columns=SHIFT_COLUMNS
+        )
+
+    def wide(self, column: str = "mean") -> "DataFrame":
+        """One column of `concentrations`, such as `mean` or `mean_mM`, as spectra by metabolites."""
+        choices = concentration_columns(self._manifest.settings.reference)[2:]
+        if column not in choices:
+            raise InputError(
+                f"there is no column {column!r}: choose from {', '.join(choices)}. "
+                "The mM columns need a reference."
+            )
+        table = self.concentrations.pivot(index="spectrum", columns="metabolite", values=column)
+        return table.reindex(index=list(self.fits), columns=list(self._manifest.settings.metabolites))
+
+    def write_report(self, path: StrPath) -> None:
+        """Write the self-contained HTML report, in place of any file at `path`."""
+        from torch_mccavi.nmr.report.html import ReportInfo, write_report
+
+        manifest, reference = self._manifest, self._manifest.settings.reference
+        standards = Counter(entry.aligned_on for entry in manifest.spectra if entry.aligned_on)
+        info = ReportInfo(
+            spectra=len(self.fits),
+            title=Path(manifest.input).name,
+            settings=self.settings,
+            seed=self.seed,
+            versions=manifest.versions,
+            failures=list(self.failures.items()),
+            notices=self.notices,
+            library=manifest.library,
+            aligned_on=" or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common()),
+            reference=(reference.name, reference.millimolar) if reference else None,
+            to_millimolar=(lambda fit: reference.convert(fit.concentrations)) if reference else None,
+        )
+        write_report(Path(path), fits=self.fits.values(), info=info)
+
+
+def load_run(folder: StrPath) -> Run:
+    """Open a folder that `fit` or `mccavi fit` wrote. An unfinished run gives what it has so far."""
+    path = Path(folder).expanduser()
+    manifest = read_manifest(path / MANIFEST)
+    if manifest is None:
+        cause = f"there is no {MANIFEST} of ours in it" if path.is_dir() else "there is no such folder"
+        raise InputError(f"{path} is not the output of `mccavi fit`: {cause}")
+    store = FolderStore(path.absolute(), manifest)
+    if not manifest.complete:
+        store.find_saved(need_curves=False)
+        done = sum(entry.status == "fitted" for entry in manifest.spectra)
+        manifest.notices += (
+            f"This run is unfinished: {done:,} of {len(manifest.spectra):,} spectra are fitted.",
+        )
+    return Run(store)

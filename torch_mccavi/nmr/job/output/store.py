@@ -1,0 +1,182 @@
+"""Where a run keeps each result as it finishes: in a folder, or in memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text, writing
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io.files.text import reading
+from torch_mccavi.nmr.job.output.escaping import file_stems
+from torch_mccavi.nmr.job.output.manifest import Manifest, differences, read_manifest, some_of
+from torch_mccavi.nmr.job.output.records import Record, decode, encode
+from torch_mccavi.nmr.job.output.tables import table_names
+from torch_mccavi.nmr.results import SpectrumFit
+
+MANIFEST = "run.json"
+REPORT = "report.html"
+LOCK = ".mccavi-lock"
+
+_CURVES, _RECORDS = "fits", "store"
+# Long enough for the workers of a killed run to let go.
+_LOCK_SECONDS = 1.0
+
+
+class MemoryStore:
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self._records: dict[int, Record] = {}
+
+    def save(self, index: int, record: Record) -> None:
+        self._records[index] = record
+        self.manifest.spectra[index].mark_fitted(record)
+
+    def load(self, index: int) -> Record:
+        return self._records[index]
+
+
+class FolderStore:
+    """The files of the run that `manifest` describes. It touches no others."""
+
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        self.folder = folder
+        self.manifest = manifest
+        self._stems = file_stems(entry.name for entry in manifest.spectra)
+
+    def _curves_path(self, index: int) -> Path:
+        return self.folder / _CURVES / f"{self._stems[index]}.csv"
+
+    def _record_path(self, index: int) -> Path:
+        return self.folder / _RECORDS / f"{index + 1:06d}.safetensors"
+
+    def summary_paths(self) -> list[Path]:
+        return [self.folder / name for name in (*table_names(self.manifest), REPORT)]
+
+    def result_paths(self) -> Iterator[Path]:
+        yield from self.summary_paths()
+        for index in range(len(self._stems)):
+            yield from (self._record_path(index), self._curves_path(index))
+
+    def holds_results(self) -> bool:
+        return any(path.exists() for path in self.result_paths())
+
+    def save(self, index: int, record: Record) -> None:
+        # The record comes last, because it is what marks the spectrum as done.
+        write_text(self._curves_path(index), _curves_table(record.fit))
+        write_bytes(self._record_path(index), encode(record))
+        self.manifest.spectra[index].mark_fitted(record)
+
+    def load(self, index: int) -> Record:
+        path = self._record_path(index)
+        with reading(path):
+            content = path.read_bytes()
+        record = decode(content, str(path))
+        if record.fit.name != self.manifest.spectra[index].name:
+            raise InputError(f"{path}: holds {record.fit.name!r}, so it belongs to another run")
+        return record
+
+    def find_saved(self, *, need_curves: bool) -> None:
+        """Mark the spectra whose results are here and whole. run.json is not rewritten for each."""
+        for index, entry in enumerate(self.manifest.spectra):
+            try:
+                if not need_curves or self._curves_path(index).is_file():
+                    entry.mark_fitted(self.load(index))
+            except InputError:
+                continue
+
+    def write_manifest(self) -> None:
+        write_text(self.folder / MANIFEST, self.manifest.to_json())
+
+
+Store = MemoryStore | FolderStore
+
+
+def _curves_table(fit: SpectrumFit) -> str:
+    values = np.column_stack([fit.ppm, fit.data, fit.metabolite_fit, fit.wavelet_fit])
+    rows = ("%.9g,%.9g,%.7g,%.7g\n" * len(values)) % tuple(values.ravel().tolist())
+    return "ppm,data,metabolite_fit,wavelet_fit\n" + rows
+
+
+def earlier_run(folder: Path, *, replaceable: bool) -> FolderStore | None:
+    """The run that is in `folder` already, if any. One with results is refused unless `replaceable`."""
+    with writing(folder):
+        if folder.exists() and not folder.is_dir():
+            raise OutputError(f"{folder} is a file, and the results need a folder")
+        manifest = read_manifest(folder / MANIFEST)
+        earlier = FolderStore(folder, manifest) if manifest else None
+        if earlier and not replaceable and earlier.holds_results():
+            state = "a finished" if earlier.manifest.complete else "an unfinished"
+            raise OutputError(
+                f"{folder} holds {state} run. Choose another folder, or add --resume to carry it on or "
+                "--overwrite to replace it."
+            )
+    return earlier
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system lets go if this process is killed."""
+    lock = FileLock(folder / LOCK, timeout=_LOCK_SECONDS)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise OutputError(
+                f"another run is writing to {folder}. Wait for it, or choose another folder."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def open_folder(
+    folder: Path, manifest: Manifest, earlier: FolderStore | None, *, resume: bool
+) -> FolderStore:
+    """Make the locked folder ready for the run. If this refuses, it has changed nothing."""
+    store = FolderStore(folder, manifest)
+    resumed = earlier is not None and resume and earlier.holds_results()
+    if earlier and resumed and (changes := differences(earlier.manifest, manifest)):
+        raise InputError(
+            f"cannot resume the run in {folder}: {'; '.join(changes)}. "
+            "Repeat the first command exactly, or start afresh with --overwrite or another folder."
+        )
+    with writing(folder):
+        _refuse_foreign_files(store, earlier)
+        for part in (folder, folder / _CURVES, folder / _RECORDS):
+            part.mkdir(exist_ok=True)
+            for path in filter(is_partial, part.iterdir()):
+                path.unlink()
+        if earlier and resumed:
+            manifest.seconds = earlier.manifest.seconds
+            store.find_saved(need_curves=True)
+        elif earlier:
+            # The old run.json stays until its files have gone, so a kill here leaves none unclaimed.
+            for path in earlier.result_paths():
+                path.unlink(missing_ok=True)
+    store.write_manifest()
+    return store
+
+
+def _refuse_foreign_files(store: FolderStore, earlier: FolderStore | None) -> None:
+    wanted = [*store.result_paths(), *([] if earlier else [store.folder / MANIFEST])]
+    present = [path for path in wanted if path.exists() or path.is_symlink()]
+    ours = (
+        {_identity(path) for path in earlier.result_paths() if path.exists()}
+        if earlier and present
+        else set()
+    )
+    if foreign := [str(path.relative_to(store.folder)) for path in present if _identity(path) not in ours]:
+        raise OutputError(
+            f"{store.folder} holds {some_of(foreign)}, which no run of mccavi there has written. "
+            "Such files are never replaced: move them, or choose another folder."
+        )
+
+
+def _identity(path: Path) -> tuple[int, str]:
+    """The same for two spellings of one file where the file system ignores letter case."""
+    return path.lstat().st_ino, path.name.casefold()

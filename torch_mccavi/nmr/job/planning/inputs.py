@@ -1,0 +1,169 @@
+"""Turn an input and its options into a plan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Metabolite
+from torch_mccavi.nmr.io import (
+    SpectraLike,
+    is_batman_folder,
+    open_spectra,
+    read_batman_folder,
+    read_name_list,
+)
+from torch_mccavi.nmr.io.files.folders import find_entry
+from torch_mccavi.nmr.job.planning.options import Options
+from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.reference import Reference
+from torch_mccavi.nmr.library import same_metabolite, select_metabolites, split_names
+from torch_mccavi.nmr.regions import is_visible, parse_regions
+
+_EVERYWHERE = ((-1_000.0, 1_000.0),)
+
+
+def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite] = ()) -> Plan:
+    """`templates` are metabolites built in Python, which stand in for names, panels and libraries."""
+    if templates and (options.panel or options.library):
+        raise InputError("Metabolite objects cannot be combined with a panel or a library")
+    if len({each.name for each in templates}) < len(templates):
+        raise InputError("two of the metabolites have the same name")
+    folder = _batman_folder(source, options, bool(templates))
+    plan = _batman_plan(folder, options, templates) if folder else _plain_plan(source, options, templates)
+    if options.reference is not None:
+        plan = _with_reference(plan, Reference.parse(options.reference), options, folder)
+    return replace(
+        plan,
+        seed=plan.seed if options.seed is None else options.seed,
+        align=options.align or plan.align,
+    )
+
+
+def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -> Path | None:
+    if not isinstance(source, str | PathLike) or not is_batman_folder(folder := Path(source).expanduser()):
+        return None
+    chosen = has_templates or options.panel or options.library or options.metabolites
+    only_spectra = (
+        find_entry(folder, "NMRdata.txt").is_file() and not find_entry(folder, "batmanOptions.txt").exists()
+    )
+    return None if chosen and only_spectra else folder
+
+
+def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite]) -> Plan:
+    sources = open_spectra(source, mhz=options.mhz)
+    plan = Plan(
+        sources=tuple(sources[index] for index in options.select(len(sources))),
+        metabolites_for=lambda _: (),
+        regions=None,
+        align="glucose" if (options.panel or "").strip().lower() in ("serum", "plasma") else "auto",
+        library="",
+    )
+    return _with_chosen(plan, options, templates)
+
+
+def _batman_plan(folder: Path, options: Options, templates: Sequence[Metabolite]) -> Plan:
+    own_tables = not (templates or options.panel or options.library)
+    project = read_batman_folder(
+        folder,
+        spectra=options.selection,
+        metabolites=_names(options) if own_tables else None,
+        regions=options.regions if own_tables else None,  # type: ignore[arg-type]
+        mhz=options.mhz,
+    )
+    plan = Plan(
+        sources=tuple(project.sources[index] for index in project.selected),
+        metabolites_for=lambda index: project.metabolites_for(project.selected[index]),
+        regions=project.regions,
+        align="none",
+        library="the BATMAN folder's multiplet tables",
+        seed=project.seed,
+        scale_factor=project.scale_factor,
+        # 1 is what BATMAN's options file ships with, so it does not tell of a wish.
+        processes=project.processes if project.processes > 1 else None,
+        notices=project.notices,
+    )
+    if own_tables:
+        return plan
+    if options.metabolites is None and options.panel is None:
+        options = replace(options, metabolites=tuple(each.name for each in project.metabolites))
+    notice = "The folder's multiplet tables and per-spectrum shifts are not used, since others were given."
+    still_true = [each for each in project.notices if "multiplet" not in each]
+    return _with_chosen(replace(plan, notices=(*still_true, notice)), options, templates)
+
+
+def _names(options: Options) -> list[str] | None:
+    names = options.metabolites
+    if not isinstance(names, str):
+        return None if names is None else list(names)
+    if names.lower().endswith((".txt", ".csv", ".tsv", ".xlsx")):
+        return read_name_list(names)
+    if not (listed := split_names(names)):
+        raise InputError("--metabolites: no name is given")
+    return listed
+
+
+def _with_chosen(plan: Plan, options: Options, templates: Sequence[Metabolite]) -> Plan:
+    """Put in the metabolites and regions that the options ask for."""
+    chosen = tuple(templates) or select_metabolites(
+        options.metabolites, panel=options.panel, library=options.library
+    )
+    reference = Reference.parse(options.reference).name if options.reference else ""
+    if reference and options.panel and _find(reference, chosen) is None:
+        # Named along with the panel, DSS takes the place of the panel's TSP.
+        named = (
+            select_metabolites(options.metabolites, library=options.library) if options.metabolites else ()
+        )
+        names = [*(each.name for each in named), reference]
+        chosen = select_metabolites(names, panel=options.panel, library=options.library)
+    regions = plan.regions if options.regions is None else parse_regions(options.regions)  # type: ignore[arg-type]
+    notices = plan.notices
+    if regions is not None:
+        needed = _find(reference, chosen) if reference else None
+        unseen = [each for each in chosen if not is_visible(each, regions)]
+        if len(unseen) == len(chosen):
+            raise InputError("none of the metabolites has a multiplet in the regions to fit")
+        if left_out := [each for each in unseen if each is not needed]:
+            notices += (
+                f"Left out, with no multiplet in the regions: {', '.join(m.name for m in left_out)}.",
+            )
+            chosen = tuple(each for each in chosen if each not in left_out)
+    library = "the built-in library" if not templates else "the given multiplets"
+    if options.library:
+        library = f"the table {Path(options.library).name}"
+        library += " and the built-in library" if options.panel or options.metabolites else ""
+    return replace(plan, metabolites_for=lambda _: chosen, regions=regions, library=library, notices=notices)
+
+
+def _find(name: str, metabolites: Sequence[Metabolite]) -> Metabolite | None:
+    exact = (each for each in metabolites if each.name == name)
+    return next(exact, None) or next((each for each in metabolites if same_metabolite(each.name, name)), None)
+
+
+def _with_reference(plan: Plan, reference: Reference, options: Options, folder: Path | None) -> Plan:
+    """See that the reference is fitted, and call it by the name that it has in the results."""
+    listed, notices = plan.metabolites_for, plan.notices
+    metabolite = _find(reference.name, listed(0))
+    if metabolite is None:
+        added = metabolite = _look_up(reference.name, options, folder)
+        plan = replace(plan, metabolites_for=lambda index: (*listed(index), added))
+        notices += (f"{metabolite.name} is fitted too, as the reference.",)
+    if plan.regions is not None and not is_visible(metabolite, plan.regions):
+        notices += (f"A region is added around the reference, {metabolite.name}.",)
+    return replace(plan, reference=replace(reference, name=metabolite.name), notices=notices)
+
+
+def _look_up(name: str, options: Options, folder: Path | None) -> Metabolite:
+    if folder is not None and options.library is None:
+        try:
+            project = read_batman_folder(
+                folder, spectra="1", metabolites=[name], regions=_EVERYWHERE, mhz=options.mhz
+            )
+            return project.metabolites[0]
+        except InputError:
+            pass  # not in the folder's tables, which have been read without fault before
+    try:
+        return select_metabolites([name], library=options.library)[0]
+    except InputError as error:
+        raise InputError(f"--reference: {error}") from None

@@ -1,0 +1,1 @@
+"""Where batches of tasks are fitted: in this process, in others on this machine, or on a Dask cluster."""

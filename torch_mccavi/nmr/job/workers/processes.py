@@ -1,0 +1,139 @@
+"""Worker processes on this machine, which need no server and no `__main__` guard."""
+
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from torch_mccavi.errors import MCCAVIError
+from torch_mccavi.nmr.job.workers.batches import Batch, BatchResult, fit_batch
+from torch_mccavi.nmr.job.workers.interface import InProcess
+from torch_mccavi.nmr.settings import ModelSettings
+
+# A worker that must import torch itself takes about as long to start as this many multiplets take to fit.
+_MULTIPLETS_TO_PAY_FOR_A_START = 160
+_SECONDS_TO_LEAVE = 5.0
+_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within a batch job's or a container's share."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = _CPU_QUOTA.read_text().split()
+        return min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+def can_fork(settings: ModelSettings) -> bool:
+    """A fork starts at once and shares the loaded code, but threads, CUDA and autograd rule it out."""
+    return (
+        sys.platform == "linux"
+        and threading.active_count() == 1
+        and settings.device == "cpu"
+        and settings.method != "nuts"
+        and not torch.cuda.is_initialized()
+    )
+
+
+def default_jobs(settings: ModelSettings, multiplets: int) -> int:
+    """How many processes it pays to use, for this many multiplets in all the spectra together."""
+    if settings.device != "cpu" or multiprocessing.current_process().daemon:
+        return 1
+    if can_fork(settings) or settings.method != "mccavi" or settings.backend != "numba":
+        return usable_cores()
+    return max(1, min(usable_cores(), multiplets // _MULTIPLETS_TO_PAY_FOR_A_START))
+
+
+class Processes(InProcess):
+    """Up to `count` workers, started as they are needed. Each holds one batch, so a death is traced to it."""
+
+    def __init__(self, count: int, settings: ModelSettings) -> None:
+        self._count = count
+        self._settings = settings
+        self._processes: dict[Connection, BaseProcess] = {}
+        self._busy: dict[Connection, Batch] = {}
+
+    def has_room(self) -> bool:
+        return len(self._busy) < self._count
+
+    def submit(self, batch: Batch) -> None:
+        connection = next((each for each in self._processes if each not in self._busy), None) or self._start()
+        self._busy[connection] = batch
+        with suppress(OSError):  # a dead worker shows in `collect`
+            connection.send(batch)
+
+    def collect(self) -> tuple[Batch, BatchResult | None]:
+        connection: Any = wait(list(self._busy))[0]
+        batch = self._busy.pop(connection)
+        try:
+            return batch, connection.recv()
+        except (EOFError, OSError):
+            self._stop(connection)
+            return batch, None
+
+    def close(self) -> None:
+        # Idle workers are asked to leave, so that they release what libraries hold, such as semaphores.
+        idle = self._processes.keys() - self._busy.keys()
+        for connection in idle:
+            with suppress(OSError):
+                connection.send(None)
+        for connection in list(self._processes):
+            self._processes[connection].join(_SECONDS_TO_LEAVE if connection in idle else 0)
+            self._stop(connection)
+
+    def _start(self) -> Connection:
+        context: Any = multiprocessing.get_context("fork" if can_fork(self._settings) else "spawn")
+        try:
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            with theirs, _main_hidden():
+                process.start()
+        except (OSError, AssertionError) as error:
+            raise MCCAVIError(
+                f"cannot start a worker process ({error}). Ask for fewer with --jobs."
+            ) from None
+        self._processes[ours] = process
+        return ours
+
+    def _stop(self, connection: Connection) -> None:
+        process = self._processes.pop(connection)
+        process.kill()
+        process.join()
+        connection.close()
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned worker would run the user's script again, and needs nothing from it."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def _serve(connection: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while (batch := connection.recv()) is not None:
+            connection.send(fit_batch(batch))
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
