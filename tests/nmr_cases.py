@@ -6,8 +6,8 @@ import torch
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Spectrum
-from torch_mccavi.nmr.model.prepare import prepare
-from torch_mccavi.nmr.model.problem import build_problem
+from torch_mccavi.nmr.model.setup.prepare import prepare
+from torch_mccavi.nmr.model.setup.problem import build_problem
 from torch_mccavi.nmr.simulation import simulate
 
 both_back_ends = pytest.mark.parametrize("compiled", [False, True])

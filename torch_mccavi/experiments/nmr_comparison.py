@@ -15,7 +15,7 @@ from torch_mccavi.experiments.output import Outcome
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
 from torch_mccavi.nmr.io import is_batman_folder, read_batman_folder
-from torch_mccavi.nmr.model.grid import inside
+from torch_mccavi.nmr.model.setup.grid import inside
 from torch_mccavi.nmr.report.plots import plot_spectrum
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings

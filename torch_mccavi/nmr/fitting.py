@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 
 from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.model.compiled import bridge
-from torch_mccavi.nmr.model.methods import find_start, run_mccavi, run_mcmc, run_nuts
-from torch_mccavi.nmr.model.prepare import Prepared, prepare
-from torch_mccavi.nmr.model.problem import build_problem, padded_sizes
-from torch_mccavi.nmr.model.scan import AMOUNTS, PHASES
-from torch_mccavi.nmr.model.summarise import summarise
+from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi, run_mcmc, run_nuts
+from torch_mccavi.nmr.model.search.scan import AMOUNTS, PHASES
+from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
+from torch_mccavi.nmr.model.setup.problem import build_problem, padded_sizes
+from torch_mccavi.nmr.model.summary.summarise import summarise
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
@@ -21,17 +22,15 @@ def _prepare(task: FitTask, settings: ModelSettings) -> Prepared:
     return prepare(task, use_standard=settings.templates == "learned")
 
 
-def _fit_batch(
-    tasks: Sequence[FitTask], settings: ModelSettings, device: torch.device, numba: bool
-) -> list[SpectrumFit]:
+def _fit_batch(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
     began = time.perf_counter()
     batch = [_prepare(task, settings) for task in tasks]
     # Inference mode makes small operations cheaper, but NUTS needs tensors that autograd can use.
     with torch.no_grad() if settings.method == "nuts" else torch.inference_mode():
         problem = build_problem(
             batch,
-            compiled=numba,
-            device=device,
+            compiled=settings.backend == "numba",
+            device=torch.device(settings.device),
             dtype=getattr(torch, settings.dtype),
             sum_to_one=settings.intensity_scale == "sum",
         )
@@ -43,11 +42,9 @@ def _fit_batch(
 
 def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
     """Fit each task: one at a time under numba or NUTS, and otherwise all in one batch."""
-    device = torch.device("cpu" if settings.device == "auto" else settings.device)
-    suits_numba = device.type == "cpu" and settings.dtype == "float64"
-    numba = settings.backend == "numba" or (settings.backend == "auto" and suits_numba)
-    batches = [[task] for task in tasks] if numba or settings.method == "nuts" else [list(tasks)]
-    return [fit for batch in batches if batch for fit in _fit_batch(batch, settings, device, numba)]
+    settings = resolve(settings)
+    batches = [list(tasks)] if is_batched(settings) else [[task] for task in tasks]
+    return [fit for batch in batches if batch for fit in _fit_batch(batch, settings)]
 
 
 def is_compiled() -> bool:

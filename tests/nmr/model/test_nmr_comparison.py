@@ -5,7 +5,7 @@ import pandas as pd
 
 from torch_mccavi.cli import main
 from torch_mccavi.experiments.nmr_comparison import _simulated
-from torch_mccavi.nmr.model.grid import inside
+from torch_mccavi.nmr.model.setup.grid import inside
 
 ROOT = Path(__file__).parents[3]
 

@@ -1,1 +1,4 @@
-"""The NMR model: line shapes, templates, wavelets, factors and the search for a start."""
+"""The NMR model. A spectrum passes through setup, signal, posterior, search, factors, methods and summary.
+
+`bases` holds the fixed tables that they share, and `compiled` the numba twins of their inner loops.
+"""

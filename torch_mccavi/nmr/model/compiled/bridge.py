@@ -1,17 +1,24 @@
 """The numba kernels behind the torch path's signatures, for a batch of one spectrum."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.bases.wavelets import tile_basis, tile_supports
 from torch_mccavi.nmr.model.compiled import curves, samplers, scan, skyline, tiles
 from torch_mccavi.nmr.model.compiled.jit import Indices, has_cached_code
-from torch_mccavi.nmr.model.layout import COMMONS, LOCALS
-from torch_mccavi.nmr.model.priors import Prior
-from torch_mccavi.nmr.model.problem import Problem
-from torch_mccavi.nmr.model.wavelets import tile_basis, tile_supports
+
+if TYPE_CHECKING:
+    from torch_mccavi.nmr.model.posterior.priors import Prior
+    from torch_mccavi.nmr.model.setup.problem import Problem
+    from torch_mccavi.nmr.model.setup.tiled import TileRows
 
 
 def arrays(*tensors: Tensor) -> list[Array]:
@@ -21,6 +28,15 @@ def arrays(*tensors: Tensor) -> list[Array]:
 
 def batched(array: Array) -> Tensor:
     return torch.from_numpy(array[None])
+
+
+def periodic(rows: TileRows, values: Tensor) -> Tensor:
+    flat = np.ascontiguousarray(values.numpy()).reshape(-1, values.shape[-1])
+    return torch.from_numpy(tiles.map_periodic(flat, rows.rows, rows.supports).reshape(values.shape))
+
+
+def windowed(rows: TileRows, windows: Tensor, extent: Tensor) -> Tensor:
+    return batched(tiles.map_windows(*arrays(windows, extent), rows.rows, rows.supports))
 
 
 def _template_arguments(problem: Problem, parameters: Tensor) -> list[Array]:
@@ -48,9 +64,11 @@ def gram(problem: Problem, local: Tensor, wide: Tensor, weight: Tensor) -> Tenso
 def _by_position(problem: Problem) -> Indices:
     """The parameters' indices: the locals from low ppm to high, then those that reach everywhere."""
     window, extent = arrays(problem.window, problem.extent)
-    first, end = problem.metabolites, problem.metabolites + problem.multiplets * LOCALS
-    local = np.arange(first, end).reshape(-1, LOCALS)[np.argsort(window[:, 0] + extent[:, 1], kind="stable")]
-    return np.concatenate([local.ravel(), np.arange(first), np.arange(end, end + COMMONS)])
+    first, end = problem.metabolites, problem.metabolites + problem.multiplets * PER_MULTIPLET
+    local = np.arange(first, end).reshape(-1, PER_MULTIPLET)[
+        np.argsort(window[:, 0] + extent[:, 1], kind="stable")
+    ]
+    return np.concatenate([local.ravel(), np.arange(first), np.arange(end, end + SHARED)])
 
 
 def solve(problem: Problem, matrix: Tensor, diagonal: Tensor, vector: Tensor) -> Tensor:
@@ -61,7 +79,9 @@ def inverse_diagonal(problem: Problem, matrix: Tensor, diagonal: Tensor) -> Tens
     return batched(skyline.inverse_diagonal(*arrays(matrix, diagonal), _by_position(problem)))
 
 
-def shift_scores(tensors: tuple[Tensor, ...], constants: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+def shift_scores(
+    problem: Problem, tensors: tuple[Tensor, ...], constants: tuple[float, ...]
+) -> tuple[Tensor, Tensor]:
     scores, shifts = scan.shift_scores(*arrays(*tensors), *constants)
     return batched(scores), batched(shifts)
 
@@ -71,12 +91,12 @@ def _seed(step: Step) -> None:
 
 
 def wavelet_sweeps(
-    tensors: tuple[Tensor, ...], bound_sd: float, clear_sd: float, step: Step
+    problem: Problem, state: tuple[Tensor, ...], bound_sd: Tensor, clear_sd: float, step: Step
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The first two tensors, the coefficients and the bound, are moved in place."""
+    tensors = *state[:2], problem.transform.inverse(state[0]), *state[2:]
     _seed(step)
     offset, square, gap = samplers.wavelet_sweeps(
-        *arrays(*tensors), tile_basis(), tile_supports(), bound_sd, clear_sd, step.size
+        *arrays(*tensors), tile_basis(), tile_supports(), float(bound_sd), clear_sd, step.size
     )
     return batched(offset), batched(square), batched(np.array(gap))
 

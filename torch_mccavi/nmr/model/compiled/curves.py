@@ -3,9 +3,9 @@
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PER_MULTIPLET, ROOF, SHIFT, STRETCH, WIDTH
+from torch_mccavi.nmr.model.bases.lineshape import NODES
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
-from torch_mccavi.nmr.model.layout import AREA, BLUNTNESS, LOCALS, ROOF, SHIFT, STRETCH, WIDTH
-from torch_mccavi.nmr.model.lineshape import NODES
 
 HALF = (NODES - 1) / 2
 
@@ -80,7 +80,7 @@ def derivatives(
     amplitude: Array,
     points: int,
 ) -> tuple[Array, Array]:
-    columns = np.zeros((len(hz), LOCALS, hz.shape[1]))
+    columns = np.zeros((len(hz), PER_MULTIPLET, hz.shape[1]))
     terms = np.zeros((points, shapes.shape[1]))
     table = mix_shapes(shapes, common)
     for m in range(len(hz)):
@@ -124,27 +124,29 @@ def dot(left: Array, right: Array) -> float:
 
 @kernel
 def gram(local: Array, wide: Array, weight: Array, window: Indices, extent: Indices, pairs: Indices) -> Array:
-    edge = len(local) * LOCALS
+    edge = len(local) * PER_MULTIPLET
     product = np.zeros((edge + len(wide), edge + len(wide)))
-    weighted, pair = np.empty((LOCALS, local.shape[2])), 0
+    weighted, pair = np.empty((PER_MULTIPLET, local.shape[2])), 0
     for u in range(len(local)):
         start, first, end = window[u, 0], extent[u, 0], extent[u, 1]
-        for a in range(LOCALS):
+        for a in range(PER_MULTIPLET):
             row, column, own = weighted[a, first:end], local[u, a, first:end], weight[start + first :]
             for i in range(len(row)):
                 row[i] = column[i] * own[i]
             for k in range(len(wide)):
                 value = dot(row, wide[k, start + first :])
-                product[u * LOCALS + a, edge + k] = product[edge + k, u * LOCALS + a] = value
+                product[u * PER_MULTIPLET + a, edge + k] = product[edge + k, u * PER_MULTIPLET + a] = value
         # Pairs are sorted by their first multiplet.
         while pair < len(pairs) and pairs[pair, 0] == u:
             v, pair = pairs[pair, 1], pair + 1
             lag = window[v, 0] - start
             low, high = max(first, extent[v, 0] + lag), min(end, extent[v, 1] + lag)
-            for a in range(LOCALS):
-                for b in range(LOCALS):
+            for a in range(PER_MULTIPLET):
+                for b in range(PER_MULTIPLET):
                     value = dot(weighted[a, low:high], local[v, b, low - lag :])
-                    product[u * LOCALS + a, v * LOCALS + b] = product[v * LOCALS + b, u * LOCALS + a] = value
+                    product[u * PER_MULTIPLET + a, v * PER_MULTIPLET + b] = product[
+                        v * PER_MULTIPLET + b, u * PER_MULTIPLET + a
+                    ] = value
     for k in range(len(wide)):
         row = wide[k] * weight
         for j in range(k + 1):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.bases.wavelets import REACH, TILE
 from torch_mccavi.nmr.model.compiled.curves import dot, fill_curve, mix_shapes
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
-from torch_mccavi.nmr.model.layout import AREA, COMMONS, LOCALS
-from torch_mccavi.nmr.model.wavelets import REACH, TILE
 
 # ruff: noqa: NPY002  (numba's own generator is reached through these names, and is seeded on every call)
 
@@ -159,10 +159,10 @@ def template_sweeps(
 ) -> tuple[Array, Array, float, Array]:
     """`prior` has the rows mean, precision, lower and upper. `position` is moved in place."""
     count, metabolites, points = len(hz), len(members), len(target)
-    first_common = len(position) - COMMONS
-    local = position[metabolites:first_common].reshape(count, LOCALS)
+    first_common = len(position) - SHARED
+    local = position[metabolites:first_common].reshape(count, PER_MULTIPLET)
     common = position[first_common:]
-    new_local, new_common = np.zeros(LOCALS), np.zeros(COMMONS)
+    new_local, new_common = np.zeros(PER_MULTIPLET), np.zeros(SHARED)
     curves, new_curves, column = np.zeros(hz.shape), np.zeros(hz.shape), np.zeros(points)
     mean, mean_residual, accepted, square = (
         np.zeros(len(position)),
@@ -191,7 +191,7 @@ def template_sweeps(
             position[m] = amount
 
         for u in range(count if sweep >= 0 else 0):
-            log_ratio = _propose(new_local, position, metabolites + u * LOCALS, local_steps[u], prior)
+            log_ratio = _propose(new_local, position, metabolites + u * PER_MULTIPLET, local_steps[u], prior)
             if log_ratio == -np.inf:
                 continue
             a, b = extent[u]
@@ -216,7 +216,7 @@ def template_sweeps(
                 for i in range(b - a):
                     seen[i] -= after * new[i] - before * old[i]
                     old[i] = new[i]
-                for kind in range(LOCALS):
+                for kind in range(PER_MULTIPLET):
                     local[u, kind] = new_local[kind]
                 accepted[u] += 1
 
@@ -233,7 +233,7 @@ def template_sweeps(
             log_ratio += precision * (dot(residual, residual) - dot(new_residual, new_residual)) / 2
             if sweep < 0 or -np.random.exponential() < log_ratio:
                 table, residual, curves, new_curves = new_table, new_residual, new_curves, curves
-                for term in range(COMMONS):
+                for term in range(SHARED):
                     common[term] = new_common[term]
                 accepted[count] += sweep >= 0
         if sweep >= 0:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.wavelets import REACH, TILE
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
-from torch_mccavi.nmr.model.wavelets import REACH, TILE
 
 MARGIN = REACH * TILE
 

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.inference import Model
-from torch_mccavi.nmr.model.collapsed import Posterior
-from torch_mccavi.nmr.model.factors.precisions import NOISE_RATE, NOISE_SHAPE, NoiseFactor, ShrinkageFactor
-from torch_mccavi.nmr.model.factors.template import TemplateFactor
-from torch_mccavi.nmr.model.factors.wavelet import WaveletFactor
-from torch_mccavi.nmr.model.templates import metabolite_signal
+from torch_mccavi.nmr.model.factors.closed_form import NOISE_RATE, NOISE_SHAPE, NoiseFactor, ShrinkageFactor
+from torch_mccavi.nmr.model.factors.template_block import TemplateFactor
+from torch_mccavi.nmr.model.factors.wavelet_block import WaveletFactor
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.signal.templates import metabolite_signal
 
 
 def build_model(posterior: Posterior, start: Tensor | None, amount_sd: Tensor, *, accelerate: bool) -> Model:

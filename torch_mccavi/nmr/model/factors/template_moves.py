@@ -7,17 +7,18 @@ from torch import Tensor
 
 from torch_mccavi.distributions import sample_truncated_normal
 from torch_mccavi.factors import Step
-from torch_mccavi.nmr.model.layout import AREA, WIDTH
-from torch_mccavi.nmr.model.priors import Prior
-from torch_mccavi.nmr.model.problem import Problem
-from torch_mccavi.nmr.model.templates import multiplet_curves
+from torch_mccavi.nmr.model.backends import has_twin
+from torch_mccavi.nmr.model.bases.layout import AREA, WIDTH
+from torch_mccavi.nmr.model.posterior.priors import Prior
+from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
 
 class Proposals(NamedTuple):
     """Matrices that turn standard normals into steps."""
 
-    local: Tensor  # (B, U, LOCALS, LOCALS)
-    common: Tensor  # (B, COMMONS, COMMONS)
+    local: Tensor  # (B, U, PER_MULTIPLET, PER_MULTIPLET)
+    common: Tensor  # (B, SHARED, SHARED)
 
 
 def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -104,7 +105,8 @@ def _sweep(
     )
 
 
-def sweeps(
+@has_twin
+def template_sweeps(
     problem: Problem,
     prior: Prior,
     position: Tensor,

@@ -1,0 +1,66 @@
+"""The one place where the device is chosen, and where numba takes over from torch."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.model.compiled import bridge
+from torch_mccavi.nmr.settings import ModelSettings
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def has_twin(reference: Function) -> Function:
+    """Run the function of the same name in `compiled.bridge` instead, if the first argument is `compiled`.
+
+    Autograd cannot see through numba, so arguments that need gradients always take the torch path.
+    """
+    twin = getattr(bridge, reference.__name__.lstrip("_"))
+
+    @wraps(reference)
+    def dispatch(owner: Any, *arguments: Any) -> Any:
+        compiled = owner.compiled and not any(getattr(each, "requires_grad", False) for each in arguments)
+        return (twin if compiled else reference)(owner, *arguments)
+
+    return cast(Function, dispatch)
+
+
+def is_known_false(owner: Any, mask: torch.Tensor) -> bool:
+    """Whether a loop may stop early. The torch path does not look, since that would stall a GPU."""
+    return bool(owner.compiled and not mask.any())
+
+
+def resolve(settings: ModelSettings) -> ModelSettings:
+    """The settings with no `auto` left in them, for the machine that this runs on."""
+    device = settings.device.strip().lower()
+    if device == "auto":
+        device = "cuda" if settings.backend != "numba" and torch.cuda.is_available() else "cpu"
+    if device != "cpu":
+        _check_cuda(device)
+    if settings.backend != "auto":
+        return replace(settings, device=device)
+    compiled = device == "cpu" and settings.dtype == "float64"
+    return replace(settings, device=device, backend="numba" if compiled else "torch")
+
+
+def is_batched(settings: ModelSettings) -> bool:
+    """Whether resolved settings fit several spectra at once."""
+    return settings.backend == "torch" and settings.method != "nuts"
+
+
+def _check_cuda(device: str) -> None:
+    if not torch.cuda.is_available():
+        built = torch.version.cuda is not None
+        cause = (
+            "PyTorch finds no GPU or no driver"
+            if built
+            else f"PyTorch {torch.__version__} is built without it"
+        )
+        raise InputError(f"the device {device} needs CUDA, but {cause}. Use --device cpu.")
+    count = torch.cuda.device_count()
+    if int(device.partition(":")[2] or 0) >= count:
+        raise InputError(f"there is no device {device}: the last GPU is cuda:{count - 1}")

@@ -1,0 +1,118 @@
+"""The sampled block q(β, δ, γ): amounts, each multiplet's locals, and the shared line shape."""
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import SampledFactor, Statistics, Step
+from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.factors.template_moves import Proposals, slide_along_ridges, template_sweeps
+from torch_mccavi.nmr.model.posterior.cholesky import factorise
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
+from torch_mccavi.nmr.model.posterior.newton import Linearisation
+from torch_mccavi.nmr.model.signal.templates import metabolite_signal
+
+TARGET_ACCEPTANCE = 0.3
+RESHAPE_EVERY = 10
+
+
+def _proposal_factor(curvature: Tensor, precision: Tensor) -> Tensor:
+    """Turns standard normals into random-walk steps of the best size for a normal target."""
+    size = curvature.shape[-1]
+    identity = torch.eye(size, dtype=curvature.dtype, device=curvature.device)
+    return torch.linalg.solve_triangular(factorise(curvature, precision).mT, identity, upper=True) * (
+        2.4 / size**0.5
+    )
+
+
+class TemplateFactor(SampledFactor):
+    """Gibbs for the amounts, and adaptive random-walk Metropolis for the rest.
+
+    Coordinate ascent alone hands a peak from the wavelets to a template very slowly, since each block takes
+    the other as given. With `accelerate`, every burn-in update first carries the chain by the Newton step
+    that allows for the wavelets' response. Iterations after burn-in are Algorithm 1 unchanged.
+    """
+
+    position: Tensor
+    mean: Tensor
+    initial_signal: Tensor
+    local_steps: Tensor
+    common_steps: Tensor
+    log_scale: Tensor
+
+    def __init__(
+        self, posterior: Posterior, start: Tensor, signal: Tensor, amount_sd: Tensor, *, accelerate: bool
+    ) -> None:
+        super().__init__()
+        self.posterior, self.amount_sd, self.accelerate = posterior, amount_sd, accelerate
+        spectra, multiplets = posterior.problem.owner.shape
+        self.register_buffer("position", start.clone())
+        self.register_buffer("mean", start.clone())
+        self.register_buffer("initial_signal", signal.clone())
+        self.register_buffer(
+            "local_steps", start.new_zeros(spectra, multiplets, PER_MULTIPLET, PER_MULTIPLET)
+        )
+        self.register_buffer("common_steps", start.new_zeros(spectra, SHARED, SHARED))
+        self.register_buffer("log_scale", start.new_zeros(spectra, multiplets + 1))
+
+    def _publish(self, signal: Tensor, spread: Tensor) -> Statistics:
+        amounts = self.posterior.problem.split(self.mean)[0]
+        return {
+            "parameters": self.mean,
+            "concentration": amounts,
+            "standardised": amounts / self.amount_sd,
+            "signal": signal,
+            "signal_spread": spread,
+        }
+
+    def initial_statistics(self) -> Statistics:
+        return self._publish(self.initial_signal, torch.zeros_like(self.posterior.problem.spacing))
+
+    def _reshape_proposals(self, noise_precision: Tensor) -> None:
+        problem = self.posterior.problem
+        curvature = Linearisation(problem, self.mean).curvature(None, noise_precision.expand_as(problem.data))
+        _, local_precision, common_precision = problem.split(self.posterior.prior.precision)
+        inner = slice(problem.metabolites, -SHARED)
+        blocks = (
+            curvature[:, inner, inner].unflatten(2, (-1, PER_MULTIPLET)).unflatten(1, (-1, PER_MULTIPLET))
+        )
+        blocks = blocks.diagonal(dim1=1, dim2=3).movedim(3, 1)
+        self.local_steps = _proposal_factor(blocks, local_precision).to(self.mean.dtype)
+        self.common_steps = _proposal_factor(curvature[:, -SHARED:, -SHARED:], common_precision).to(
+            self.mean.dtype
+        )
+
+    def _newton_move(self, expected: Statistics, target: Tensor) -> Tensor:
+        """Make the templates' half of the joint move; return the target after the wavelets' half."""
+        problem = self.posterior.problem
+        linear = Linearisation(problem, self.mean)
+        moved, _ = collapsed_step(
+            self.posterior, linear, expected["shrinkage"], expected["noise_precision"][:, None]
+        )
+        # A chain's offset from the mean only suits the old place, so it restarts from the new mean.
+        self.position = moved.clone()
+        change = problem.transform.forward(metabolite_signal(problem, moved) - expected["signal"])
+        return target + problem.transform.inverse(change / (1 + expected["shrinkage"]))
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        problem, noise_precision = self.posterior.problem, expected["noise_precision"]
+        target = problem.data - problem.transform.inverse(expected["wavelet"])
+        if step.iteration == 0 or (step.burn_in and step.iteration % RESHAPE_EVERY == 0):
+            self._reshape_proposals(noise_precision[:, None])
+        if self.accelerate and step.burn_in:
+            target = self._newton_move(expected, target)
+        scale = self.log_scale.exp()[..., None, None]
+        proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1])
+        self.position, self.mean, residual, square, accepted = template_sweeps(
+            problem, self.posterior.prior, self.position, target, noise_precision, proposals, step
+        )
+        if step.burn_in:
+            self.log_scale = (
+                self.log_scale + (accepted - TARGET_ACCEPTANCE) * (1 + step.iteration / 10) ** -0.6
+            )
+        return self._publish(target - residual, (square - residual.square().sum(1)).clamp_min(0))
+
+    def draw(self, current: Statistics, step: Step) -> Statistics:
+        self.position = slide_along_ridges(
+            self.posterior.problem, self.posterior.prior, self.position, step.generator
+        )
+        return self.update(current, step._replace(size=1))

@@ -1,0 +1,1 @@
+"""Runs MC-CAVI, MCMC or NUTS from the search's start."""

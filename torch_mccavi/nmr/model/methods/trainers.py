@@ -1,0 +1,100 @@
+"""From a problem to fitted factors or draws, by any of the three methods."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.inference import ABCSchedule, MCCAVITrainer, MCMCTrainer, Result, StoppingRule
+from torch_mccavi.nmr.model.factors import build_model
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
+from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
+from torch_mccavi.nmr.model.posterior.uncertainty import rough_sd
+from torch_mccavi.nmr.model.search.scan import Scanner
+from torch_mccavi.nmr.model.search.start import search
+from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.settings import ModelSettings
+
+TRACED = ("concentration", "noise_precision")
+CHECK_EVERY = 4
+STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=8, monitor=("standardised",))
+"""The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
+NUTS_TREE_DEPTH = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    posterior: Posterior
+    parameters: Tensor | None
+    """None for the paper's start."""
+    scanner: Scanner | None
+
+
+def find_start(problem: Problem, settings: ModelSettings) -> Start:
+    learned = settings.templates == "learned"
+    posterior = Posterior(
+        problem,
+        initial_prior(problem) if learned else paper_prior(problem),
+        Shrinkage(problem, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"),
+        torch.full_like(problem.data, settings.bound_level),
+        settings.bound_precision,
+    )
+    if settings.start == "paper":
+        return Start(posterior, None, None)
+    scanner = Scanner(problem)
+    return Start(*search(posterior, scanner, settings.bound_level, learn=learned), scanner)
+
+
+def run_mccavi(
+    start: Start, settings: ModelSettings, seed: int, check_every: int | None = CHECK_EVERY
+) -> Result:
+    scale = rough_sd(start.posterior, start.parameters)
+    return MCCAVITrainer(
+        build_model(start.posterior, start.parameters, scale, accelerate=settings.accelerate),
+        schedule=ABCSchedule(
+            min(settings.samples, 2) if settings.accelerate else settings.samples,
+            settings.burn_in,
+            settings.samples,
+        ),
+        max_iterations=settings.max_iterations,
+        stopping=STOPPING,
+        check_every=check_every,
+        trace=TRACED,
+        seed=seed,
+        in_place=True,
+    ).fit()
+
+
+def run_mcmc(start: Start, settings: ModelSettings, seed: int) -> Result:
+    scale = rough_sd(start.posterior, start.parameters)
+    return MCMCTrainer(
+        build_model(start.posterior, start.parameters, scale, accelerate=False),
+        draws=settings.draws,
+        burn_in=settings.draws // 2,
+        chains=settings.chains,
+        vectorize=False,
+        trace=TRACED,
+        seed=seed,
+        in_place=True,
+    ).fit()
+
+
+def run_nuts(start: Start, settings: ModelSettings, seed: int) -> Result:
+    from torch_mccavi.interop import NUTSTrainer  # Importing Pyro takes a second.
+    from torch_mccavi.nmr.model.methods.nuts import SmoothPosterior
+
+    assert start.parameters is not None
+    target = SmoothPosterior(start.posterior, start.parameters)
+    with torch.enable_grad():
+        return NUTSTrainer(
+            target.log_density,
+            target.initial(),
+            draws=settings.draws,
+            burn_in=settings.draws // 2,
+            chains=settings.chains,
+            adapt_mass=False,
+            max_tree_depth=NUTS_TREE_DEPTH,
+            transform=target.constrain,
+            seed=seed,
+        ).fit()

@@ -1,0 +1,1 @@
+"""The start: which peaks belong to which compound."""

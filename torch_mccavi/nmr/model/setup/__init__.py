@@ -1,0 +1,1 @@
+"""From a task to tensors: the working axis, and each multiplet's lines and window on it."""

@@ -1,0 +1,101 @@
+"""Decide, for one spectrum, which points and multiplets the model holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Region, Spectrum
+from torch_mccavi.nmr.model.setup.grid import Grid, estimate_noise, inside, make_grid
+from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
+
+MAX_MULTIPLETS = 1000
+MAX_REACH_POINTS = 3000
+STANDARD_REGION = (-0.04, 0.04)
+SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A multiplet on the working axis."""
+
+    metabolite: int
+    multiplet: Multiplet
+    lines: Lines
+    centre: float
+    """The fractional index of its expected position."""
+    first: int
+    last: int
+    """The indices that its lines can reach at the ends of its shift range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    task: FitTask
+    grid: Grid
+    placements: tuple[Placement, ...]
+    metabolites: int
+    """The task's metabolites, and after them the shift standard if it only serves the line shape."""
+
+
+def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metabolite | None:
+    """TSP or DSS, if a sharp peak outside the regions stands alone at 0 ppm."""
+    near = inside(spectrum.ppm, (STANDARD_REGION,))
+    low, high = STANDARD_REGION
+    if near.sum() < 40 or any(start <= high + 0.05 and end >= low - 0.05 for start, end in regions):
+        return None
+    ppm, values = spectrum.ppm[near], spectrum.intensity[near] - np.median(spectrum.intensity[near])
+    top = int(values.argmax())
+    half_height_hz = np.ptp(ppm[values >= values[top] / 2]) * spectrum.mhz
+    # Bound to protein, the standard is broad and says nothing about the other lines.
+    if abs(ppm[top]) > 0.025 or values[top] <= 100 * estimate_noise([values]) or half_height_hz > 2.5:
+        return None
+    return Metabolite("shift standard", (Multiplet(float(ppm[top]), *SILICON_SATELLITES, 0.003),))
+
+
+def _place(index: int, multiplet: Multiplet, lines: Lines, grid: Grid, mhz: float) -> Placement | None:
+    """None unless a good part of the multiplet is expected among the measured points."""
+    expected = multiplet.position * mhz + lines.offsets_hz
+    shares = [
+        lines.areas[(expected >= segment.hz[0]) & (expected <= segment.hz[-1])].sum()
+        for segment in grid.segments
+    ]
+    if sum(shares) < 0.2 * lines.areas.sum():
+        return None
+    segment = grid.segments[int(np.argmax(shares))]
+    centre = segment.first + (multiplet.position * mhz - segment.hz[0]) / grid.spacing_hz
+    limit = multiplet.max_shift * mhz
+    first = int(np.floor(centre + (lines.offsets_hz.min() - limit) / grid.spacing_hz))
+    last = int(np.ceil(centre + (lines.offsets_hz.max() + limit) / grid.spacing_hz))
+    return Placement(index, multiplet, lines, centre, first, last)
+
+
+def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
+    spectrum, regions, metabolites = task.spectrum, task.regions, task.metabolites
+    grid = make_grid(spectrum, regions)
+    if use_standard and (standard := _shift_standard(spectrum, regions)):
+        metabolites = (*metabolites, standard)
+        grid = make_grid(spectrum, tuple(sorted((*regions, STANDARD_REGION))))
+    placements = []
+    for index, metabolite in enumerate(metabolites):
+        for multiplet in metabolite.multiplets:
+            if multiplet.protons <= 0:
+                continue
+            lines = lines_of(multiplet, metabolite, spectrum.mhz)
+            placement = _place(index, multiplet, lines, grid, spectrum.mhz)
+            if placement is None:
+                continue
+            if placement.last - placement.first > MAX_REACH_POINTS:
+                raise InputError(
+                    f"{metabolite.name}: the multiplet at {multiplet.position} ppm and its shift limit span "
+                    f"more than {MAX_REACH_POINTS * grid.spacing_hz / spectrum.mhz:.2f} ppm. Lower the limit."
+                )
+            placements.append(placement)
+    if not any(placement.metabolite < len(task.metabolites) for placement in placements):
+        raise InputError(f"Spectrum {spectrum.name}: none of the metabolites has a multiplet in the regions.")
+    if len(placements) > MAX_MULTIPLETS:
+        raise InputError(
+            f"Spectrum {spectrum.name}: {len(placements)} multiplets lie in the regions; the limit is "
+            f"{MAX_MULTIPLETS}. Fit fewer metabolites at a time."
+        )
+    return Prepared(task, grid, tuple(placements), len(metabolites))

@@ -1,0 +1,1 @@
+"""The signal of the listed compounds, and its derivatives."""
