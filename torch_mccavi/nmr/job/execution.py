@@ -30,9 +30,10 @@ from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress, duration
 from torch_mccavi.nmr.job.workers.batches import compile_kernels
 from torch_mccavi.nmr.job.workers.cluster import Cluster
-from torch_mccavi.nmr.job.workers.devices import Capacity, is_batched, measure_capacity
+from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
 from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
 from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs, usable_cores
+from torch_mccavi.nmr.model.backends import is_batched
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_info
 from torch_mccavi import InputError, nmr
 from torch_mccavi.nmr import ModelSettings, fitting
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.job.workers.devices import measure_capacity, resolve
+from torch_mccavi.nmr.job.workers.devices import measure_capacity
+from torch_mccavi.nmr.model.backends import resolve
 
 TORCH = {"backend": "torch", "device": "cpu", "jobs": 1, "progress": False}
 

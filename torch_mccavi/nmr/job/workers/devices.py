@@ -1,13 +1,13 @@
-"""Choose the device, back end and batch size, on the machine that will do the fitting."""
+"""What the machine that will do the fitting can take: its device, and the size of a batch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
 from torch_mccavi._version import __version__
-from torch_mccavi.errors import InputError
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.settings import ModelSettings
 
 CPU_BATCH = 32
@@ -30,36 +30,6 @@ def measure_capacity(settings: ModelSettings, sample: FitTask) -> Capacity:
     settings = resolve(settings)
     needs_compiling = settings.backend == "numba" and not fitting.is_compiled()
     return Capacity(settings, _batch_size(settings, sample), needs_compiling, __version__)
-
-
-def resolve(settings: ModelSettings) -> ModelSettings:
-    device = settings.device.strip().lower()
-    if device == "auto":
-        device = "cuda" if settings.backend != "numba" and torch.cuda.is_available() else "cpu"
-    if device != "cpu":
-        _check_cuda(device)
-    if settings.backend != "auto":
-        return replace(settings, device=device)
-    compiled = device == "cpu" and settings.dtype == "float64"
-    return replace(settings, device=device, backend="numba" if compiled else "torch")
-
-
-def _check_cuda(device: str) -> None:
-    if not torch.cuda.is_available():
-        built = torch.version.cuda is not None
-        cause = (
-            "PyTorch finds no GPU or no driver"
-            if built
-            else f"PyTorch {torch.__version__} is built without it"
-        )
-        raise InputError(f"the device {device} needs CUDA, but {cause}. Use --device cpu.")
-    count = torch.cuda.device_count()
-    if int(device.partition(":")[2] or 0) >= count:
-        raise InputError(f"there is no device {device}: the last GPU is cuda:{count - 1}")
-
-
-def is_batched(settings: ModelSettings) -> bool:
-    return settings.backend == "torch" and settings.method != "nuts"
 
 
 def _batch_size(settings: ModelSettings, sample: FitTask) -> int:
