@@ -29,6 +29,19 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--noise-sd", type=float, default=500.0, metavar="SD", help="in intensity units (default 500)"
     )
+    parser.add_argument(
+        "--signal-to-noise",
+        type=float,
+        metavar="RATIO",
+        help="the tallest point over the noise sd, in place of --noise-sd; real spectra reach 100000",
+    )
+    parser.add_argument(
+        "--pattern-error",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="how far the spectra's couplings and line heights are from the table's, such as 0.1 (default 0)",
+    )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (default 0)")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier simulation in DIR")
 
@@ -45,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
         max_shift=args.max_shift,
         mhz=args.mhz,
         noise_sd=args.noise_sd,
+        pattern_error=args.pattern_error,
+        signal_to_noise=args.signal_to_noise,
     )
     write_simulation(simulation, args.out, overwrite=args.overwrite)
     noun = "spectrum" if args.spectra == 1 else "spectra"

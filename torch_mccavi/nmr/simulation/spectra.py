@@ -4,7 +4,7 @@ The lines are drawn here from their own formulas, not by the model's templates, 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,10 @@ from torch_mccavi.nmr.data import Array, Metabolite, Multiplet, Region, Spectrum
 Kind = Literal["clean", "crowded", "distorted"]
 KINDS = ("clean", "crowded", "distorted")
 MAX_VALUES = 200_000_000
+# What a `pattern_error` of 1 does, as sds. At 0.1 they are like a first-order pattern for a real compound.
+_COUPLING_ERROR = 0.5  # relative
+_LINE_ERROR_HZ = 3.0
+_UNRESOLVED_COUPLING_HZ = 10.0
 Splittings = tuple[tuple[int, float], ...]
 
 # Position, protons and splittings of common metabolites that overlap in places.
@@ -94,6 +98,21 @@ def _unknown_multiplets(rng: np.random.Generator, regions: Sequence[Region]) -> 
     ]
 
 
+def _wrong_pattern(rng: np.random.Generator, multiplet: Multiplet, error: float) -> Multiplet:
+    """The multiplet with other couplings and line heights, and an unresolved splitting, at the same area."""
+    if error == 0 or multiplet.raster is not None:
+        return multiplet
+    count = len(multiplet.areas)
+    offsets = np.array(multiplet.offsets_hz) * rng.lognormal(0, error * _COUPLING_ERROR)
+    offsets += rng.normal(0, error * _LINE_ERROR_HZ, count)
+    areas = np.array(multiplet.areas) * rng.lognormal(0, error, count)
+    areas *= multiplet.protons / areas.sum() / 2
+    half_split = rng.normal(0, error * _UNRESOLVED_COUPLING_HZ, count) / 2
+    return replace(
+        multiplet, offsets_hz=(*(offsets - half_split), *(offsets + half_split)), areas=(*areas, *areas)
+    )
+
+
 def _baseline(rng: np.random.Generator, ppm: Array) -> Array:
     humps = max(round(2.5 * np.ptp(ppm)), 1)
     centres, widths = rng.uniform(ppm[0], ppm[-1], humps), rng.uniform(0.04, 0.2, humps)
@@ -121,12 +140,18 @@ def simulate(
     mhz: float = 600.0,
     spacing: float = 0.0008,
     noise_sd: float = 500.0,
+    pattern_error: float = 0.0,
+    signal_to_noise: float | None = None,
 ) -> Simulation:
     """Simulate `count` spectra, of ten common metabolites unless others are given.
 
     `clean` spectra have Lorentzian lines, shifts and noise. `crowded` adds unknown multiplets and a baseline.
     `distorted` also makes the lines partly Gaussian, lopsided, misphased and unequally wide. Each compound is
     left out with probability `absent`. `max_shift` is the shift limit of the ten default metabolites.
+
+    With a `pattern_error`, the spectra share couplings and line heights that are off by about that fraction
+    from those of the metabolites returned. `signal_to_noise` is the tallest point over the noise sd, and
+    takes the place of `noise_sd`. Neither changes the amounts, shifts or unknown peaks that a seed gives.
     """
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
@@ -138,6 +163,8 @@ def simulate(
         ("mhz", mhz, 0 < mhz < np.inf, "positive"),
         ("spacing", spacing, 1e-5 <= spacing <= 0.01, "between 0.00001 and 0.01 ppm"),
         ("noise_sd", noise_sd, 0 <= noise_sd < np.inf, "0 or more"),
+        ("pattern_error", pattern_error, 0 <= pattern_error <= 1, "between 0 and 1"),
+        ("signal_to_noise", signal_to_noise, signal_to_noise is None or signal_to_noise > 0, "positive"),
     ):
         if not valid:
             raise InputError(f"{name} must be {wanted}, not {value}.")
@@ -156,6 +183,11 @@ def simulate(
 
     spectra, truth = [], np.zeros((count, len(metabolites)))
     width_spread = 0.1 if kind == "distorted" else 0.0
+    pattern_rng = np.random.default_rng(seed).spawn(1)[0]
+    true_multiplets = [
+        [_wrong_pattern(pattern_rng, multiplet, pattern_error) for multiplet in metabolite.multiplets]
+        for metabolite in metabolites
+    ]
     for index in range(count):
         rng = np.random.default_rng([seed, index])
         shape = _draw_shape(rng, kind == "distorted")
@@ -163,14 +195,17 @@ def simulate(
         truth[index] = amounts * (rng.random(len(metabolites)) >= absent)
         parts = [
             (amount, multiplet, multiplet.max_shift * np.clip(rng.normal(0, 0.35), -0.9, 0.9))
-            for amount, metabolite in zip(truth[index], metabolites, strict=True)
-            for multiplet in metabolite.multiplets
+            for amount, multiplets in zip(truth[index], true_multiplets, strict=True)
+            for multiplet in multiplets
         ]
-        intensity = rng.normal(0, noise_sd, len(ppm))
+        noise = rng.standard_normal(len(ppm))
+        intensity = noise * (noise_sd if signal_to_noise is None else 0.0)
         if kind != "clean":
             intensity += _baseline(rng, ppm)
             parts += [(1.0, multiplet, 0.0) for multiplet in _unknown_multiplets(rng, regions)]
         for amount, multiplet, shift in parts:
             intensity += amount * _signal(multiplet, ppm - shift, mhz, shape, rng.lognormal(0, width_spread))
+        if signal_to_noise is not None:
+            intensity += noise * intensity.max() / signal_to_noise
         spectra.append(Spectrum(f"S{index + 1}", ppm, intensity, mhz))
     return Simulation(tuple(spectra), tuple(metabolites), tuple(sorted(regions)), truth)
