@@ -30,14 +30,14 @@ def run(args: argparse.Namespace) -> int:
     from torch_mccavi.experiments.runner import run_config
 
     methods = [method for given in args.method for method in given.split(",")]
-    outcome, files = run_config(
+    output, files = run_config(
         args.config, args.out, methods=methods, data=args.data, seed=args.seed, overwrite=args.overwrite
     )
     shown = [
         name
         for name in ("method", "parameter", "mean", "sd", "seconds", "converged")
-        if name in outcome.summary
+        if name in output.summary
     ]
-    print(outcome.summary[shown].to_string(index=False, float_format="{:.5g}".format))
+    print(output.summary[shown].to_string(index=False, float_format="{:.5g}".format))
     print(f"Wrote to {args.out}: {', '.join(files)}")
     return 0

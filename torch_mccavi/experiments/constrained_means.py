@@ -13,11 +13,11 @@ from torch import Tensor
 from torch_mccavi.errors import InputError
 from torch_mccavi.experiments.config import Request
 from torch_mccavi.experiments.data import read_column
-from torch_mccavi.experiments.output import Outcome, summarise
+from torch_mccavi.experiments.output import ExperimentOutput, summarise
 from torch_mccavi.inference import BBVITrainer, MCCAVITrainer, MCMCTrainer, Result, TimeLimit
-from torch_mccavi.inference.callbacks import Callback
-from torch_mccavi.inference.schedules import require_at_least
-from torch_mccavi.inference.trainer import Trainer
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.trainers.base import Trainer
+from torch_mccavi.inference.trainers.callbacks import Callback
 from torch_mccavi.models import constrained_means
 
 METHODS = ("mccavi", "mcmc", "bbvi", "nuts")
@@ -206,7 +206,7 @@ def _plot_offset_density(results: Mapping[str, Result]) -> Figure:
     return figure
 
 
-def run(request: Request) -> Outcome:
+def run(request: Request) -> ExperimentOutput:
     settings: Settings = request.settings
     if request.data is None:
         y, truth = (
@@ -219,4 +219,4 @@ def run(request: Request) -> Outcome:
     fits = {method: _fit(method, y, settings, request.seed, alone=alone) for method in request.methods}
     results = {method: result for method, (result, _) in fits.items()}
     figures = {"methods": _plot_methods(fits, y, truth), "offset_density": _plot_offset_density(results)}
-    return Outcome(summarise(results, _PARAMETERS), figures)
+    return ExperimentOutput(summarise(results, _PARAMETERS), figures)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.experiments.config import Request
-from torch_mccavi.experiments.output import Outcome
+from torch_mccavi.experiments.output import ExperimentOutput
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
 from torch_mccavi.nmr.io import is_batman_folder, read_batman_folder
@@ -61,7 +61,7 @@ def _traces(fits: dict[str, SpectrumFit], names: list[str]) -> Figure:
     return figure
 
 
-def run(request: Request) -> Outcome:
+def run(request: Request) -> ExperimentOutput:
     settings: Settings = request.settings
     task, truth = (
         _measured(request.data, request.seed) if request.data else _simulated(settings.kind, request.seed)
@@ -86,4 +86,4 @@ def run(request: Request) -> Outcome:
     ]
     figures = {f"fit_{method}": plot_spectrum(fit) for method, fit in fits.items()}
     figures["traces"] = _traces(fits, [metabolite.name for metabolite in task.metabolites])
-    return Outcome(pd.DataFrame(rows), figures)
+    return ExperimentOutput(pd.DataFrame(rows), figures)

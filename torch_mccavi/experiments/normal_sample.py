@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_mccavi.errors import InputError
 from torch_mccavi.experiments.config import Request
 from torch_mccavi.experiments.data import read_column
-from torch_mccavi.experiments.output import Outcome, summarise
+from torch_mccavi.experiments.output import ExperimentOutput, summarise
 from torch_mccavi.inference import (
     ABCSchedule,
     BBVITrainer,
@@ -21,7 +21,7 @@ from torch_mccavi.inference import (
     Result,
     StoppingRule,
 )
-from torch_mccavi.inference.schedules import require_at_least
+from torch_mccavi.inference.arguments import require_at_least
 from torch_mccavi.models import normal_sample
 
 METHODS = ("cavi", "mccavi", "mcmc", "bbvi", "nuts")
@@ -145,7 +145,7 @@ def _plot_timing(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def run(request: Request) -> Outcome:
+def run(request: Request) -> ExperimentOutput:
     settings: Settings = request.settings
     if request.data is None:
         x = normal_sample.simulate(settings.size, seed=request.seed)
@@ -172,4 +172,4 @@ def run(request: Request) -> Outcome:
     if "mccavi" in results and settings.timing_sizes:
         tables["time_against_size"] = _time_against_size(model, exact, request)
         figures["time_against_size"] = _plot_timing(tables["time_against_size"])
-    return Outcome(summarise(results, ["mean", "precision"]), figures, tables)
+    return ExperimentOutput(summarise(results, ["mean", "precision"]), figures, tables)

@@ -19,7 +19,7 @@ _FIRST_COLUMNS = ["method", "parameter", "mean", "sd"]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ExperimentOutput:
     summary: pd.DataFrame
     """Has the columns method, parameter, mean and sd, and any others."""
     figures: Mapping[str, Figure] = field(default_factory=dict)
@@ -55,19 +55,19 @@ def prepare_folder(folder: Path, *, overwrite: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
 
 
-def write_outcome(folder: Path, outcome: Outcome, record: Mapping[str, Any]) -> list[str]:
+def write_output(folder: Path, output: ExperimentOutput, record: Mapping[str, Any]) -> list[str]:
     """Write the files, remove those of an earlier experiment that are now stale, and return the names."""
     earlier = _listed_files(folder)
-    others = [column for column in outcome.summary if column not in _FIRST_COLUMNS]
-    tables = {"summary": outcome.summary[_FIRST_COLUMNS + others], **outcome.tables}
+    others = [column for column in output.summary if column not in _FIRST_COLUMNS]
+    tables = {"summary": output.summary[_FIRST_COLUMNS + others], **output.tables}
     for name, table in tables.items():
         write_text(
             folder / f"{name}.csv", table.to_csv(index=False, float_format="%.8g", lineterminator="\n")
         )
-    for name, figure in outcome.figures.items():
+    for name, figure in output.figures.items():
         with atomic_open(folder / f"{name}.png", "wb") as file:
             figure.savefig(file, format="png", dpi=130)
-    files = [f"{name}.csv" for name in tables] + [f"{name}.png" for name in outcome.figures]
+    files = [f"{name}.csv" for name in tables] + [f"{name}.png" for name in output.figures]
     contents = {"format_version": FORMAT_VERSION, **record, "files": files}
     write_text(folder / _RECORD, json.dumps(contents, indent=2, default=str) + "\n")
     with writing(folder):

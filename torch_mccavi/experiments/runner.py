@@ -10,7 +10,7 @@ import torch
 
 from torch_mccavi._version import __version__
 from torch_mccavi.experiments.config import load_config
-from torch_mccavi.experiments.output import Outcome, prepare_folder, write_outcome
+from torch_mccavi.experiments.output import ExperimentOutput, prepare_folder, write_output
 
 
 def run_config(
@@ -21,14 +21,14 @@ def run_config(
     data: Path | None = None,
     seed: int | None = None,
     overwrite: bool = False,
-) -> tuple[Outcome, list[str]]:
-    """Run the experiment and write it out. Returns the outcome and the names of the files."""
+) -> tuple[ExperimentOutput, list[str]]:
+    """Run the experiment and write it out. Returns the output and the names of the files."""
     module, request = load_config(config, methods=methods, data=data, seed=seed)
     prepare_folder(out, overwrite=overwrite)
     clock, threads = time.process_time(), torch.get_num_threads()
     torch.set_num_threads(1)  # Methods are compared by CPU time, which idle threads would inflate.
     try:
-        outcome: Outcome = module.run(request)
+        output: ExperimentOutput = module.run(request)
     finally:
         torch.set_num_threads(threads)
     record = {
@@ -37,4 +37,4 @@ def run_config(
         "versions": {"torch-mccavi": __version__, **{name: version(name) for name in ("torch", "pyro-ppl")}},
         "seconds": round(time.process_time() - clock, 2),
     }
-    return outcome, write_outcome(out, outcome, record)
+    return output, write_output(out, output, record)

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
+from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.linear_response import variance_ratios
-from torch_mccavi.inference.log_joint import LogJoint
 from torch_mccavi.inference.stopping import StoppingRule
 
 
 @contextmanager
-def blaming(factor: str) -> Iterator[None]:
+def errors_named_for(factor: str) -> Iterator[None]:
     """Turn what a faulty factor raises into a ModelError that names it."""
     try:
         yield
@@ -73,7 +73,7 @@ class Model(nn.Module):
         """Draws from the fitted mean-field family."""
         draws: dict[str, Tensor] = {}
         for name, factor in self.named_factors():
-            with blaming(name):
+            with errors_named_for(name):
                 own = factor.sample(expected, count, generator)
             # Shuffled, so that the slow drift of one chain is not paired with that of another.
             order = torch.randperm(count, generator=generator, device=generator.device)

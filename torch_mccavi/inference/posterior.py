@@ -16,7 +16,7 @@ _MAX_R_HAT = 1.05
 _DEFAULT_DRAWS = 2000
 
 
-class Posterior:
+class PosteriorDraws:
     """Summaries from draws; subclasses replace those that they know better."""
 
     def __init__(self, model: Model | None) -> None:
@@ -63,7 +63,7 @@ class Posterior:
         return {**chains, **{name: value.unflatten(0, leading) for name, value in derived.items()}}
 
 
-class ChainPosterior(Posterior):
+class ChainPosterior(PosteriorDraws):
     def __init__(self, model: Model | None, chains: Statistics) -> None:
         super().__init__(model)
         self._chains = chains
@@ -82,7 +82,7 @@ class ChainPosterior(Posterior):
         return ~(values > _MAX_R_HAT).any(-1) & values.isfinite().any(-1)
 
 
-class VariationalPosterior(Posterior):
+class VariationalPosterior(PosteriorDraws):
     """A family that can be drawn from afresh. Each use has its own seed, so order does not matter."""
 
     def __init__(self, model: Model, seed: int, device: torch.device) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.posterior import ChainPosterior, Posterior
-from torch_mccavi.inference.schedules import require_at_least
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.posterior import ChainPosterior, PosteriorDraws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,7 @@ class Result:
         self,
         *,
         method: str,
-        posterior: Posterior,
+        posterior: PosteriorDraws,
         statistics: Statistics,
         traces: Statistics,
         converged: Tensor,

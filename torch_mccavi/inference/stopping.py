@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import squared
-from torch_mccavi.inference.schedules import require_at_least
+from torch_mccavi.inference.arguments import require_at_least
 
 _FAR = 5  # Allowances.
 _BATCHES = 5
@@ -19,7 +19,7 @@ class Verdict(NamedTuple):
     """Boolean tensors of the model's batch shape."""
 
     converged: Tensor
-    far_off: Tensor
+    drifting: Tensor
     """Drifting so fast that the average so far is better thrown away."""
 
 
@@ -47,7 +47,7 @@ class StoppingRule:
 
     def __call__(self, traces: Statistics, averages: Statistics, batch_shape: torch.Size) -> Verdict:
         """Judge `traces`, which start at the end of burn-in."""
-        settled, far_off = [], []
+        settled, drifting = [], []
         for name in self.monitor or traces:
             trace = traces[name].reshape(len(traces[name]), *batch_shape, -1)
             allowance = self._allowance(name, averages).reshape(trace.shape[1:])
@@ -58,8 +58,8 @@ class StoppingRule:
             # A transient in the first half would pass for noise, so the second half sets the scale.
             chance = _by_chance(_standard_error(halves.narrow(0, 1, 1)) / allowance)
             settled.append(precise & (drift <= chance.clamp(min=1)).all(-1))
-            far_off.append((drift > (1.5 * chance).clamp(min=_FAR)).any(-1))
-        return Verdict(torch.stack(settled).all(0), torch.stack(far_off).any(0))
+            drifting.append((drift > (1.5 * chance).clamp(min=_FAR)).any(-1))
+        return Verdict(torch.stack(settled).all(0), torch.stack(drifting).any(0))
 
     def _allowance(self, name: str, averages: Statistics) -> Tensor:
         mean = averages[name]

@@ -12,11 +12,11 @@ from torch_mccavi.distributions.sampling import seeded
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference import Model, Result
-from torch_mccavi.inference.callbacks import Callback, progress_bar, run_callbacks
-from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.posterior import ChainPosterior
-from torch_mccavi.inference.schedules import require_at_least
-from torch_mccavi.inference.trainer import choose_seed
+from torch_mccavi.inference.trainers.base import choose_seed
+from torch_mccavi.inference.trainers.callbacks import Callback, progress_bar, run_callbacks
 from torch_mccavi.kernels.vector import pack, unpack
 
 

@@ -19,8 +19,14 @@ from torch_mccavi.distributions.sampling import seeded
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
 from torch_mccavi.inference import Result
-from torch_mccavi.inference.automatic import AutomaticModel
-from torch_mccavi.inference.log_joint import LogJoint, Supplier, Variable, support_limits, unconstrain_value
+from torch_mccavi.inference.automatic.model import AutomaticModel
+from torch_mccavi.inference.density.log_joint import (
+    LogJoint,
+    Supplier,
+    Variable,
+    support_limits,
+    unconstrain_value,
+)
 from torch_mccavi.kernels import Kernel
 
 _START_ATTEMPTS = 100

@@ -1,21 +1,21 @@
 """Metropolis-within-Gibbs on the factors that MC-CAVI uses."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import ClosedFormFactor, Factor, SampledFactor, Statistics, Step
-from torch_mccavi.inference import checkpoint
-from torch_mccavi.inference.callbacks import Callback
-from torch_mccavi.inference.model import Model, blaming
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.model import Model, errors_named_for
 from torch_mccavi.inference.posterior import ChainPosterior
 from torch_mccavi.inference.result import Result
-from torch_mccavi.inference.schedules import require_at_least
-from torch_mccavi.inference.sweep import Sweeper, choose_traced, initial_statistics
-from torch_mccavi.inference.trainer import Trainer
+from torch_mccavi.inference.trainers import checkpoint
+from torch_mccavi.inference.trainers.base import Trainer
+from torch_mccavi.inference.trainers.callbacks import Callback
+from torch_mccavi.inference.trainers.sweep import Sweeper, choose_traced, initial_statistics
 
 
 class MCMCTrainer(Trainer):
@@ -77,11 +77,18 @@ class MCMCTrainer(Trainer):
         if self.vectorize:
             self._current = [{name: x.expand(self.chains, *x.shape) for name, x in self._current[0].items()}]
 
-    def _iterate(self) -> None:
+    def _run(self, iterations: Iterator[int]) -> None:
+        for _ in iterations:
+            self._draw()
+            self.iteration += 1
+            self._check()
+
+    def _draw(self) -> None:
         burn_in = self.iteration < self.burn_in
         step = Step(1, self.generator, burn_in, self.iteration, self.chains if self.vectorize else None)
         for sweeper, current in zip(self._sweepers, self._current, strict=True):
-            sweeper.sweep(current, step, draw=True)
+            for name, factor in sweeper.factors:
+                current.update(sweeper.visit(name, factor, current, step, draw=True))
         first = self._current[0]
         self.statistics = (
             first
@@ -98,12 +105,12 @@ class MCMCTrainer(Trainer):
                 earlier = self._averages.get(name, value)
                 self._averages[name] = torch.lerp(earlier, value, 1 / (self.iteration - self.burn_in + 1))
 
-    def _review(self) -> None:
+    def _check(self) -> None:
         if self.check_every is None:
             return
         if self.iteration == 2 and self.vectorize and self.chains > 1:
             for name, factor in self.model.named_factors():
-                with blaming(name):
+                with errors_named_for(name):
                     _check_chains_apart(factor, self.statistics)
         if self.iteration % self.check_every == 0 or self.done:
             for sweeper, current in zip(self._sweepers, self._current, strict=True):

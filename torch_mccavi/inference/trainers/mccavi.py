@@ -1,18 +1,18 @@
 """Monte Carlo coordinate-ascent variational inference: the paper's Algorithm 1."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import torch
 
-from torch_mccavi.factors import Statistics, Step
-from torch_mccavi.inference.callbacks import Callback
+from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.posterior import MeanFieldPosterior
-from torch_mccavi.inference.schedules import Schedule
 from torch_mccavi.inference.stopping import StoppingRule
-from torch_mccavi.inference.sweep import Sweeper, initial_statistics
-from torch_mccavi.inference.variational import VariationalTrainer
+from torch_mccavi.inference.trainers.callbacks import Callback
+from torch_mccavi.inference.trainers.schedules import Schedule
+from torch_mccavi.inference.trainers.sweep import Sweeper, initial_statistics
+from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
 _DEFAULT_BURN_IN = 20
 
@@ -34,6 +34,23 @@ class MCCAVITrainer(VariationalTrainer):
     """
 
     method = "mccavi"
+
+    def _run(self, iterations: Iterator[int]) -> None:
+        """Algorithm 1. `statistics` holds the expectations that the factors read of each other."""
+        for step in map(self._step, iterations):
+            # Sweep: q_i ∝ exp E_{-i} log p, in closed form or by `step.size` (the paper's N) MCMC steps.
+            for name, factor in self._sweeper.factors:
+                self.statistics.update(self._sweeper.visit(name, factor, self.statistics, step))
+
+            # Average: Monte Carlo noise keeps the iterates moving about the fixed point.
+            if not step.burn_in:
+                self._average.add(self.statistics, weight=step.size)
+            self._count_iteration()
+
+            # Stop: once that average is steady and precise.
+            if self._check_is_due:
+                self._sweeper.check(self.statistics)
+                self._stopped = self._has_converged()
 
     def __init__(
         self,
@@ -73,12 +90,6 @@ class MCCAVITrainer(VariationalTrainer):
     def _start(self) -> None:
         self.model.prepare(self.generator)
         self.statistics = initial_statistics(self.model)
-
-    def _advance(self, step: Step) -> None:
-        self._sweeper.sweep(self.statistics, step)
-
-    def _check(self) -> None:
-        self._sweeper.check(self.statistics)
 
     def _posterior(self, averages: Statistics) -> MeanFieldPosterior:
         return MeanFieldPosterior(self.model, averages, self.seed, self.generator.device)

@@ -11,7 +11,7 @@ from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, SampledFactor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
 from torch_mccavi.factors.entropy import estimate_entropy
-from torch_mccavi.inference.structure import Structure
+from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.kernels import Kernel
 
 _KEPT_DRAWS = 4000

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ from torch_mccavi.experiments.data import read_column
 from torch_mccavi.models import constrained_means
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+RELEASED_RECORD = Path(__file__).parent / "format_1" / "experiment.json"  # Written at commit 9c6f55c.
 SHORT = (
     'experiment = "constrained_means"\nsize = 5\nmax_iterations = 12\n'
     "[burn_in]\nmccavi = 4\nmcmc = 4\nbbvi = 4\nnuts = 4\n"
@@ -80,6 +82,17 @@ def test_example_2_fits_a_data_file_within_its_time(tmp_path):
     assert table[["mean", "sd"]].to_numpy().ravel() == pytest.approx(wanted, rel=0.03)
     assert json.loads((out / "experiment.json").read_text())["format_version"] == 1
     assert (out / "notes.txt").exists() and not (out / "stale.png").exists()
+
+
+def test_a_format_1_record_still_says_which_files_are_stale(tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    shutil.copy(RELEASED_RECORD, out)
+    for name in ("methods.png", "notes.txt"):
+        (out / name).touch()
+    config = 'experiment = "normal_sample"\nmethods = ["cavi"]\n'
+    assert run(tmp_path, config, "--overwrite") == 0
+    assert (out / "notes.txt").exists() and not (out / "methods.png").exists()
 
 
 @pytest.mark.parametrize(

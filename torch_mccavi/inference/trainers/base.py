@@ -1,10 +1,10 @@
-"""The loop, seeding, traces and checkpoints that the iterative trainers share."""
+"""The seeding, clock, callbacks, traces and checkpoints that the iterative trainers share."""
 
 import copy
 import itertools
 import secrets
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference import checkpoint
-from torch_mccavi.inference.callbacks import Callback, progress_bar, run_callbacks
+from torch_mccavi.inference.arguments import require_at_least
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.result import Result
-from torch_mccavi.inference.schedules import require_at_least
+from torch_mccavi.inference.trainers import checkpoint
+from torch_mccavi.inference.trainers.callbacks import Callback, progress_bar, run_callbacks
 
 
 def make_generator(device: torch.device, seed: int) -> torch.Generator:
@@ -33,7 +33,7 @@ def choose_seed(seed: int | None) -> int:
 
 
 class Trainer:
-    """Subclasses define one iteration and the result."""
+    """Subclasses define the start, the loop and the result."""
 
     method: ClassVar[str]
 
@@ -90,23 +90,22 @@ class Trainer:
             clock = time.process_time() - self.seconds
             if self.iteration == 0:
                 self._start()
-            while not self.done:
-                self._iterate()
-                self.iteration += 1
-                self._review()
-                self.seconds = time.process_time() - clock
-                if run_callbacks([*self.callbacks, *bar], self):
-                    break
+            self._run(self._iterations([*self.callbacks, *bar], clock))
             return self._result()
 
+    def _iterations(self, callbacks: Sequence[Callback], clock: float) -> Iterator[int]:
+        """The number of each iteration to make. The loop counts it by adding one to `iteration`."""
+        while not self.done:
+            yield self.iteration
+            self.seconds = time.process_time() - clock
+            if run_callbacks(callbacks, self):
+                return
+
     def _start(self) -> None:
-        raise NotImplementedError
+        """Called before the first iteration."""
 
-    def _iterate(self) -> None:
+    def _run(self, iterations: Iterator[int]) -> None:
         raise NotImplementedError
-
-    def _review(self) -> None:
-        """Check for faults and convergence, after an iteration has been counted."""
 
     def _result(self) -> Result:
         raise NotImplementedError

@@ -8,7 +8,7 @@ from torch import nn
 from torch.distributions import Normal, constraints
 
 import torch_mccavi as tm
-from torch_mccavi.inference.score import scores
+from torch_mccavi.inference.trainers.score import scores
 from torch_mccavi.models import constrained_means
 
 CENTRES = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.log_joint import Evaluation, LogJoint, jacobian_term
+from torch_mccavi.inference.density.log_joint import Evaluation, LogJoint, jacobian_term
 
 _PROBE_SIZES = (0.03, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 

@@ -4,14 +4,25 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-from torch_mccavi.inference.schedules import require_at_least
-
-if TYPE_CHECKING:
-    from torch_mccavi.inference.trainer import Trainer
+from torch_mccavi.inference.arguments import require_at_least
 
 Callback = Callable[[Any], bool | None]
+
+
+class Running(Protocol):
+    """What the callbacks here read of a trainer."""
+
+    iteration: int
+    seconds: float
+
+    @property
+    def done(self) -> bool: ...
+
+
+class Resumable(Running, Protocol):
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -24,7 +35,7 @@ class Checkpoint:
     def __post_init__(self) -> None:
         require_at_least(1, every=self.every)
 
-    def __call__(self, trainer: "Trainer") -> None:
+    def __call__(self, trainer: Resumable) -> None:
         if trainer.iteration % self.every == 0:
             trainer.save(self.path, overwrite=True)
 
@@ -35,7 +46,7 @@ class TimeLimit:
 
     seconds: float
 
-    def __call__(self, trainer: "Trainer") -> bool:
+    def __call__(self, trainer: Running) -> bool:
         return trainer.seconds >= self.seconds
 
 
@@ -57,7 +68,7 @@ def progress_bar(label: str, total: int, *, shown: bool) -> Iterator[list[Callba
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total)
 
-        def show(trainer: "Trainer") -> None:
+        def show(trainer: Running) -> None:
             bar.update(task, completed=trainer.iteration, total=trainer.iteration if trainer.done else total)
 
         yield [show]

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.errors import ModelError
-from torch_mccavi.inference.block import spanning_constraint
-from torch_mccavi.inference.log_joint import LogJoint, Variable, support_limits
-from torch_mccavi.inference.start import Start, curvature
-from torch_mccavi.inference.structure import Structure
+from torch_mccavi.inference.automatic.block import spanning_constraint
+from torch_mccavi.inference.density.log_joint import LogJoint, Variable, support_limits
+from torch_mccavi.inference.density.start import GaussianStart, curvature
+from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 
 _SLOW_MODE = 0.15
@@ -38,7 +38,9 @@ def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> lis
     return blocks
 
 
-def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
+def merge_coupled(
+    log_joint: LogJoint, start: GaussianStart, blocks: Sequence[Sequence[str]]
+) -> list[list[str]]:
     """Join small blocks so correlated that coordinate ascent between them would crawl."""
     blocks = [list(block) for block in blocks]
     variables = log_joint.variables
@@ -78,7 +80,9 @@ def merge_coupled(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[s
     return blocks
 
 
-def merge_funnels(log_joint: LogJoint, start: Start, blocks: Sequence[Sequence[str]]) -> list[list[str]]:
+def merge_funnels(
+    log_joint: LogJoint, start: GaussianStart, blocks: Sequence[Sequence[str]]
+) -> list[list[str]]:
     """Join a weakly determined scale with the effects whose spread it sets, and with their centre.
 
     They are dependent without being correlated, which linear response cannot repair.
@@ -121,7 +125,9 @@ def _is_scale(variable: Variable) -> bool:
     return bool(limits[0] == 0)
 
 
-def _interaction(log_joint: LogJoint, start: Start, first: Sequence[str], second: Sequence[str]) -> float:
+def _interaction(
+    log_joint: LogJoint, start: GaussianStart, first: Sequence[str], second: Sequence[str]
+) -> float:
     """The typical size of the part of the log joint that is not a sum of a term in each group."""
     draws = start.draw(_PROBES, torch.Generator(log_joint.device).manual_seed(0))
     centre = {name: loc.expand_as(draws[name]) for name, loc in start.loc.items()}

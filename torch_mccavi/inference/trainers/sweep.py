@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.errors import ModelError
-from torch_mccavi.factors import Statistics, Step
-from torch_mccavi.inference.model import Model, blaming
+from torch_mccavi.factors import Factor, Statistics, Step
+from torch_mccavi.inference.model import Model, errors_named_for
 
 _MAX_TRACED_ELEMENTS = 1000
 
@@ -17,7 +17,7 @@ def initial_statistics(model: Model) -> dict[str, Tensor]:
         raise ModelError("The model has no factors")
     statistics: dict[str, Tensor] = {}
     for name, factor in model.named_factors():
-        with blaming(name):
+        with errors_named_for(name):
             own = factor.initial_statistics()
             if taken := sorted(own.keys() & statistics.keys()):
                 raise ModelError(f"it publishes '{taken[0]}', which another factor publishes too")
@@ -41,7 +41,7 @@ def choose_traced(model: Model, statistics: Statistics, wanted: Sequence[str] | 
 
 
 class Sweeper:
-    """Visits the factors in order. If `checked`, it notes enough to tell later who first gave NaN."""
+    """Calls the factors. If `checked`, it notes enough to tell later who first gave NaN."""
 
     def __init__(self, model: Model, *, checked: bool) -> None:
         self.model = model
@@ -49,26 +49,28 @@ class Sweeper:
         self.checked = checked
         self._sums: list[tuple[str, str, int, Tensor]] = []
 
-    def sweep(self, statistics: dict[str, Tensor], step: Step, *, draw: bool = False) -> None:
+    def visit(
+        self, name: str, factor: Factor, statistics: Statistics, step: Step, *, draw: bool = False
+    ) -> Statistics:
+        """Update one factor, or draw from it, and return what it publishes."""
         first = step.iteration == 0
-        for name, factor in self.factors:
-            with blaming(name):
-                if first and self.checked:
-                    factor.check(statistics)
-                own = factor.draw(statistics, step) if draw else factor.update(statistics, step)
-                if first:
-                    _check_shapes(own, statistics)
-            statistics.update(own)
-            if self.checked:
-                self._sums.extend((name, key, step.iteration, value.sum()) for key, value in own.items())
-                if first:
-                    self._check_sums(statistics)
+        with errors_named_for(name):
+            if first and self.checked:
+                factor.check(statistics)
+            own = factor.draw(statistics, step) if draw else factor.update(statistics, step)
+            if first:
+                _check_shapes(own, statistics)
+        if self.checked:
+            self._sums.extend((name, key, step.iteration, value.sum()) for key, value in own.items())
+            if first:
+                self._check_sums({**statistics, **own})
+        return own
 
     def check(self, statistics: Statistics) -> None:
         """Raise if a factor has failed. This waits for the device."""
         self._check_sums(statistics)
         for name, factor in self.factors:
-            with blaming(name):
+            with errors_named_for(name):
                 factor.check(statistics)
 
     def _check_sums(self, statistics: Statistics) -> None:

@@ -15,7 +15,7 @@ from torch.distributions.constraints import Constraint
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import as_float_tensor
-from torch_mccavi.inference.batching import LenientBatching
+from torch_mccavi.inference.density.batching import LenientBatching
 
 Support = Constraint | Callable[[Statistics], Constraint]
 Supplier = Callable[[str, Callable[[], Constraint]], Tensor]

@@ -4,15 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torch_mccavi.errors import InputError
+from torch_mccavi.inference.arguments import require_at_least
 
 Schedule = Callable[[int], int]
-
-
-def require_at_least(minimum: int, **values: float) -> None:
-    for name, value in values.items():
-        if not value >= minimum:
-            raise InputError(f"{name} must be at least {minimum}, not {value}")
 
 
 @dataclass(frozen=True)

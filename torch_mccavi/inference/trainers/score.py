@@ -9,9 +9,9 @@ from torch.func import functional_call
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import ParametricFactor, Statistics
-from torch_mccavi.inference.log_joint import Evaluation, LogJoint, without_validation
-from torch_mccavi.inference.model import blaming
-from torch_mccavi.inference.structure import Structure
+from torch_mccavi.inference.density.log_joint import Evaluation, LogJoint, without_validation
+from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.model import errors_named_for
 
 Family = Mapping[str, ParametricFactor]
 
@@ -50,7 +50,7 @@ def draw_family(
     free: dict[str, Tensor] = {}
     fixed: dict[str, Tensor] = {}
     for name, factor in family.items():
-        with blaming(name):
+        with errors_named_for(name):
             draws[name] = factor.sample(count, generator)
             for variable in factor.variables:
                 described = log_joint.variables[variable]
@@ -77,7 +77,7 @@ def estimate_gradient(
     draws, evaluation = draw_family(structure.log_joint, family, count, generator)
     log_q, slopes = {}, {}
     for name, factor in family.items():
-        with blaming(name):
+        with errors_named_for(name):
             log_q[name], slopes[name] = scores(factor, draws[name])
     log_ratio = row_sums(evaluation.terms) - row_sums(log_q)
     gradients = {}

@@ -20,10 +20,10 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.start import gradient
+from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.linear_response import NOT_AN_OPTIMUM, NoLinearResponse
-from torch_mccavi.inference.log_joint import LogJoint
-from torch_mccavi.inference.start import gradient
-from torch_mccavi.inference.structure import Structure
 from torch_mccavi.kernels.vector import pack, unpack
 
 _FIELDS = 5
@@ -65,7 +65,7 @@ def _whiten(like: dict[str, Tensor], units: torch.Size) -> _Whitened:
     )
 
 
-def _mates(blocks: Sequence[_Whitened]) -> Tensor:
+def _shear_pairs(blocks: Sequence[_Whitened]) -> Tensor:
     """Pairs off the coordinates of each small unit. Any other coordinate is its own mate."""
     steps = []
     for block in blocks:
@@ -82,7 +82,7 @@ class _Probe:
     def __init__(self, log_joint: LogJoint, free: Statistics, blocks: Sequence[_Whitened]) -> None:
         self.log_joint, self.free, self.blocks = log_joint, free, blocks
         self.white = torch.cat([block.white.flatten(1) for block in blocks], 1)
-        white, self.mate = self.white, _mates(blocks)
+        white, self.mate = self.white, _shear_pairs(blocks)
         paired = self.mate != torch.arange(len(self.mate), device=white.device)
         radius, other = (1 + white.square()).sqrt(), white[:, self.mate] * paired
         spread, zero, one = radius.std(0), torch.zeros_like(white), torch.ones_like(white)
@@ -157,7 +157,7 @@ def _axes(probe: _Probe, start: int, stop: int) -> Iterator[Tensor]:
         yield (torch.arange(probe.white.shape[1], device=probe.white.device) == index).double()
 
 
-def _stiffened(matrix: Tensor) -> Tensor:
+def _positive_definite(matrix: Tensor) -> Tensor:
     curvatures, axes = torch.linalg.eigh(0.5 * (matrix + matrix.mT))
     return axes * curvatures.clamp(min=_SOFTEST).unsqueeze(-2) @ axes.mT
 
@@ -184,7 +184,9 @@ def _own_hessian(probe: _Probe, offset: int, columns: Sequence[Tensor], walled: 
             (probe.mate_entropy, identity[probe.mate[offset : offset + size] - offset]),
         )
     )
-    return _stiffened((torch.stack(parts, 3) + entropy).reshape(units, size * _FIELDS, size * _FIELDS))
+    return _positive_definite(
+        (torch.stack(parts, 3) + entropy).reshape(units, size * _FIELDS, size * _FIELDS)
+    )
 
 
 def _correction(probe: _Probe) -> Tensor:

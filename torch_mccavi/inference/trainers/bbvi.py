@@ -1,7 +1,7 @@
 """Black-box variational inference."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,19 +9,19 @@ from torch import Tensor, nn
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import ParametricFactor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
-from torch_mccavi.inference import checkpoint
-from torch_mccavi.inference.automatic import factor_label
-from torch_mccavi.inference.blocking import group_variables
-from torch_mccavi.inference.callbacks import Callback
-from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.automatic.grouping import group_variables
+from torch_mccavi.inference.automatic.model import factor_label
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.start import GaussianStart, find_start
+from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.posterior import VariationalPosterior
-from torch_mccavi.inference.schedules import Schedule
-from torch_mccavi.inference.score import Family, draw_family, estimate_gradient, row_sums, scores
-from torch_mccavi.inference.start import Start, find_start
 from torch_mccavi.inference.stopping import StoppingRule
-from torch_mccavi.inference.structure import Structure
-from torch_mccavi.inference.variational import VariationalTrainer
+from torch_mccavi.inference.trainers import checkpoint
+from torch_mccavi.inference.trainers.callbacks import Callback
+from torch_mccavi.inference.trainers.schedules import Schedule
+from torch_mccavi.inference.trainers.score import Family, draw_family, estimate_gradient, row_sums, scores
+from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
 _ELBO_DRAWS = 2000
 
@@ -35,15 +35,15 @@ class _UnconstrainedNormal(ParametricFactor):
 
     unconstrained = True
 
-    def __init__(self, variables: Sequence[str], start: Start, units: torch.Size) -> None:
+    def __init__(self, variables: Sequence[str], start: GaussianStart, units: torch.Size) -> None:
         super().__init__(*variables)
         self.origins = [(start.loc[name], start.scale[name]) for name in variables]
         self.shift = nn.ParameterList(torch.zeros_like(loc) for loc, _ in self.origins)
         self.widening = nn.ParameterList(torch.zeros_like(loc) for loc, _ in self.origins)
         self.units = units
 
-    def _gaussians(self) -> Start:
-        found = Start({}, {}, {})
+    def _gaussians(self) -> GaussianStart:
+        found = GaussianStart({}, {}, {})
         for index, (name, (loc, scale)) in enumerate(zip(self.variables, self.origins, strict=True)):
             found.loc[name], found.scale[name] = (
                 loc + scale * self.shift[index],
@@ -68,7 +68,7 @@ def _complete_family(structure: Structure, given: Family) -> dict[str, Parametri
     written = [list(factor.variables) for factor in given.values()]
     family = copy.deepcopy(dict(given))
     missing = [group for group in group_variables(structure, written) if group not in written]
-    start = find_start(joint) if missing else Start({}, {}, {})
+    start = find_start(joint) if missing else GaussianStart({}, {}, {})
     for group in missing:
         if any(joint.variables[name].discrete or any(name in own for own in written) for name in group):
             raise ModelError(
@@ -165,10 +165,15 @@ class BBVITrainer(VariationalTrainer):
         """One estimate of the ELBO's gradient at the current parameters, by `factor.parameter`."""
         return self._estimate(draws)[0]
 
-    def _start(self) -> None:
-        pass
+    def _run(self, iterations: Iterator[int]) -> None:
+        for step in map(self._step, iterations):
+            self._ascend(step)
+            if not step.burn_in:
+                self._average.add(self.statistics, weight=step.size)
+            self._count_iteration()
+            self._stopped = self._check_is_due and self._has_converged()
 
-    def _advance(self, step: Step) -> None:
+    def _ascend(self, step: Step) -> None:
         gradients, values, log_ratio = self._estimate(step.size)
         for name, parameter in self._parameters.items():
             parameter.grad = -gradients[name]

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics, Step
-from torch_mccavi.inference import checkpoint
+from torch_mccavi.inference.arguments import require_at_least
 from torch_mccavi.inference.model import Model
-from torch_mccavi.inference.posterior import Posterior
+from torch_mccavi.inference.posterior import PosteriorDraws
 from torch_mccavi.inference.result import Result
-from torch_mccavi.inference.schedules import ABCSchedule, ConstantSchedule, Schedule, require_at_least
 from torch_mccavi.inference.stopping import StoppingRule, Verdict
-from torch_mccavi.inference.sweep import choose_traced, finite_problems
-from torch_mccavi.inference.trainer import Trainer
+from torch_mccavi.inference.trainers import checkpoint
+from torch_mccavi.inference.trainers.average import RunningAverage
+from torch_mccavi.inference.trainers.base import Trainer
+from torch_mccavi.inference.trainers.schedules import ABCSchedule, ConstantSchedule, Schedule
+from torch_mccavi.inference.trainers.sweep import choose_traced, finite_problems
 
 _FINAL_RULE = StoppingRule(min_iterations=10)  # Judges a fit that had no rule to stop it.
 
@@ -41,65 +43,51 @@ class VariationalTrainer(Trainer):
         self.stopping = stopping
         self.check_every = check_every
         self._wanted = trace
-        self._averages: dict[str, Tensor] = {}
-        self._weight = 0
+        self._average = RunningAverage()
         self._converged = torch.zeros(self.model.batch_shape, dtype=torch.bool, device=self.device)
 
-    def _advance(self, step: Step) -> None:
-        """Bring `statistics` up to date."""
+    def _posterior(self, averages: Statistics) -> PosteriorDraws:
         raise NotImplementedError
 
-    def _check(self) -> None:
-        """Raise if the fit has failed."""
-
-    def _posterior(self, averages: Statistics) -> Posterior:
-        raise NotImplementedError
-
-    def _iterate(self) -> None:
-        size = self.schedule(self.iteration)
+    def _step(self, iteration: int) -> Step:
+        size = self.schedule(iteration)
         require_at_least(1, **{"The Monte Carlo size": size})
-        burn_in = self.iteration < self.burn_in
-        self._advance(Step(size, self.generator, burn_in, self.iteration))
+        return Step(size, self.generator, iteration < self.burn_in, iteration)
+
+    def _count_iteration(self) -> None:
+        """Add the latest statistics to the traces."""
         if self.iteration == 0:
             self._traces = {name: [] for name in self._traced()}
         self._record(self.statistics)
-        if not burn_in:
-            self._accumulate(size)
+        self.iteration += 1
+
+    @property
+    def _check_is_due(self) -> bool:
+        return self.check_every is not None and (self.iteration % self.check_every == 0 or self.done)
 
     def _traced(self) -> list[str]:
         monitored = choose_traced(self.model, self.statistics, (self.stopping or _FINAL_RULE).monitor or ())
         return choose_traced(self.model, self.statistics, self._wanted) + monitored
 
-    def _accumulate(self, size: int) -> None:
-        self._weight += size
-        for name, value in self.statistics.items():
-            if name in self._averages:
-                average = self._averages[name]
-                average.lerp_(value.to(average.dtype), size / self._weight)
-            else:
-                self._averages[name] = value.clone() if value.is_floating_point() else value.double()
-
     def _verdict(self) -> Verdict | None:
         rule = self.stopping or _FINAL_RULE
         if self.iteration - self.burn_in < rule.min_iterations or not self._traces:
             return None
-        return rule(self._stacked_traces(self.burn_in), self._averages, self.model.batch_shape)
+        return rule(self._stacked_traces(self.burn_in), self._average.values, self.model.batch_shape)
 
-    def _review(self) -> None:
-        if self.check_every is None or (self.iteration % self.check_every and not self.done):
-            return
-        self._check()
+    def _has_converged(self) -> bool:
+        """Ask the stopping rule. A fit that is still drifting has its burn-in extended."""
         if self.stopping is None or (verdict := self._verdict()) is None:
-            return
+            return False
         self._converged = self._converged | verdict.converged
         failed = ~finite_problems(self.statistics, self.model.batch_shape)
-        self._stopped = bool((self._converged | failed).all())
-        if not self.model.batch_shape and verdict.far_off and 2 * self.iteration <= self.max_iterations:
+        if not self.model.batch_shape and verdict.drifting and 2 * self.iteration <= self.max_iterations:
             self.burn_in = min(self.iteration + self.iteration // 4, self.max_iterations // 2)
-            self._averages, self._weight = {}, 0
+            self._average = RunningAverage()
+        return bool((self._converged | failed).all())
 
     def _result(self) -> Result:
-        averages = {name: value.clone() for name, value in (self._averages or self.statistics).items()}
+        averages = {name: value.clone() for name, value in (self._average.values or self.statistics).items()}
         verdict = self._verdict()
         converged = self._converged if verdict is None else self._converged | verdict.converged
         return Result(
@@ -115,10 +103,9 @@ class VariationalTrainer(Trainer):
         )
 
     def _own_state(self) -> dict[str, Tensor]:
-        own = {"weight": torch.tensor(self._weight), "converged": self._converged}
-        return {**own, **checkpoint.prefixed("averages", self._averages)}
+        own = {"weight": torch.tensor(self._average.weight), "converged": self._converged}
+        return {**own, **checkpoint.prefixed("averages", self._average.values)}
 
     def _load_own_state(self, state: Mapping[str, Tensor]) -> None:
-        self._weight = int(state["weight"])
         self._converged = state["converged"].clone()
-        self._averages = checkpoint.section("averages", state)
+        self._average = RunningAverage(checkpoint.section("averages", state), int(state["weight"]))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.log_joint import LogJoint
+from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import pack, uniform_like, unpack
 
@@ -19,7 +19,7 @@ _EVALUATIONS_A_ROUND = 40
 _FIRST_SCALE = 0.1
 
 
-class Start(NamedTuple):
+class GaussianStart(NamedTuple):
     """Independent Gaussians. A discrete variable is uniform over its `ranges`, if it has any, or fixed."""
 
     loc: dict[str, Tensor]
@@ -40,9 +40,9 @@ class Start(NamedTuple):
         return draws
 
 
-def _undecided(log_joint: LogJoint, generator: torch.Generator) -> Start:
+def _spread_discrete(log_joint: LogJoint, generator: torch.Generator) -> GaussianStart:
     """Spread the discrete variables out: fitting the rest to one arbitrary value would lock it in."""
-    fixed = Start(
+    fixed = GaussianStart(
         dict(log_joint.start), {name: torch.zeros_like(x) for name, x in log_joint.start.items()}, {}
     )
     limits = log_joint.at_start.limits
@@ -69,12 +69,12 @@ def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[
     return total.detach(), dict(zip(of, slopes, strict=True))
 
 
-def find_start(log_joint: LogJoint) -> Start:
+def find_start(log_joint: LogJoint) -> GaussianStart:
     """Maximise a Gaussian ELBO over a few fixed draws. Unlike the mode, it does not fall into funnels."""
     from scipy.optimize import minimize
 
     generator = torch.Generator(log_joint.device).manual_seed(0)
-    start = _undecided(log_joint, generator)
+    start = _spread_discrete(log_joint, generator)
     like = {name: each.start.unsqueeze(0) for name, each in log_joint.variables.items() if not each.discrete}
     if not like:
         return start
@@ -105,7 +105,7 @@ def find_start(log_joint: LogJoint) -> Start:
             least, loc, log_scale = value, new_loc, new_log_scale
         return value, descent.cpu().numpy()
 
-    def best_so_far() -> Start:
+    def best_so_far() -> GaussianStart:
         for part, value in ((start.loc, loc), (start.scale, log_scale.exp())):
             part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
         return start._replace(fitted=math.isfinite(least))
@@ -133,7 +133,7 @@ def find_start(log_joint: LogJoint) -> Start:
     return best_so_far()
 
 
-def curvature(log_joint: LogJoint, start: Start, names: Sequence[str]) -> Tensor:
+def curvature(log_joint: LogJoint, start: GaussianStart, names: Sequence[str]) -> Tensor:
     """Minus the mean Hessian in the variables `names`, in units of the start's scales."""
     draws = start.draw(_PAIRS, torch.Generator(log_joint.device).manual_seed(0))
     for name in start.loc:  # Mirrored, so that the noise of what is odd in the draws cancels.

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
-from torch_mccavi.inference.block import Block, Particles, spanning_constraint
-from torch_mccavi.inference.blocking import group_variables, merge_coupled, merge_funnels
-from torch_mccavi.inference.log_joint import LogJoint, Support
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.automatic.block import Block, Particles, spanning_constraint
+from torch_mccavi.inference.automatic.grouping import group_variables, merge_coupled, merge_funnels
+from torch_mccavi.inference.density.log_joint import LogJoint, Support
+from torch_mccavi.inference.density.start import GaussianStart, curvature, find_start
+from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.density.transport import variance_ratios
 from torch_mccavi.inference.model import Model
-from torch_mccavi.inference.schedules import require_at_least
-from torch_mccavi.inference.start import Start, curvature, find_start
 from torch_mccavi.inference.stopping import StoppingRule
-from torch_mccavi.inference.structure import Structure
-from torch_mccavi.inference.transport import variance_ratios
 from torch_mccavi.kernels import (
     HMC,
     AdaptiveMetropolis,
@@ -110,7 +110,7 @@ class AutomaticModel(Model):
         return variance_ratios(self._structure, self.blocks, draws)
 
 
-def _shape_by_curvature(block: Block, start: Start, generator: torch.Generator) -> Statistics:
+def _shape_by_curvature(block: Block, start: GaussianStart, generator: torch.Generator) -> Statistics:
     """Give a small joint block its correlations from the outset; chains are slow to find a narrow ridge."""
     joint, names = block.structure.log_joint, block.variables
     size = sum(start.loc[name].numel() for name in names)

@@ -1,0 +1,1 @@
+"""MC-CAVI, MCMC and BBVI, with their schedules, callbacks and checkpoints."""
