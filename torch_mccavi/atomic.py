@@ -28,6 +28,9 @@ def writing(path: str | Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full" if full else error.strerror or str(error)
+        # Windows refuses to replace or remove a file that a program has open.
+        if error.errno in (errno.EACCES, errno.EBUSY) and os.path.isfile(path):  # noqa: PTH113 (never raises)
+            cause += ". If it is open in Excel or another program, close it and try again."
         raise OutputError(f"cannot write {path}: {cause}") from error
 
 

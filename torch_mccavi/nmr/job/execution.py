@@ -32,7 +32,7 @@ from torch_mccavi.nmr.job.workers.batches import compile_kernels
 from torch_mccavi.nmr.job.workers.cluster import Cluster
 from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
 from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
-from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs, usable_cores
+from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs
 from torch_mccavi.nmr.model.backends import is_batched
 
 
@@ -108,7 +108,11 @@ def _fit_the_rest(
         progress.say(
             f"Resuming: {len(manifest.spectra) - left:,} of {len(manifest.spectra):,} spectra are done."
         )
-    jobs = 0 if cluster else min(_jobs(job, capacity, left, progress), len(unfinished_batches(manifest)))
+    jobs = (
+        0
+        if cluster
+        else min(_jobs(job, capacity, manifest, left, progress), len(unfinished_batches(manifest)))
+    )
     place = {0: "on the cluster", 1: "with 1 process"}.get(jobs, f"with {jobs} processes")
     progress.say(
         f"Fitting {_counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
@@ -128,7 +132,7 @@ def _counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
 
 
-def _jobs(job: Job, capacity: Capacity, spectra: int, progress: Progress) -> int:
+def _jobs(job: Job, capacity: Capacity, manifest: Manifest, spectra: int, progress: Progress) -> int:
     if capacity.settings.device != "cpu":
         if (job.options.jobs or 1) > 1:
             progress.warn(
@@ -138,7 +142,8 @@ def _jobs(job: Job, capacity: Capacity, spectra: int, progress: Progress) -> int
     if job.options.jobs:
         return job.options.jobs
     multiplets = spectra * sum(len(each.multiplets) for each in job.sample.metabolites)
-    return min(default_jobs(capacity.settings, multiplets), job.plan.processes or usable_cores())
+    jobs = default_jobs(capacity.settings, multiplets, capacity.worker_bytes(manifest.settings.batch_size))
+    return min(jobs, job.plan.processes or jobs)
 
 
 @contextmanager

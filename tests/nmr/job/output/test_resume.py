@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from nmr.job.samples import contents, small, watch_fits, write_batman
@@ -64,6 +65,31 @@ def test_another_programs_file_is_never_replaced(tmp_path, name):
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with locked(tmp_path), pytest.raises(MCCAVIError, match="another run is writing"):
         nmr.fit(small(1), out=tmp_path, resume=True, **QUIET)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_does_not_stop_the_run(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with pytest.warns(nmr.InputWarning, match="without locks"):
+        assert nmr.fit(small(1), out=tmp_path, **QUIET).complete
+
+
+@pytest.mark.parametrize(("step", "option"), [("replace", "resume"), ("unlink", "overwrite")])
+def test_a_table_that_is_open_in_excel_is_named(copy, monkeypatch, step, option):
+    real, before = getattr(Path, step), tables(copy / "out")
+
+    def as_on_windows(*paths, **options):
+        if Path(paths[-1]).name == "concentrations.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return real(*paths, **options)
+
+    monkeypatch.setattr(Path, step, as_on_windows)
+    with pytest.raises(MCCAVIError, match=r"concentrations\.csv: Access is denied.*Excel.*close it"):
+        nmr.fit(copy / "in", out=copy / "out", **QUIET, **{option: True})
+    assert tables(copy / "out") == before
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack
+from unittest.mock import Mock
 
 import psutil
 import pytest
@@ -11,7 +12,7 @@ from nmr.job.samples import read_rows, small, start_python, wait_until, watch_fi
 
 from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.cli import main
-from torch_mccavi.nmr.job.workers import cluster, processes
+from torch_mccavi.nmr.job.workers import cluster, machine, processes
 
 only_linux = pytest.mark.skipif(sys.platform != "linux", reason="the fault reaches workers through a fork")
 
@@ -120,19 +121,40 @@ def test_spawned_workers_do_not_run_an_unguarded_script_again(source, expected, 
     assert read_rows(tmp_path / "out" / "concentrations.csv") == expected
 
 
-def test_by_default_slow_starting_workers_must_pay_for_themselves(monkeypatch):
+def test_spawned_workers_all_start_before_any_is_waited_for(monkeypatch):
+    events = []
+
+    def start_one(self):
+        connection = Mock(send=lambda batch: events.append("send"))
+        self._processes[connection] = None
+        events.append("start")
+        return connection
+
+    monkeypatch.setattr(processes.Processes, "_start", start_one)
+    workers = processes.Processes(3, nmr.ModelSettings())
+    while workers.has_room():
+        workers.submit(object())
+    assert events == ["start"] * 3 + ["send"] * 3
+
+
+def test_by_default_workers_must_fit_in_memory_and_pay_for_their_start(monkeypatch):
     settings = nmr.ModelSettings(device="cpu", backend="numba")
-    monkeypatch.setattr(processes, "usable_cores", lambda: 8)
+    monkeypatch.setattr(machine, "usable_cores", lambda: 8)
+    monkeypatch.setattr(machine, "free_memory", lambda: 1000)
     monkeypatch.setattr(threading, "active_count", lambda: 2)
-    assert [processes.default_jobs(settings, multiplets) for multiplets in (50, 500, 50_000)] == [1, 3, 8]
+    assert [processes.default_jobs(settings, multiplets, 1) for multiplets in (50, 500, 50_000)] == [1, 3, 8]
+    assert [processes.default_jobs(settings, 50_000, size) for size in (300, 2000)] == [3, 1]
 
 
-def test_a_containers_share_limits_the_cores(monkeypatch, tmp_path):
-    monkeypatch.setattr(processes.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(processes, "_CPU_QUOTA", quota := tmp_path / "cpu.max")
-    for text, cores in (("max 100000", 64), ("250000 100000", 3)):
-        quota.write_text(text)
-        assert processes.usable_cores() == cores
+def test_a_containers_share_limits_the_cores_and_the_memory(monkeypatch, tmp_path):
+    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(machine, "_CONTROL_GROUP", tmp_path)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: Mock(available=9000))
+    (tmp_path / "memory.stat").write_text("anon 300\nfile 600\n")
+    for quota, limit, expected in (("max", "max", (64, 9000)), (250_000, 1000, (3, 700))):
+        (tmp_path / "cpu.max").write_text(f"{quota} 100000")
+        (tmp_path / "memory.max").write_text(f"{limit}\n")
+        assert (machine.usable_cores(), machine.free_memory()) == expected
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Where a run keeps each result as it finishes: in a folder, or in memory."""
 
+import errno
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text, writing
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.files.text import reading
+from torch_mccavi.nmr.io.files.text import InputWarning, reading
 from torch_mccavi.nmr.job.output.escaping import file_stems
 from torch_mccavi.nmr.job.output.manifest import Manifest, differences, read_manifest, some_of
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
@@ -23,6 +25,7 @@ LOCK = ".mccavi-lock"
 _CURVES, _RECORDS = "fits", "store"
 # Long enough for the workers of a killed run to let go.
 _LOCK_SECONDS = 1.0
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 class MemoryStore:
@@ -128,6 +131,11 @@ def locked(folder: Path) -> Iterator[None]:
             raise OutputError(
                 f"another run is writing to {folder}. Wait for it, or choose another folder."
             ) from None
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            message = f"{folder} is on a file system without locks. Start no other run in it meanwhile."
+            warnings.warn(message, InputWarning, stacklevel=3)
     try:
         yield
     finally:
@@ -157,7 +165,8 @@ def open_folder(
         elif earlier:
             # The old run.json stays until its files have gone, so a kill here leaves none unclaimed.
             for path in earlier.result_paths():
-                path.unlink(missing_ok=True)
+                with writing(path):
+                    path.unlink(missing_ok=True)
     store.write_manifest()
     return store
 

@@ -1,4 +1,4 @@
-"""What the machine that will do the fitting can take: its device, and the size of a batch."""
+"""What the machine that will do the fitting can take: its device, the size of a batch, the memory."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,10 @@ CPU_BATCH = 32
 _CPU_BATCH_BYTES = 4 * 2**30
 _LARGEST_CUDA_BATCH = 1_024
 _SHARE_OF_FREE_MEMORY = 0.8
+# Measured with the urine panel: a process holds 475 MB before its first fit, and a numba fit adds a quarter
+# of what the same task takes in a torch batch.
+_IDLE_WORKER_BYTES = 500 * 2**20
+_NUMBA_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -24,15 +28,21 @@ class Capacity:
     batch_size: int
     needs_compiling: bool
     version: str
+    task_bytes: int
+
+    def worker_bytes(self, batch_size: int) -> int:
+        share = _NUMBA_SHARE if self.settings.backend == "numba" else 1.0
+        return _IDLE_WORKER_BYTES + int(share * batch_size * self.task_bytes)
 
 
 def measure_capacity(settings: ModelSettings, sample: FitTask) -> Capacity:
     settings = resolve(settings)
     needs_compiling = settings.backend == "numba" and not fitting.is_compiled()
-    return Capacity(settings, _batch_size(settings, sample), needs_compiling, __version__)
+    task_bytes = max(fitting.bytes_per_task(sample, settings), 1)
+    return Capacity(settings, _batch_size(settings, task_bytes), needs_compiling, __version__, task_bytes)
 
 
-def _batch_size(settings: ModelSettings, sample: FitTask) -> int:
+def _batch_size(settings: ModelSettings, task_bytes: int) -> int:
     if not is_batched(settings):
         return 1
     if settings.device == "cpu":
@@ -40,4 +50,4 @@ def _batch_size(settings: ModelSettings, sample: FitTask) -> int:
     else:
         free, _ = torch.cuda.mem_get_info(settings.device if ":" in settings.device else None)
         most, budget = _LARGEST_CUDA_BATCH, int(_SHARE_OF_FREE_MEMORY * free)
-    return max(1, min(most, budget // max(fitting.bytes_per_task(sample, settings), 1)))
+    return max(1, min(most, budget // task_bytes))

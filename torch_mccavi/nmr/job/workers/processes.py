@@ -1,6 +1,5 @@
 """Worker processes on this machine, which need no server and no `__main__` guard."""
 
-import math
 import multiprocessing
 import os
 import signal
@@ -10,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import torch
 
 from torch_mccavi.errors import MCCAVIError
+from torch_mccavi.nmr.job.workers import machine
 from torch_mccavi.nmr.job.workers.batches import Batch, BatchResult, fit_batch
 from torch_mccavi.nmr.job.workers.interface import InProcess
 from torch_mccavi.nmr.settings import ModelSettings
@@ -24,16 +23,8 @@ from torch_mccavi.nmr.settings import ModelSettings
 # A worker that must import torch itself takes about as long to start as this many multiplets take to fit.
 _MULTIPLETS_TO_PAY_FOR_A_START = 160
 _SECONDS_TO_LEAVE = 5.0
-_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, within a batch job's or a container's share."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):
-        quota, period = _CPU_QUOTA.read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
-    return cores
+# Windows waits on 63 handles at most, and keeps a few for itself.
+_MOST_ON_WINDOWS = 60
 
 
 def can_fork(settings: ModelSettings) -> bool:
@@ -47,20 +38,21 @@ def can_fork(settings: ModelSettings) -> bool:
     )
 
 
-def default_jobs(settings: ModelSettings, multiplets: int) -> int:
-    """How many processes it pays to use, for this many multiplets in all the spectra together."""
+def default_jobs(settings: ModelSettings, multiplets: int, worker_bytes: int) -> int:
+    """How many processes fit in memory and pay for themselves, for this many multiplets in all."""
     if settings.device != "cpu" or multiprocessing.current_process().daemon:
         return 1
-    if can_fork(settings) or settings.method != "mccavi" or settings.backend != "numba":
-        return usable_cores()
-    return max(1, min(usable_cores(), multiplets // _MULTIPLETS_TO_PAY_FOR_A_START))
+    jobs = min(machine.usable_cores(), machine.free_memory() // worker_bytes)
+    if not can_fork(settings) and settings.method == "mccavi" and settings.backend == "numba":
+        jobs = min(jobs, multiplets // _MULTIPLETS_TO_PAY_FOR_A_START)
+    return max(1, jobs)
 
 
 class Processes(InProcess):
-    """Up to `count` workers, started as they are needed. Each holds one batch, so a death is traced to it."""
+    """`count` workers, and a new one for any that dies. Each holds one batch, so a death is traced to it."""
 
     def __init__(self, count: int, settings: ModelSettings) -> None:
-        self._count = count
+        self._count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
         self._settings = settings
         self._processes: dict[Connection, BaseProcess] = {}
         self._busy: dict[Connection, Batch] = {}
@@ -69,6 +61,10 @@ class Processes(InProcess):
         return len(self._busy) < self._count
 
     def submit(self, batch: Batch) -> None:
+        if not self._processes:
+            # Sending a batch waits until its worker has imported torch, so all must be importing by then.
+            for _ in range(self._count):
+                self._start()
         connection = next((each for each in self._processes if each not in self._busy), None) or self._start()
         self._busy[connection] = batch
         with suppress(OSError):  # a dead worker shows in `collect`
