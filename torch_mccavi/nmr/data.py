@@ -40,6 +40,13 @@ class Multiplet:
     """The first-order couplings that made the lines, if any did. They let the fit find roofed pairs."""
     raster: tuple[Array, Array] | None = None
     """Rising offsets in ppm, and intensities on any scale."""
+    quantifies: bool = True
+    """False if its area cannot be trusted for the amount, as near water. It still explains its peaks."""
+    extra_width_hz: float = 0.0
+    """How much wider its lines are than the spectrum's others, at half height."""
+    slopes: tuple[tuple[float, float], ...] = ()
+    """For a strongly coupled pattern: how each line's offset and area change with each Hz of the shift
+    difference that the pattern depends on most."""
 
     @property
     def protons(self) -> float:
@@ -81,3 +88,5 @@ class FitTask:
     metabolites: tuple[Metabolite, ...]
     regions: tuple[Region, ...]
     seed: int = 0
+    flags: tuple[str, ...] = ()
+    """What is wrong with the spectrum as a whole. Every row of its result gets these."""

@@ -1,6 +1,7 @@
 """What comes out of the fit of one spectrum. Amounts are area per proton, in intensity × ppm."""
 
 from dataclasses import dataclass
+from math import nan
 
 from torch_mccavi.nmr.data import Array
 
@@ -26,6 +27,8 @@ class Concentration:
     upper: float
     detected: bool
     flags: tuple[str, ...] = ()
+    probability: float = nan
+    """That the compound is present and its fitted peaks are its own. NaN in runs that did not store it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +67,5 @@ class SpectrumFit:
     burn_in: int
     converged: bool
     seconds: float
+    explained: float = nan
+    """The share of the signal above the baseline, in the regions, that the listed compounds account for."""

@@ -1,7 +1,7 @@
 """Turn a batch's fitted tensors into one result for each spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan
 from typing import Any
 
@@ -18,13 +18,18 @@ from torch_mccavi.nmr.model.bases.lineshape import TERMS
 from torch_mccavi.nmr.model.methods.trainers import Start
 from torch_mccavi.nmr.model.posterior.priors import SHIFT_LIMIT_IN_SD
 from torch_mccavi.nmr.model.posterior.uncertainty import collapsed_spread
-from torch_mccavi.nmr.model.setup.grid import lay_out
+from torch_mccavi.nmr.model.setup.grid import Axis, Grid, lay_out, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 from torch_mccavi.nmr.model.summary.chance import UnknownPeaks, chance_of_match, find_unknown_peaks
 from torch_mccavi.nmr.model.summary.drawing import draw_fit
 from torch_mccavi.nmr.model.summary.verdict import EXCLUDING_SCORE, TAIL, Evidence, Rivals, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
+
+BASELINE_REACH_HZ = 30.0
+"""Signal broader than twice this counts as baseline."""
+NOISE_SPAN_SD = 5.0
+"""How far noise alone rises above its own lower envelope."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +144,16 @@ def _evidence(prepared: Prepared, fit: _Estimates, metabolite: int, peaks: Unkno
     )
 
 
+def _explained(axis: Axis, residual: Array, grid: Grid) -> float:
+    """One less the share of the peaks' area that is left in the residual, beyond the noise."""
+
+    def peak_area(signal: Array) -> float:
+        peaks = signal - lower_envelope(signal, round(BASELINE_REACH_HZ / grid.spacing_hz))
+        return float((peaks - NOISE_SPAN_SD * grid.noise_sd).clip(0)[axis.measured].sum())
+
+    return max(1 - peak_area(residual) / max(peak_area(axis.values), 1e-300), 0.0)
+
+
 def _spectrum_fit(
     prepared: Prepared, fit: _Estimates, unit: float, burn_in: int, seconds: float
 ) -> SpectrumFit:
@@ -170,7 +185,7 @@ def _spectrum_fit(
     seen = np.array([np.isfinite(concentration.mean) for concentration in concentrations])
     return SpectrumFit(
         name=task.spectrum.name,
-        concentrations=tuple(concentrations),
+        concentrations=tuple(replace(each, flags=(*each.flags, *task.flags)) for each in concentrations),
         multiplets=multiplets,
         ppm=drawing.ppm,
         data=drawing.data,
@@ -184,6 +199,7 @@ def _spectrum_fit(
         burn_in=burn_in,
         converged=bool(fit.converged),
         seconds=seconds,
+        explained=_explained(axis, unit * fit.residual, grid),
     )
 
 
