@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.source import InMemory, SpectrumSource, check_mhz, with_unique_names
 
 
@@ -36,7 +37,7 @@ def from_arrays(
     mhz = check_mhz(mhz, "the arrays")
     return with_unique_names(
         [
-            SpectrumSource(name, name, f"spectrum {name!r}", InMemory(axis, row, mhz))
+            SpectrumSource(name, name, f"spectrum {name!r}", InMemory(axis, row, mhz), Acquisition(mhz=mhz))
             for name, row in zip(labels, values, strict=True)
         ]
     )

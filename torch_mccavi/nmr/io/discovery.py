@@ -1,122 +1,179 @@
 """Choose the reader from the input itself."""
 
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
+from torch_mccavi.nmr.io import jeol, nmrml, varian
+from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman.project import is_batman_folder, open_batman_spectra
-from torch_mccavi.nmr.io.bruker.experiments import find_experiments, is_bruker_file, open_experiments
+from torch_mccavi.nmr.io.bruker import experiments as bruker
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.delimited import Line, content_lines, number_lines
 from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.io.files.listing import InputFile, list_folder, list_zip, natural_order
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath, decode_lines, reading
 from torch_mccavi.nmr.io.jcamp import spectra as jcamp
-from torch_mccavi.nmr.io.source import SpectrumSource, Unreadable, check_mhz, with_unique_names
+from torch_mccavi.nmr.io.naming import with_distinct_names
+from torch_mccavi.nmr.io.source import Located, Request, SpectrumSource, Unreadable, check_mhz
 from torch_mccavi.nmr.io.tables.spectra import holds_spectra, open_table, parse_table
 from torch_mccavi.nmr.io.tables.spill import Spill
+from torch_mccavi.nmr.processing.fid.data import FidSettings
 
 SpectraLike = StrPath | Spectrum | SpectrumSource | Iterable[StrPath | Spectrum | SpectrumSource]
 
-_Located = tuple[tuple[str, ...], SpectrumSource]
-"""A source, with the path of the folder or file that it is named after."""
-
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".asc", ".xy", ".xlsx")
+_OPENERS: dict[str, Callable[[InputFile, Request], list[SpectrumSource]]] = (
+    dict.fromkeys(jcamp.SUFFIXES, jcamp.open_jcamp)
+    | dict.fromkeys(jeol.SUFFIXES, jeol.open_jeol)
+    | dict.fromkeys(nmrml.SUFFIXES, nmrml.open_nmrml)
+)
+"""The formats that hold an experiment in one file."""
 
 
-def open_spectra(source: SpectraLike, *, mhz: float | None = None) -> list[SpectrumSource]:
+def open_spectra(
+    source: SpectraLike,
+    *,
+    mhz: float | None = None,
+    from_fid: bool = False,
+    fid_settings: FidSettings | None = None,
+) -> list[SpectrumSource]:
     """Find the spectra in a file, a folder or a zip, or in a list of those and of `Spectrum` objects.
 
-    `mhz` serves the inputs that do not record their frequency. A fault that concerns one spectrum of
-    many is raised only by that spectrum's `load`.
+    `mhz` serves the inputs that do not record their frequency. A FID is processed where there is no
+    processed spectrum, and with `from_fid` always. A fault that concerns one spectrum of many is raised
+    only by that spectrum's `load`.
     """
     if mhz is not None:
         check_mhz(mhz, "--mhz")
+    request = Request(mhz, from_fid, fid_settings or FidSettings())
     items = source if isinstance(source, Iterable) and not isinstance(source, str) else [source]
-    sources: list[SpectrumSource] = []
+    located: list[Located] = []
     for item in items:
         if isinstance(item, SpectrumSource):
-            sources.append(item)
+            located.append(((), item))
         elif isinstance(item, Spectrum):
-            sources += from_arrays(item.ppm, item.intensity, mhz=item.mhz, names=[item.name])
+            located.append(((), from_arrays(item.ppm, item.intensity, mhz=item.mhz, names=[item.name])[0]))
         elif isinstance(item, str | PathLike):
-            sources += _open_path(Path(item).expanduser(), mhz)
+            located += _open_path(Path(item).expanduser(), request)
         else:
             raise InputError(
                 f"cannot read spectra from a {type(item).__name__}. For arrays, use from_arrays."
             )
-    if not sources:
+    if not located:
         raise InputError("no spectra were given")
-    limits.check_count("the input", len(sources), limits.SPECTRA, "spectra")
+    limits.check_count("the input", len(located), limits.SPECTRA, "spectra")
+    sources = with_distinct_names(bruker.without_calibrations(located))
+    if len(sources) == 1 and isinstance(sources[0].read, Unreadable) and located[0][0]:
+        raise InputError(sources[0].read.message)
     jcamp.warn_of_mixed_scales(sources)
-    return with_unique_names(sources)
+    _warn_of_mixed_processing(sources)
+    return sources
 
 
-def _open_path(path: Path, mhz: float | None) -> list[SpectrumSource]:
+def _warn_of_mixed_processing(sources: list[SpectrumSource]) -> None:
+    fids = [source for source in sources if source.is_fid]
+    if fids and any(not (source.is_fid or isinstance(source.read, Unreadable)) for source in sources):
+        message = (
+            f"{len(fids)} of the {len(sources)} spectra, such as {fids[0].name}, are made from their FID, "
+            "and the others were processed elsewhere, so their intensities may be on different scales. "
+            "Compare them through --reference, or treat all alike with --from-fid."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _open_path(path: Path, request: Request) -> list[Located]:
     with reading(path):
         path.stat()
-    if path.is_file() and is_bruker_file(path.name):
+    if path.is_file() and (bruker.is_bruker_file(path.name) or path.name.lower() == varian.PARAMETER_FILE):
         path = path.parent
+    file = InputFile.on_disk(path)
+    if path.is_dir() and not is_batman_folder(path):
+        return _open_collection(list_folder(path) + _experiment_above(path), path, request)
     if path.is_dir():
-        if is_batman_folder(path):
-            return open_batman_spectra(path, mhz)
-        return _open_collection(list_folder(path) + _acquisition_above(path), path, mhz)
-    if path.suffix.lower() == ".zip":
-        return _open_collection(list_zip(path), path, mhz)
-    if jcamp.is_jcamp(file := InputFile.on_disk(path)):
-        return jcamp.open_jcamp(file, mhz)
-    return open_table(path, mhz)
+        _refuse_from_fid(path, request)
+        sources = open_batman_spectra(path, request.mhz)
+    elif file.suffix == ".zip":
+        return _open_collection(list_zip(path), path, request)
+    elif file.suffix in _OPENERS or jcamp.is_jcamp(file):
+        sources = _OPENERS.get(file.suffix, jcamp.open_jcamp)(file, request)
+    else:
+        _refuse_from_fid(path, request)
+        sources = open_table(path, request.mhz)
+    return [(file.parts, source) for source in sources]
 
 
-def _acquisition_above(folder: Path) -> list[InputFile]:
-    """The `acqus` that belongs to a folder inside a Bruker experiment, which tells the nucleus."""
+def _refuse_from_fid(table: Path, request: Request) -> None:
+    if request.from_fid:
+        raise InputError(Unreadable.without_fid(str(table)).message)
+
+
+def _experiment_above(folder: Path) -> list[InputFile]:
+    """The files of a Bruker experiment that lie above one of its pdata folders."""
     inside = Path(*InputFile.on_disk(folder).parts)
     for pdata in (inside, inside.parent):
-        if pdata.name.lower() == "pdata" and (acqus := find_entry(pdata.parent, "acqus")).is_file():
-            return [InputFile.on_disk(acqus)]
+        if pdata.name.lower() == "pdata":
+            above = (find_entry(pdata.parent, name) for name in ("acqus", "fid", bruker.QUANTIFICATION_FILE))
+            return [InputFile.on_disk(path) for path in above if path.is_file()]
     return []
 
 
-def _open_collection(files: list[InputFile], path: Path, mhz: float | None) -> list[SpectrumSource]:
+def _open_collection(files: list[InputFile], path: Path, request: Request) -> list[Located]:
     if batman := next((file for file in files if file.name == "batmanoptions.txt" and file.member), None):
         raise InputError(
             f"{path}: holds a BATMAN input folder ({batman.member}). Unpack it, and give that folder."
         )
     files, located = _with_zips_opened(files)
-    experiments = find_experiments(files)
-    located += open_experiments(experiments, mhz)
-    taken = {experiment.folder for experiment in experiments}
-    loose = [file for file in files if not any(file.parts[:-up] in taken for up in (1, 2, 3))]
-    spectra = [file for file in loose if file.name.endswith(jcamp.SUFFIXES)]
-    for file in spectra:
-        try:
-            located += [(file.parts, source) for source in jcamp.open_jcamp(file, mhz)]
-        except InputError as error:
-            located.append(_failed(file, error))
-    tables = [file for file in loose if file.name.endswith(_TABLE_SUFFIXES)]
+    from_instruments, loose = _open_instrument_files(files, request)
+    located += from_instruments
+    tables = [file for file in loose if file.suffix in _TABLE_SUFFIXES]
     with_axis = next((file for file in tables if holds_spectra(_lines(file))), None)
-    if with_axis and (experiments or spectra):
-        message = f"{with_axis} is not read: tables are passed over beside Bruker or JCAMP-DX spectra."
+    if with_axis and from_instruments:
+        message = f"{with_axis} is not read: tables are passed over beside an instrument's files."
         warnings.warn(message, InputWarning, stacklevel=2)
     elif with_axis or (len(tables) == 1 and not located):
-        located += _open_tables(tables, check_mhz(mhz, str(with_axis)) if with_axis else mhz)
+        _refuse_from_fid(path, request)
+        located += _open_tables(tables, check_mhz(request.mhz, str(with_axis)) if with_axis else request.mhz)
     if not located:
         raise InputError(
-            f"{path}: found no spectra: no Bruker experiment (pdata/1/1r), JCAMP-DX file (.dx, .jdx), "
-            "table with a ppm axis, or BATMAN input (NMRdata.txt)"
+            f"{path}: found no spectra: no Bruker experiment (fid or pdata/1/1r), Varian folder (fid and "
+            "procpar), JEOL, JCAMP-DX or nmrML file (.jdf, .dx, .jdx, .nmrML), table with a ppm axis, "
+            "or BATMAN input (NMRdata.txt)"
         )
-    if len(located) == 1 and isinstance(located[0][1].read, Unreadable):
-        raise InputError(located[0][1].read.message)
-    return _with_folder_prefixes(sorted(located, key=lambda each: natural_order(each[0])))
+    return sorted(located, key=lambda each: natural_order(each[0]))
 
 
-def _with_zips_opened(files: list[InputFile]) -> tuple[list[InputFile], list[_Located]]:
+def _open_instrument_files(files: list[InputFile], request: Request) -> tuple[list[Located], list[InputFile]]:
+    """Their sources, and the files that lie outside every experiment's folder."""
+    located = []
+    varian_folders = varian.find_varian_folders(files)
+    for procpar, fid in varian_folders.items():
+        try:
+            located.append((procpar.parts[:-1], varian.open_varian(procpar, fid, request)))
+        except InputError as error:
+            located.append((procpar.parts[:-1], _unreadable(varian.folder_name(procpar), procpar, error)))
+    files = _outside(files, {procpar.parts[:-1] for procpar in varian_folders})
+    experiments = bruker.find_experiments(files)
+    located += bruker.open_experiments(experiments, request)
+    files = _outside(files, {experiment.folder for experiment in experiments})
+    for file in (each for each in files if each.suffix in _OPENERS):
+        try:
+            located += [(file.parts, source) for source in _OPENERS[file.suffix](file, request)]
+        except InputError as error:
+            located.append(_failed(file, error))
+    return located, files
+
+
+def _outside(files: list[InputFile], folders: set[tuple[str, ...]]) -> list[InputFile]:
+    return [file for file in files if not any(file.parts[:-up] in folders for up in (1, 2, 3))]
+
+
+def _with_zips_opened(files: list[InputFile]) -> tuple[list[InputFile], list[Located]]:
     """Replace each zip by its files, unless it has been unpacked beside itself."""
     folders = {file.parts[:depth] for file in files for depth in range(1, len(file.parts))}
     opened, failures = [], []
@@ -135,8 +192,8 @@ def _with_zips_opened(files: list[InputFile]) -> tuple[list[InputFile], list[_Lo
     return opened, failures
 
 
-def _open_tables(tables: list[InputFile], mhz: float | None) -> list[_Located]:
-    located: list[_Located] = []
+def _open_tables(tables: list[InputFile], mhz: float | None) -> list[Located]:
+    located: list[Located] = []
     spill = Spill()
     for file in tables:
         try:
@@ -160,15 +217,9 @@ def _lines(file: InputFile) -> Iterator[Line]:
             yield from number_lines(decode_lines(stream, str(file)))
 
 
-def _failed(file: InputFile, error: InputError) -> _Located:
-    return file.parts, SpectrumSource(file.stem, file.stem, str(file), Unreadable(str(error)))
+def _failed(file: InputFile, error: InputError) -> Located:
+    return file.parts, _unreadable(file.stem, file, error)
 
 
-def _with_folder_prefixes(located: list[_Located]) -> list[SpectrumSource]:
-    """Put the folder above in front of a name that occurs in several folders."""
-    folders = Counter(name for name, _ in {(source.name, parts[:-1]) for parts, source in located})
-    sources = []
-    for parts, source in located:
-        name = f"{parts[-2]}_{source.name}"
-        sources.append(replace(source, name=name, original_name=name) if folders[source.name] > 1 else source)
-    return sources
+def _unreadable(name: str, file: InputFile, error: InputError) -> SpectrumSource:
+    return SpectrumSource(name, name, str(file), Unreadable(str(error)), Acquisition(path=str(file)))

@@ -1,26 +1,33 @@
 """Files that list metabolites by name."""
 
+import re
 import warnings
 from collections.abc import Collection
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.delimited import Line, content_lines, is_comment, split_cells
-from torch_mccavi.nmr.io.files.names import fold, nearest
+from torch_mccavi.nmr.io.files.names import fold, nearest, stem
+from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
 
 _HEADERS = {"metabolite", "metabolites", "metabolite name", "name", "names", "compound", "compounds"}
 _TITLE_LINES = 5
+_LONGEST_LINE = 1_000
+_LOCANT = r"(?:\d{1,2}[a-z]?|[^\W\d]\d?|cis|trans|alpha|beta|gamma)['′]*"
+# Quoted or bracketed text, and locants as in 1,2-propanediol and N,N-dimethylglycine.
+_INSIDE_NAME = re.compile(rf'"[^"]*"|\([^()]*\)|(?<![^\W_]){_LOCANT}(?:, ?{_LOCANT})+-', re.IGNORECASE)
 
 
 def read_name_list(path: StrPath, known: Collection[str] = ()) -> list[str]:
     """One name a line, or a table's column headed Metabolite. A leading % or # comments a line out.
 
-    Lines above the first blank one are a title if they resemble nothing that is `known`.
+    Remarks may stand in further columns. Lines above the first blank one are a title if they resemble
+    nothing that is `known`.
     """
     lines = list(content_lines(path))
     cells = _named_column(lines)
     if cells is None:
-        cells = [_whole_line(text) for _, text in _without_title(lines, known, path)]
+        cells = _first_column(_without_title(lines, known, path), known, path)
     names: dict[str, str] = {}
     for name in cells:
         if name and not is_comment(name):
@@ -36,6 +43,39 @@ def _whole_line(text: str) -> str:
     if text.startswith('"') and text.endswith('"'):
         return ",".join(split_cells(text, ","))
     return text
+
+
+def _first_column(lines: list[Line], known: Collection[str], path: StrPath) -> list[str]:
+    """The names of a list without a header, less any remarks beside them."""
+    lines = [line for line in lines if not is_comment(line[1])]
+    stems = {stem(name) for name in known}
+    names, remarks = [], []
+    for number, text in lines:
+        name, remark = _name_and_remark(text)
+        # One line with commas is more likely a list of names, and is left to be refused as an unknown one.
+        if not remark or stem(_whole_line(text)) in stems or (len(lines) == 1 and not stems):
+            names.append(_whole_line(text))
+            continue
+        if stem(_name_and_remark(remark)[0]) in stems - {stem(name)} or to_number(name) is not None:
+            raise InputError(
+                f"{path}, line {number}: {text.strip()[:60]!r} is not one name and a remark. "
+                "Put one name on each line, or head their column Metabolite."
+            )
+        names.append(name)
+        remarks.append(remark)
+    if remarks:
+        message = f"{path}: only the first column is read; {remarks[0][:40]!r} is taken for a remark."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return names
+
+
+def _name_and_remark(text: str) -> tuple[str, str]:
+    text = text.strip(" \t,;|")[:_LONGEST_LINE]
+    masked = _INSIDE_NAME.sub(lambda match: "x" * len(match[0]), text)
+    separator = re.search(r"[\t;|]", masked) or re.search(",", masked)
+    if separator is None:
+        return _whole_line(text), ""
+    return _whole_line(text[: separator.start()]), text[separator.end() :].strip(' \t,;|"')
 
 
 def _named_column(lines: list[Line]) -> list[str] | None:
@@ -55,7 +95,7 @@ def _named_column(lines: list[Line]) -> list[str] | None:
 def _without_title(lines: list[Line], known: Collection[str], path: StrPath) -> list[Line]:
     for count in range(1, min(len(lines), _TITLE_LINES + 1)):
         if lines[count][0] > lines[count - 1][0] + 1:
-            title = [_whole_line(text) for _, text in lines[:count] if not is_comment(text)]
+            title = [_name_and_remark(text)[0] for _, text in lines[:count] if not is_comment(text)]
             spaced_throughout = count == 1 and len(lines) > 2 and lines[2][0] > lines[1][0] + 1
             if not known or not title or spaced_throughout or any(nearest(text, known) for text in title):
                 break

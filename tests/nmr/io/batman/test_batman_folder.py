@@ -126,7 +126,11 @@ def test_positions_for_each_spectrum(folder):
     shifts.write_text("multiplets,pos_in_ppm,A,A,B\nAcetate,1.92,n,n,1.95\nLactic acid,1.30,1.31,n,1.35\n")
     project = read_batman_folder(folder)
     found = [[each.multiplets[0].position for each in project.metabolites_for(k)] for k in range(3)]
-    assert found == [[1.31, 1.92, 2.45], [1.33, 1.92, 2.45], [1.35, 1.95, 2.45]]
+    assert found == [[1.33, 1.92, 2.45], [1.33, 1.92, 2.45], [1.33, 1.95, 2.45]]
+    assert "overwrite_pos wins" in project.notices[0]
+    edit(folder / "multi_data_user.csv", "4,1.33,n", "4,n,n")
+    project = read_batman_folder(folder)
+    assert [project.metabolites_for(k)[0].multiplets[0].position for k in range(3)] == [1.31, 1.3, 1.35]
     edit(shifts, "Acetate", "Acetat")
     with pytest.raises(InputError, match=r"line 2: unknown metabolite 'Acetat'.*'Acetate'"):
         read_batman_folder(folder)

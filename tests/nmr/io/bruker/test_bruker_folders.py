@@ -75,7 +75,7 @@ def to_fid(folder):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (to_fid, "raw FID"),
+        (to_fid, "acqus: the parameter TD is missing"),
         (lambda folder: (folder / "pdata/1/1r").rename(folder / "pdata/1/2rr"), "2D"),
         (lambda folder: (folder / "acqus").write_text("##$NUC1= <31P>"), "31P"),
         (lambda folder: (folder / "pdata/1/1r").write_bytes(bytes(100)), "damaged.*100 bytes"),

@@ -134,9 +134,6 @@ def test_real_spectra_agree_with_their_headers(shared_data, name, points, ends, 
     assert_allclose([*spectrum.ppm[[0, -1]], spectrum.intensity.max()], [*ends, tallest], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("aspirin-1h.fid.dx", "FID"), ("nanalysis-1h.jdx", "FID"), ("rutin-13c.jdx", "13C")]
-)
-def test_real_files_that_are_refused(shared_data, name, cause):
-    with pytest.raises(InputError, match=f"is a (raw )?{cause}"):
-        open_spectra(shared_data / "jcamp" / name)
+def test_real_carbon_spectrum_is_refused(shared_data):
+    with pytest.raises(InputError, match="is a 13C"):
+        open_spectra(shared_data / "jcamp/rutin-13c.jdx")

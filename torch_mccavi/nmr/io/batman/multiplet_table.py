@@ -54,6 +54,10 @@ class MultipletRow:
         return to_number(self.fields["pos_in_ppm"])
 
     @property
+    def is_overwritten(self) -> bool:
+        return not is_unset(self.fields.get("overwrite_pos", ""))
+
+    @property
     def included(self) -> bool:
         flag = self.fields.get("include_multiplet", "1")
         value = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(flag.lower(), to_number(flag))
@@ -198,18 +202,31 @@ def _columns(header: Row) -> dict[str, int]:
     keys = [column_key(cell) for cell in header.cells]
     if "metabolite" not in keys and "pos_in_ppm" in keys[1:]:
         keys[keys.index("pos_in_ppm") - 1] = "metabolite"
+    for key in keys:
+        # A misspelt optional column would otherwise be ignored in silence.
+        for name in nearest(key, _OPTIONAL, 1, cutoff=0.88):
+            if name not in keys:
+                raise InputError(f"{header.place}: unknown column {key!r}.{did_you_mean([name])}")
+    keys = _named_by_position(keys)
     for name in _REQUIRED:
         if name not in keys:
             raise InputError(f"{header.place}: the column {name} is missing")
     for name in _REQUIRED + _OPTIONAL:
         if keys.count(name) > 1:
             raise InputError(f"{header.place}: the column {name} stands twice")
-    for key in keys:
-        # A misspelt optional column would otherwise be ignored in silence.
-        for name in nearest(key, _OPTIONAL, 1, cutoff=0.88):
-            if name not in keys:
-                raise InputError(f"{header.place}: unknown column {key!r}.{did_you_mean([name])}")
     return {name: keys.index(name) for name in _REQUIRED + _OPTIONAL if name in keys}
+
+
+def _named_by_position(keys: list[str]) -> list[str]:
+    """BATMAN reads columns by position, so a table in its order may give them other names."""
+    order = _REQUIRED + _OPTIONAL
+    if len(keys) == len(order) + 1:  # older tables have a column in seventh place that is not used
+        order = (*order[:6], "", *order[6:])
+    if any(key in order and key and order[k : k + 1] != (key,) for k, key in enumerate(keys)):
+        return keys
+    # Where none of the last three is named, those columns may be the user's remarks.
+    named = order if set(keys) & set(_OPTIONAL) and len(keys) == len(order) else _REQUIRED
+    return [*named[: len(keys)], *keys[len(named) :]]
 
 
 def rows_named(name: str, rows: Sequence[MultipletRow]) -> list[MultipletRow]:

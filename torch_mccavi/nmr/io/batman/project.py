@@ -138,7 +138,12 @@ def read_batman_folder(
         by_row = read_positions(
             find_entry(folder, "chemShiftPerSpec.csv"), every_row, list(multiplets), len(sources)
         )
-        positions = {multiplets[row]: values for row, values in by_row.items()}
+        positions = {multiplets[row]: values for row, values in by_row.items() if not row.is_overwritten}
+        notices += [
+            f"{row.place}: overwrite_pos wins over chemShiftPerSpec.csv for {row.metabolite}, as in BATMAN."
+            for row, values in by_row.items()
+            if row.is_overwritten and not np.isnan(values).all()
+        ]
     notices += _check_data([sources[index] for index in selected], ranges, options, scale_factor)
 
     project = BatmanProject(

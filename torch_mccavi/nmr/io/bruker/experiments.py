@@ -1,27 +1,26 @@
-"""Processed 1D Bruker data."""
+"""Find the experiments in a tree of Bruker folders, and choose what to read of each."""
 
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.acquisition import Acquisition, positive, scan_count
+from torch_mccavi.nmr.io.bruker.binary import FidReader, SpectrumReader
+from torch_mccavi.nmr.io.bruker.parameters import parameters_if_readable, read_eretic, read_title
 from torch_mccavi.nmr.io.files.listing import InputFile, natural_order
-from torch_mccavi.nmr.io.files.numbers import require_number
-from torch_mccavi.nmr.io.files.text import InputWarning, decode_parameters
-from torch_mccavi.nmr.io.source import Points, SpectrumSource, Unreadable, check_mhz
+from torch_mccavi.nmr.io.files.parameters import Parameters
+from torch_mccavi.nmr.io.files.text import InputWarning
+from torch_mccavi.nmr.io.source import FromFid, Located, Request, SpectrumSource, Unreadable
 
+QUANTIFICATION_FILE = "quantfactorsample.xml"
 _ACQUIRED = {"acqus", "acqu2s", "fid", "ser"}
 _PROCESSED = {"procs", "1r", "2rr", "3rrr"}
+_DESCRIPTIVE = {"title", QUANTIFICATION_FILE}
 _MULTIDIMENSIONAL = {"acqu2s", "ser", "2rr", "3rrr"}
-_NUMBER_TYPES = {0: "i4", 1: "f4", 2: "f8"}
-_BYTE_ORDERS = {0: "<", 1: ">"}
-_PARAMETER = re.compile(r"^\s*##\$(\w+)\s*=[ \t]*([^\n$]*)", re.MULTILINE)
+_CALIBRATIONS = (98888, 99999)
+"""The experiment numbers under which Bruker's automation finds the pulse length and the water frequency."""
 
 
 @dataclass
@@ -33,50 +32,22 @@ class Experiment:
     """The files of each processing number."""
 
     @property
+    def number(self) -> int | None:
+        return int(self.folder[-1]) if self.folder[-1].isdecimal() and len(self.folder) > 2 else None
+
+    @property
     def sample(self) -> tuple[str, ...]:
         """The sample's folder: the one above, if this one is an experiment number."""
-        return self.folder[:-1] if self.folder[-1].isdigit() and len(self.folder) > 2 else self.folder
+        return self.folder if self.number is None else self.folder[:-1]
 
+    def holding(self, name: str) -> list[dict[str, InputFile]]:
+        """The files of the processing numbers that have a file `name`, lowest first."""
+        numbers = sorted(self.processed, key=lambda number: natural_order((number,)))
+        return [self.processed[number] for number in numbers if name in self.processed[number]]
 
-@dataclass(frozen=True)
-class _Reader:
-    data: InputFile
-    procs: InputFile
-    mhz: float | None
-
-    def __call__(self) -> Points:
-        parameters = _parameters(self.procs)
-
-        def number(key: str, default: float | None = None) -> float:
-            if key.upper() in parameters:
-                return require_number(parameters[key.upper()], str(self.procs), key)
-            if default is None:
-                raise InputError(f"{self.procs}: the parameter {key} is missing")
-            return default
-
-        size, width_hz, first_ppm = int(number("SI")), number("SW_p"), number("OFFSET")
-        mhz = check_mhz(number("SF", self.mhz), f"{self.procs}, SF")
-        order, kind, exponent = number("BYTORDP"), number("DTYPP", 0), number("NC_proc")
-        for key, valid in (
-            ("BYTORDP", order in _BYTE_ORDERS),
-            ("DTYPP", kind in _NUMBER_TYPES),
-            ("NC_proc", abs(exponent) < 500),
-            ("SW_p", width_hz > 0),
-            ("SI", size > 0),
-        ):
-            if not valid:
-                raise InputError(f"{self.procs}: {key} cannot be {number(key):g}")
-        limits.check_count(str(self.procs), size, limits.POINTS, "points")
-        dtype = np.dtype(_BYTE_ORDERS[int(order)] + _NUMBER_TYPES[int(kind)])
-        content = self.data.read_bytes()
-        if len(content) != size * dtype.itemsize:
-            raise InputError(
-                f"{self.data}: is damaged: it has {len(content):,} bytes, but procs describes "
-                f"{size:,} points of {dtype.itemsize} bytes"
-            )
-        with np.errstate(all="ignore"):  # what is not finite is refused on loading
-            intensity = np.frombuffer(content, dtype).astype(np.float64) * 2.0**exponent
-        return first_ppm - np.arange(size) * (width_hz / mhz / size), intensity, mhz
+    def first(self, name: str) -> InputFile | None:
+        """The file beside the spectrum that is read, or else that of the lowest processing number."""
+        return next((files.get(name) for files in self.holding("1r") or self.holding(name)), None)
 
 
 def is_bruker_file(name: str) -> bool:
@@ -85,25 +56,34 @@ def is_bruker_file(name: str) -> bool:
 
 def find_experiments(files: Iterable[InputFile]) -> list[Experiment]:
     found: dict[tuple[str, ...], Experiment] = {}
-    for file in files:
-        if file.name not in _ACQUIRED and file.name not in _PROCESSED:
-            continue
+    known = _ACQUIRED | _PROCESSED | _DESCRIPTIVE
+    for file in sorted((each for each in files if each.name in known), key=lambda f: f.name in _DESCRIPTIVE):
         depth = 3 if len(file.parts) > 3 and file.parts[-3].lower() == "pdata" else 1
         folder = file.parts[:-depth]
-        where = str(Path(*Path(str(file).replace("\\", "/")).parts[:-depth]))
-        experiment = found.setdefault(folder, Experiment(folder, where))
-        if file.name in _ACQUIRED:
-            experiment.acquired[file.name] = file
+        if folder not in found:
+            if file.name in _DESCRIPTIVE:
+                continue
+            where = str(Path(*Path(str(file).replace("\\", "/")).parts[:-depth]))
+            found[folder] = Experiment(folder, where)
+        if file.name in _ACQUIRED or file.name == QUANTIFICATION_FILE:
+            found[folder].acquired[file.name] = file
         else:
-            experiment.processed.setdefault(file.parts[-2], {})[file.name] = file
+            found[folder].processed.setdefault(file.parts[-2], {})[file.name] = file
     return [found[folder] for folder in sorted(found, key=natural_order)]
 
 
-def open_experiments(
-    experiments: list[Experiment], mhz: float | None
-) -> list[tuple[tuple[str, ...], SpectrumSource]]:
+def open_experiments(experiments: list[Experiment], request: Request) -> list[Located]:
     """A source for each experiment, with the folder that it is named after."""
-    unsuitable = {each.folder: _why_unsuitable(each) for each in experiments}
+    unsuitable, sources = {}, {}
+    for each in experiments:
+        acqus, procs = map(parameters_if_readable, (each.acquired.get("acqus"), each.first("procs")))
+        reason = unsuitable[each.folder] = _why_unsuitable(each, acqus, procs)
+        read = (
+            Unreadable(f"{each.where}: {reason}; a 1D 1H spectrum is needed")
+            if reason
+            else _reader(each, request)
+        )
+        sources[each.folder] = read, _acquisition(each, acqus, procs, isinstance(read, SpectrumReader))
     with_proton = {each.sample for each in experiments if not unsuitable[each.folder]}
     # A sample's 2D and 13C experiments are no fault as long as it has a 1H spectrum too.
     passed = [each for each in experiments if unsuitable[each.folder] and each.sample in with_proton]
@@ -113,69 +93,74 @@ def open_experiments(
             f"{passed[0].where}, which {unsuitable[passed[0].folder]}."
         )
     kept = [each for each in experiments if not (unsuitable[each.folder] and each.sample in with_proton)]
-    if several := [each for each in kept if len(_spectra(each)) > 1]:
+    if not request.from_fid and (several := [each for each in kept if len(each.holding("1r")) > 1]):
         _warn(
             f"{len(several)} experiment(s), such as {several[0].where}, have several processed spectra: "
             "the one with the lowest number is read."
         )
-    per_sample = Counter(each.sample for each in kept)
-    sources = []
+    per_sample = Counter(each.sample for each in kept if each.number not in _CALIBRATIONS)
+    located = []
     for each in kept:
         name = each.sample[-1]
         if per_sample[each.sample] > 1 and each.sample != each.folder:
             name = f"{name}_{each.folder[-1]}"
-        reason = unsuitable[each.folder]
-        read = (
-            Unreadable(f"{each.where}: {reason}; a 1D 1H spectrum is needed")
-            if reason
-            else _reader(each, mhz)
-        )
-        sources.append((each.sample, SpectrumSource(name, name, each.where, read)))
-    return sources
+        located.append((each.sample, SpectrumSource(name, name, each.where, *sources[each.folder])))
+    return located
+
+
+def without_calibrations(located: list[Located]) -> list[Located]:
+    """Pass over the calibration experiments, unless nothing else was asked for."""
+    kept = [each for each in located if each[1].acquisition.experiment not in _CALIBRATIONS]
+    if not 0 < len(kept) < len(located):
+        return located
+    first = next(source for _, source in located if source.acquisition.experiment in _CALIBRATIONS)
+    _warn(
+        f"Passed over {len(located) - len(kept)} of Bruker's calibration experiments (98888 and 99999), "
+        f"such as {first.origin}."
+    )
+    return kept
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _spectra(experiment: Experiment) -> list[dict[str, InputFile]]:
-    numbers = sorted(experiment.processed, key=lambda number: natural_order((number,)))
-    return [experiment.processed[number] for number in numbers if "1r" in experiment.processed[number]]
+def _reader(experiment: Experiment, request: Request) -> SpectrumReader | FromFid | Unreadable:
+    spectrum, procs = experiment.first("1r"), experiment.first("procs")
+    if spectrum and not request.from_fid:
+        if procs is None:
+            return Unreadable(f"{spectrum}: the file procs, which gives its axis, is missing beside it")
+        return SpectrumReader(spectrum, procs, request.mhz)
+    fid, acqus = experiment.acquired.get("fid"), experiment.acquired.get("acqus")
+    if fid is None:
+        if request.from_fid:
+            return Unreadable.without_fid(experiment.where)
+        return Unreadable(f"{experiment.where}: the processed spectrum, pdata/1/1r, is missing, as is fid")
+    if acqus is None:
+        return Unreadable(f"{fid}: the file that describes it, acqus or procpar, is missing beside it")
+    return FromFid(FidReader(fid, acqus, procs), str(fid), request.fid_settings)
 
 
-def _reader(experiment: Experiment, mhz: float | None) -> _Reader | Unreadable:
-    if not (spectra := _spectra(experiment)):
-        if "fid" in experiment.acquired:
-            return Unreadable(
-                f"{experiment.where}: holds a raw FID but no processed spectrum (pdata/1/1r). "
-                "Fourier-transform and phase it first, in TopSpin for example."
-            )
-        return Unreadable(f"{experiment.where}: the processed spectrum, pdata/1/1r, is missing")
-    files = spectra[0]
-    if "procs" not in files:
-        return Unreadable(f"{files['1r']}: the file procs, which gives its axis, is missing beside it")
-    return _Reader(files["1r"], files["procs"], mhz)
+def _acquisition(experiment: Experiment, acqus: Parameters, procs: Parameters, is_1r: bool) -> Acquisition:
+    return Acquisition(
+        path=experiment.where,
+        experiment=experiment.number,
+        title=read_title(experiment.first("title")),
+        pulse_program=acqus.text("PULPROG"),
+        scans=scan_count(acqus.optional("NS")),
+        receiver_gain=positive(acqus.optional("RG")),
+        mhz=positive(procs.optional("SF") or acqus.optional("BF1")),
+        eretic=read_eretic(experiment.acquired.get(QUANTIFICATION_FILE)) if is_1r else None,
+    )
 
 
-def _why_unsuitable(experiment: Experiment) -> str | None:
+def _why_unsuitable(experiment: Experiment, acqus: Parameters, procs: Parameters) -> str | None:
     """What the experiment is, if it is known not to be a 1D 1H one."""
     names = set(experiment.acquired).union(*experiment.processed.values())
-    procs = [files["procs"] for files in experiment.processed.values() if "procs" in files]
-    parameters: dict[str, str] = {}
-    for file in (experiment.acquired.get("acqus"), *procs[:1]):
-        try:
-            parameters |= _parameters(file) if file else {}
-        except InputError:
-            continue  # a damaged procs is reported on loading, and acqus is not needed
-    if names & _MULTIDIMENSIONAL or parameters.get("PARMODE") in ("1", "2"):
-        return f"is a {3 if '3rrr' in names or parameters.get('PARMODE') == '2' else 2}D experiment"
-    for key in ("NUC1", "AXNUC"):
-        nucleus = parameters.get(key, "").strip("<> ")
+    mode = procs.text("PARMODE") or acqus.text("PARMODE")
+    if names & _MULTIDIMENSIONAL or mode in ("1", "2"):
+        return f"is a {3 if '3rrr' in names or mode == '2' else 2}D experiment"
+    for nucleus in (acqus.text("NUC1"), procs.text("AXNUC")):
         if nucleus.lower() not in ("", "off"):
             return None if nucleus.upper() == "1H" else f"is a {nucleus} spectrum"
     return None
-
-
-def _parameters(file: InputFile) -> dict[str, str]:
-    text = decode_parameters(file.read_bytes(limits.TEXT_BYTES), str(file))
-    return {key.upper(): value.strip() for key, value in _PARAMETER.findall(text)}

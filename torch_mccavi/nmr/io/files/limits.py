@@ -7,7 +7,7 @@ MB = 2**20
 TEXT_BYTES = 64 * MB
 """Libraries, lists, options and configs."""
 SPECTRUM_BYTES = 256 * MB
-"""One Bruker or JCAMP-DX file, on disk or unpacked."""
+"""One instrument's file, on disk or unpacked."""
 TABLE_BYTES = 16_384 * MB
 """A text table of spectra."""
 WORKBOOK_BYTES = 2_048 * MB
@@ -18,6 +18,9 @@ FILES = 2_000_000
 """Files in a folder or zip."""
 LINE_CHARACTERS = 64 * MB
 POINTS = 2**21
+FID_POINTS = POINTS // 2
+"""Complex points, which zero filling doubles."""
+XML_TAGS = 1_000_000
 SPECTRA = 100_000
 MULTIPLET_LINES = 1_024
 

@@ -46,6 +46,11 @@ class InputFile:
     def stem(self) -> str:
         return Path(self.parts[-1]).stem
 
+    @property
+    def suffix(self) -> str:
+        """In lower case."""
+        return Path(self.name).suffix
+
     @contextmanager
     def open(self, max_bytes: int) -> Iterator[io.BufferedReader]:
         with reading(str(self)):

@@ -30,7 +30,7 @@ def plain_numbers(text: str) -> list[float]:
     return [np.nan if token == "?" else float(token) for token in _PLAIN_TOKEN.findall(text)]
 
 
-def decode_ordinates(table: str, count: int, where: str) -> Array:
+def decode_ordinates(table: str, count: int, where: str, may_lack: int = 0) -> Array:
     """The `count` Y values, before any factor. The X that starts each line is dropped."""
     if foreign := _FOREIGN.search(table):
         raise InputError(f"{where}: is damaged: its data hold the character {foreign[0]!r}")
@@ -42,7 +42,7 @@ def decode_ordinates(table: str, count: int, where: str) -> Array:
             raise InputError(f"{where}: is damaged: {error}") from None
     else:
         values = [value for line in lines for value in plain_numbers(line)[1:]]
-    if len(values) != count:
+    if not max(count - may_lack, 1) <= len(values) <= count:
         raise InputError(f"{where}: is damaged: it holds {len(values):,} points, but declares {count:,}")
     return np.array(values)
 
@@ -53,7 +53,7 @@ def _decode_compressed(lines: list[str], count: int) -> list[float]:
     for number, line in enumerate(lines, 1):
         row, ends_in_difference = _decode_line(line, count + 1 - len(values), number)
         # After a line that ends in a difference, the next starts by repeating the last value.
-        if checked and row:
+        if checked and row and values:
             closing = number == len(lines) and row == [0]  # some writers close the table with a zero
             if abs(row[0] - values[-1]) > 1e-6 * max(1, abs(row[0])) and not closing:
                 raise ValueError(f"the check value on line {number} of its data does not match")

@@ -1,5 +1,6 @@
 """Work out from its first lines how a table of spectra is laid out."""
 
+import re
 from collections.abc import Sequence
 
 from torch_mccavi.errors import InputError
@@ -12,6 +13,8 @@ from torch_mccavi.nmr.io.tables.cells import (
 )
 from torch_mccavi.nmr.io.tables.columns import InColumns, find_in_columns
 from torch_mccavi.nmr.io.tables.rows import InRows, find_in_rows
+
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 
 
 def find_layout(head: Sequence[Line], where: str) -> InColumns | InRows:
@@ -31,6 +34,8 @@ def find_layout(head: Sequence[Line], where: str) -> InColumns | InRows:
 def _share_of_numbers(head: Sequence[Line], delimiter: str) -> float:
     rows = [split_cells(text[:SAMPLED_CHARACTERS], delimiter) for _, text in head[-20:]]
     numbers = [sum(map(is_number, cells)) / sum(map(bool, cells)) for cells in rows if len(cells) > 1]
-    # A tab or semicolon in every row is the delimiter, even where runs of spaces would split them too.
-    certain = delimiter in "\t;" and len(numbers) == len(rows) and sum(numbers) > 0.4 * len(rows)
+    # A tab or semicolon in every row of data is the delimiter, even where runs of spaces would split them
+    # too. Titles and closing remarks hold none, and can be most of the lines of a table with few rows.
+    with_data = sum(len(_NUMBER.findall(text[:SAMPLED_CHARACTERS])) > 1 for _, text in head[-20:])
+    certain = delimiter in "\t;" and len(numbers) >= with_data and sum(numbers) > 0.4 * len(numbers)
     return certain + sum(numbers) / len(rows)

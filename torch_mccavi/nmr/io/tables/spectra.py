@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.delimited import Line, content_lines, split_cells
 from torch_mccavi.nmr.io.files.numbers import to_number
@@ -25,6 +27,7 @@ from torch_mccavi.nmr.io.source import (
     SpectrumSource,
     Unreadable,
     check_mhz,
+    cut_out,
     rising,
     with_unique_names,
 )
@@ -33,12 +36,14 @@ from torch_mccavi.nmr.io.tables.columns import InColumns
 from torch_mccavi.nmr.io.tables.layout import find_layout
 from torch_mccavi.nmr.io.tables.rows import InRows
 from torch_mccavi.nmr.io.tables.spill import Spill
+from torch_mccavi.nmr.io.tables.topspin import is_topspin_export, read_topspin_export
 
 _BLOCK_CHARACTERS = 2 * limits.MB
 # A spreadsheet's #DIV/0! and a sample called #12 are no comments.
 _COMMENT = re.compile(r"[#%][#%\s]")
 _TOTAL = re.compile(r"\W*(?:(?:grand |sub)?totals?|sum)\W*", re.IGNORECASE)
 _IMAGINARY = re.compile(r"\W*imag(?:inary)?(?: part)?\W*", re.IGNORECASE)
+_BLANK = re.compile(r"|-|nan|n/?a|#n/a|null", re.IGNORECASE)
 _HEAD_LINES = 200
 _FEWEST_HEAD_LINES = 24
 
@@ -72,7 +77,8 @@ def open_table(path: Path, mhz: float | None) -> list[SpectrumSource]:
 def holds_spectra(lines: Iterator[Line]) -> bool:
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            find_layout(_take_head(lines), "")
+            if not is_topspin_export(head := _take_head(lines)):
+                find_layout(head, "")
     except InputError:
         return False
     return True
@@ -83,20 +89,26 @@ def parse_table(
 ) -> list[SpectrumSource]:
     """Spectra without a name of their own are named after `stem`."""
     head = _take_head(lines)
-    layout = find_layout(head, where)
-    mhz = check_mhz(mhz, where)
-    body = _without_notes(itertools.chain(head[layout.first_line :], lines), layout.dialect)
-    if isinstance(layout, InColumns):
-        found = _read_columns(_without_totals(body, layout, where), layout, where, mhz, spill)
+    if is_topspin_export(head):
+        ppm, intensity = read_topspin_export(head, itertools.chain(head, lines), where)
+        mhz = check_mhz(mhz, where)
+        blocks = [(spill.append(intensity), intensity.size)]
+        found: list[_Named] = [("", _Spilled(spill, (spill.append(ppm), ppm.size), blocks, 0, mhz))]
     else:
-        found = _read_rows(body, layout, where, mhz, spill)
+        layout = find_layout(head, where)
+        mhz = check_mhz(mhz, where)
+        body = _without_notes(itertools.chain(head[layout.first_line :], lines), layout.dialect)
+        if isinstance(layout, InColumns):
+            found = _read_columns(_without_totals(body, layout, where), layout, where, mhz, spill)
+        else:
+            found = _read_rows(body, layout, where, mhz, spill)
     if not found:
         raise InputError(f"{where}: has a ppm axis but no spectra")
     found = _without_derived(found, where)
-    sources = []
+    sources, acquisition = [], Acquisition(path=where, mhz=mhz)
     for number, (name, read) in enumerate(found, 1):
         name = name or (stem if len(found) == 1 else f"{stem}_{number}")
-        sources.append(SpectrumSource(name, name, f"{where}, spectrum {number} ({name})", read))
+        sources.append(SpectrumSource(name, name, f"{where}, spectrum {number} ({name})", read, acquisition))
     return with_unique_names(sources)
 
 
@@ -160,11 +172,14 @@ def _read_columns(
     limits.check_count(where, len(layout.names), limits.SPECTRA, "spectra")
     columns = list(layout.names)
     faults: dict[int, str] = {}
-    axis_pieces, blocks, points = [], [], 0
+    axis_pieces, line_numbers, blocks, points = [], [], [], 0
+    has_blanks = np.zeros(layout.width, dtype=bool)
     for block in _blocks(body):
         values = _parse_quickly([text for _, text in block], layout.dialect, layout.width)
         if values is None:
             values = np.array([_parse_row(line, layout, where, faults) for line in block])
+            has_blanks |= np.isnan(values).any(axis=0)
+        line_numbers.append(np.array([number for number, _ in block]))
         points += len(block)
         limits.check_count(where, points, limits.POINTS, "points")
         axis_pieces.append(values[:, layout.axis].copy())
@@ -172,10 +187,34 @@ def _read_columns(
     ppm = np.concatenate(axis_pieces)
     rising(ppm, ppm, where)
     axis = spill.append(ppm), ppm.size
-    return [
-        (name, Unreadable(faults[column]) if column in faults else _Spilled(spill, axis, blocks, index, mhz))
-        for index, (column, name) in enumerate(layout.names.items())
-    ]
+    found: list[_Named] = []
+    gaps = np.zeros(ppm.size, dtype=bool)
+    for index, (column, name) in enumerate(layout.names.items()):
+        read = _Spilled(spill, axis, blocks, index, mhz)
+        if has_blanks[column] and column not in faults:
+            intensity = read()[1]
+            gap = cut_out(ppm, intensity)
+            gaps |= gap
+            if (stray := np.flatnonzero(np.isnan(intensity) & ~gap)).size:
+                place = f"{where}, line {np.concatenate(line_numbers)[stray[0]]}"
+                faults[column] = _bad_intensity(place, column, name, f"{ppm[stray[0]]:g}", "")
+        found.append((name, Unreadable(faults[column]) if column in faults else read))
+    _warn_of_gaps(ppm, gaps, where)
+    return found
+
+
+def _warn_of_gaps(ppm: Array, gaps: NDArray[np.bool_], where: str) -> None:
+    edges = np.flatnonzero(np.diff(gaps, prepend=False, append=False)).reshape(-1, 2)
+    if ranges := [f"{ppm[start:end].min():.2f} to {ppm[start:end].max():.2f}" for start, end in edges[:5]]:
+        message = f"{where}: blank cells at {', '.join(ranges)} ppm are taken as cut out, and are not fitted."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _bad_intensity(place: str, column: int, name: str, ppm: str, cell: str) -> str:
+    return (
+        f"{place}, column {column + 1}: the intensity of {name or 'the spectrum'} at {ppm} ppm "
+        f"is {_describe(cell)}"
+    )
 
 
 def _parse_quickly(texts: list[str], dialect: Dialect, width: int) -> Array | None:
@@ -210,11 +249,12 @@ def _describe(cell: str) -> str:
 
 
 def _parse_row(line: Line, layout: InColumns, where: str, faults: dict[int, str]) -> Array:
-    """Parse a row cell by cell, noting in `faults` the first bad cell of each spectrum."""
+    """Parse a row cell by cell, noting in `faults` each spectrum's first bad cell. Blanks become NaN."""
     number, text = line
     delimiter = layout.dialect.delimiter
     cells = split_cells(text, delimiter)
     ends_in_blanks = delimiter != " " and text.count(delimiter) >= layout.width - 1
+    ends_in_blanks |= len(cells) == layout.axis + 1  # the ppm value alone
     if len(cells) > layout.width or (len(cells) < layout.width and not ends_in_blanks):
         raise InputError(
             f"{where}, line {number}: malformed row, with {len(cells)} values for {layout.width} columns"
@@ -224,12 +264,9 @@ def _parse_row(line: Line, layout: InColumns, where: str, faults: dict[int, str]
     for column in np.flatnonzero(np.isnan(values)).tolist():
         if column == layout.axis:
             raise InputError(f"{where}, line {number}: the ppm value is {_describe(cells[column])}")
-        if column in layout.names and column not in faults:
-            faults[column] = (
-                f"{where}, line {number}, column {column + 1}: the intensity of "
-                f"{layout.names[column] or 'the spectrum'} at {cells[layout.axis]} ppm "
-                f"is {_describe(cells[column])}"
-            )
+        if column in layout.names and column not in faults and not _BLANK.fullmatch(cells[column]):
+            place, name = f"{where}, line {number}", layout.names[column]
+            faults[column] = _bad_intensity(place, column, name, cells[layout.axis], cells[column])
     return values
 
 
@@ -239,28 +276,32 @@ def _read_rows(body: Iterable[Line], layout: InRows, where: str, mhz: float, spi
     axis = spill.append(ppm), ppm.size
     found: list[_Named] = []
     labels = []
+    gaps = np.zeros(ppm.size, dtype=bool)
     for number, text in body:
         limits.check_count(where, len(found) + 1, limits.SPECTRA, "spectra")
         cells = split_cells(text, layout.dialect.delimiter)
         labels.append((cells + [""] * layout.first_point)[: layout.first_point])
         read: Callable[[], Points]
         try:
-            values = _row_intensities(cells, layout, f"{where}, line {number}")
+            values = _row_intensities(cells, layout, ppm, f"{where}, line {number}")
         except InputError as error:
             read = Unreadable(str(error))
         else:
+            gaps |= np.isnan(values)
             read = _Spilled(spill, axis, [(spill.append(values), values.size)], 0, mhz)
         found.append(("", read))
+    _warn_of_gaps(ppm, gaps, where)
     return [(name, read) for name, (_, read) in zip(_sample_names(labels), found, strict=True)]
 
 
-def _row_intensities(cells: list[str], layout: InRows, place: str) -> Array:
+def _row_intensities(cells: list[str], layout: InRows, ppm: Array, place: str) -> Array:
     end = layout.first_point + len(layout.ppm)
     if not end <= len(cells) <= layout.width:
         raise InputError(f"{place}: malformed row, with {len(cells)} values for {layout.width} columns")
     cells = cells[layout.first_point : end]
     values = _parse_cells(cells, layout.dialect.decimal)
-    if (bad := np.flatnonzero(np.isnan(values))).size:
+    gap = cut_out(ppm, values)
+    if bad := [k for k in np.flatnonzero(np.isnan(values)) if not (gap[k] and _BLANK.fullmatch(cells[k]))]:
         raise InputError(
             f"{place}: the intensity at {layout.ppm[bad[0]]:g} ppm is {_describe(cells[bad[0]])}"
         )

@@ -1,0 +1,51 @@
+"""What an instrument's files say of how a spectrum was recorded."""
+
+from dataclasses import dataclass
+
+_LONGEST_TITLE = 500
+_MOST_DECIBELS = 200
+
+
+@dataclass(frozen=True)
+class Eretic:
+    """The synthetic reference signal that Bruker's software adds to a processed spectrum."""
+
+    position: float
+    """In ppm."""
+    millimolar: float
+    """The concentration of protons that its area stands for."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """What is not recorded is empty or None."""
+
+    path: str = ""
+    """The experiment's folder, or the file."""
+    experiment: int | None = None
+    """Bruker's experiment number."""
+    title: str = ""
+    pulse_program: str = ""
+    scans: int | None = None
+    receiver_gain: float | None = None
+    """A factor on the intensity, like Bruker's RG. Decibels are converted."""
+    mhz: float | None = None
+    eretic: Eretic | None = None
+    """None for a spectrum made from a FID, which does not hold the signal."""
+
+
+def one_line(title: str) -> str:
+    lines = (" ".join(line.split()) for line in title[: 10 * _LONGEST_TITLE].splitlines())
+    return "".join(filter(str.isprintable, "; ".join(filter(None, lines))))[:_LONGEST_TITLE]
+
+
+def positive(value: float | None) -> float | None:
+    return value if value is not None and value > 0 else None
+
+
+def scan_count(value: float | None) -> int | None:
+    return round(value) if value is not None and 1 <= value < 2**31 else None
+
+
+def gain_from_decibels(decibels: float | None) -> float | None:
+    return 10 ** (decibels / 20) if decibels is not None and abs(decibels) < _MOST_DECIBELS else None

@@ -1,0 +1,157 @@
+"""nmrML files: the processed spectrum if it has an axis in ppm, or else the FID."""
+
+import base64
+import zlib
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.acquisition import Acquisition, scan_count
+from torch_mccavi.nmr.io.files import limits
+from torch_mccavi.nmr.io.files.listing import InputFile
+from torch_mccavi.nmr.io.files.numbers import require_number, to_number
+from torch_mccavi.nmr.io.files.xml import read_xml
+from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, check_mhz, check_proton
+from torch_mccavi.nmr.processing.fid.data import Fid
+
+SUFFIXES = (".nmrml",)
+_NUMBER_TYPES = {
+    "complex128": "<f8",
+    "complex64": "<f4",
+    "float64": "<f8",
+    "float32": "<f4",
+    "integer32": "<i4",
+    "complex64int": "<i4",
+    "complex128int": "<i8",
+}
+_MOST_BYTES = 16 * limits.POINTS
+_HIGHEST_MHZ = 1e5
+"""Some writers give Hz, whatever unit they name."""
+_FURTHEST_CARRIER_PPM = 50
+
+
+def open_nmrml(file: InputFile, request: Request) -> list[SpectrumSource]:
+    document = _Document.read(file)
+    check_proton(document.attribute("acquisitionnucleus", "name"), str(file))
+    program = document.root.find(".//pulsesequence/*")
+    acquisition = Acquisition(
+        path=str(file),
+        pulse_program="" if program is None else program.get("value") or program.get("name", ""),
+        scans=scan_count(to_number(document.attribute("acquisitionparameterset", "numberOfScans"))),
+        mhz=document.frequencies(request.mhz)[0],
+    )
+    read: FromFid | _SpectrumReader
+    if not request.from_fid and document.spectrum() is not None:
+        read = _SpectrumReader(file, request.mhz)
+    else:
+        read = FromFid(_FidReader(file, request.mhz), str(file), request.fid_settings)
+    return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition)]
+
+
+@dataclass(frozen=True)
+class _SpectrumReader:
+    file: InputFile
+    mhz: float | None
+
+    def __call__(self) -> Points:
+        document = _Document.read(self.file)
+        if (spectrum := document.spectrum()) is None:
+            raise InputError(f"{self.file}: no longer holds a processed spectrum")
+        return *spectrum, document.frequencies(self.mhz)[0]
+
+
+@dataclass(frozen=True)
+class _FidReader:
+    file: InputFile
+    mhz: float | None
+
+    def __call__(self) -> Fid:
+        document = _Document.read(self.file)
+        values = document.numbers("fiddata")
+        if not values.size:
+            raise InputError(f"{self.file}: holds no FID, and no spectrum that can be read in its place")
+        declared = to_number(document.attribute("directdimensionparameterset", "numberOfDataPoints"))
+        if values.size % 2 or (declared and values.size < declared):
+            raise InputError(f"{self.file}: is damaged: its FID has {values.size:,} numbers, too few")
+        signal = values.view(np.complex128)
+        if document.is_from("varian", "agilent"):  # converters copy the vendor's numbers as they are
+            signal = signal.conj()
+        width_hz = require_number(document.attribute("sweepwidth"), str(self.file), "sweepWidth")
+        mhz, carrier_ppm = document.frequencies(self.mhz)
+        # Converters write 0 for a delay that they do not know, so 0 is checked against the signal.
+        delay = to_number(document.attribute("groupdelay")) or 0
+        return Fid(signal, width_hz, mhz, carrier_ppm, delay if delay > 0 else None)
+
+
+@dataclass(frozen=True)
+class _Document:
+    root: Element
+    where: str
+
+    @classmethod
+    def read(cls, file: InputFile) -> "_Document":
+        root = read_xml(file, limits.SPECTRUM_BYTES)
+        if root.tag != "nmrml":
+            raise InputError(f"{file}: is not an nmrML file")
+        if root.find(".//acquisitionmultid") is not None:
+            raise InputError(f"{file}: is a 2D data set; a 1D 1H spectrum is needed")
+        return cls(root, str(file))
+
+    def attribute(self, tag: str, name: str = "value") -> str:
+        element = self.root.find(f".//{tag}")
+        return "" if element is None else element.get(name, "")
+
+    def is_from(self, *vendors: str) -> bool:
+        names = (each.get("name", "").lower() for each in self.root.iter("cvparam"))
+        return any(vendor in name for name in names for vendor in vendors)
+
+    def frequencies(self, fallback_mhz: float | None) -> tuple[float, float | None]:
+        """The MHz of 0 ppm and the carrier's ppm, if the file gives the two frequencies apart."""
+        base, carrier = (
+            value / 1e6 if value and value > _HIGHEST_MHZ else value
+            for tag in ("effectiveexcitationfield", "irradiationfrequency")
+            for value in [to_number(self.attribute(tag))]
+        )
+        if base and carrier and 0 < abs(carrier / base - 1) < 1e-6 * _FURTHEST_CARRIER_PPM:
+            return check_mhz(base, self.where), 1e6 * (carrier / base - 1)
+        return check_mhz(carrier or fallback_mhz, self.where), None
+
+    def spectrum(self) -> tuple[Array, Array] | None:
+        values = self.numbers("spectrumdataarray")
+        in_pairs = self.attribute("spectrumdataarray", "byteFormat").lower().startswith("complex")
+        if values.size < 4 or (in_pairs and values.size % 2):
+            return None
+        if in_pairs:
+            first = values[0::2]
+            if (first[1:] > first[:-1]).all() or (first[1:] < first[:-1]).all():
+                return first, values[1::2]  # ppm and intensity, stored as if complex
+            values = first
+        start, end = (to_number(self.attribute("xaxis", name)) for name in ("startValue", "endValue"))
+        in_ppm = self.attribute("xaxis", "unitName").lower() in ("ppm", "parts per million")
+        if start is None or end is None or not in_ppm:
+            return None
+        return np.linspace(start, end, values.size), values
+
+    def numbers(self, tag: str) -> Array:
+        element = self.root.find(f".//{tag}")
+        if element is None or not (element.text or "").strip():
+            return np.empty(0)
+        byte_format = element.get("byteFormat", "")
+        if byte_format.lower() not in _NUMBER_TYPES:
+            raise InputError(f"{self.where}: the byteFormat {byte_format[:40]!r} is not known")
+        try:
+            content = base64.b64decode("".join((element.text or "").split()), validate=True)
+            if element.get("compressed", "").lower() in ("true", "1"):
+                inflater = zlib.decompressobj()
+                content = inflater.decompress(content, _MOST_BYTES + 1)
+                if not inflater.eof and len(content) <= _MOST_BYTES:
+                    raise ValueError("they are cut short")
+            values = np.frombuffer(content[:_MOST_BYTES], _NUMBER_TYPES[byte_format.lower()])
+        except (ValueError, zlib.error) as error:
+            raise InputError(f"{self.where}: is damaged: its data cannot be decoded ({error})") from None
+        limits.check_count(self.where, len(content), _MOST_BYTES, "bytes of data")
+        with np.errstate(all="ignore"):
+            return values.astype(np.float64)
