@@ -6,7 +6,7 @@ from torch_mccavi.cli import main
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.names import stem
 from torch_mccavi.nmr.library import for_standard, same_metabolite, select_metabolites, split_names
-from torch_mccavi.nmr.library.entries import entries
+from torch_mccavi.nmr.library.built_in import built_in
 
 TABLE = (
     "Metabolite,pos_in_ppm,couple_code,J_constant,relative_intensity\n"
@@ -16,26 +16,26 @@ TABLE = (
 
 def test_sizes():
     urine = [each.name for each in select_metabolites(panel="Urine")]
-    assert len(entries()) >= 60
+    assert len(built_in()) >= 60
     assert len(urine) >= 50
     assert {"TSP", "Creatinine", "Hippurate"} <= set(urine)
     assert {"Glucose", "Lactate"} <= {each.name for each in select_metabolites(panel="serum")}
 
 
 def test_no_name_means_two_compounds():
-    keys = Counter(key for each in entries() for key in {stem(name) for name in (each.name, *each.synonyms)})
+    keys = Counter(key for each in built_in() for key in {stem(name) for name in (each.name, *each.synonyms)})
     assert max(keys.values()) == 1
 
 
 @pytest.mark.parametrize("standard", [None, "TSP", "DSS", "glucose"])
 def test_every_entry_makes_sound_multiplets(standard):
-    for metabolite in for_standard(select_metabolites([each.name for each in entries()]), standard):
+    for metabolite in for_standard(select_metabolites([each.name for each in built_in()]), standard):
         assert metabolite.multiplets
         for multiplet in metabolite.multiplets:
             assert -0.03 < multiplet.position < 9.5
-            assert not 4.6 < multiplet.position < 5.0
+            assert not (4.6 < multiplet.position < 5.0 and multiplet.quantifies)
             assert 0 < multiplet.max_shift < 0.3
-            assert multiplet.protons == pytest.approx(round(multiplet.protons)) or multiplet.protons < 1
+            assert min(multiplet.areas) > 0
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_limits_span_all_scales_until_one_is_known():
     (wide,) = (each for each in select_metabolites(panel="urine") if each.name == "Alanine")
     for standard, position in [("TSP", 1.485), ("DSS", 1.470), ("glucose", 1.474)]:
         narrow = for_standard([wide], standard)[0].multiplets[0]
-        assert (narrow.position, narrow.max_shift) == (position, 0.01)
+        assert (narrow.position, narrow.max_shift) == pytest.approx((position, 0.01), abs=0.001)
         assert abs(position - wide.multiplets[0].position) + 0.01 <= wide.multiplets[0].max_shift + 1e-9
 
 
@@ -98,7 +98,7 @@ def test_own_table(tmp_path):
     assert (lactate.name, lactate.multiplets[0].position, formate.multiplets[0].position) == (
         "Lactate",
         1.25,
-        8.46,
+        pytest.approx(8.46, abs=0.001),
     )
     names = {each.name for each in select_metabolites(panel="serum", library=path)}
     assert {"L-Lactic acid", "Mine", "Glucose"} <= names
@@ -112,7 +112,7 @@ def test_own_table(tmp_path):
         ({"names": "Lactate,lactic acid"}, "same metabolite"),
         ({"names": "3-Methylhistidine"}, "both ways round"),
         ({"names": "absent.txt"}, "no such file"),
-        ({"panel": "saliva"}, "urine and serum"),
+        ({"panel": "saliva"}, "urine, serum, media"),
         ({}, "no metabolites were chosen"),
     ],
 )
@@ -126,7 +126,7 @@ def test_command(capsys):
         assert main(["library", *arguments]) == 0
         return capsys.readouterr().out
 
-    assert f"{len(entries())} metabolites" in output()
+    assert f"{len(built_in())} metabolites" in output()
     assert "Hippurate" not in output("--panel", "serum")
     assert "1.333" in output("lactic", "acid")
     assert "Formic acid" in output("8.46")

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import cast
@@ -18,7 +19,10 @@ from torch_mccavi.nmr.io.batman.multiplet_table import (
 from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest, stem
 from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
-from torch_mccavi.nmr.library.entries import PANELS, BuiltIn, entries, find
+from torch_mccavi.nmr.library.built_in import PANELS, built_in, find, same_metabolite
+from torch_mccavi.nmr.library.compounds import Compound
+from torch_mccavi.nmr.library.placement import place
+from torch_mccavi.nmr.library.spin_file import holds_spin_systems, read_compounds
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx")
 # A comma between locants, as in 1,2-propanediol or N,N-dimethylglycine, is part of the name.
@@ -30,10 +34,55 @@ _METHYLHISTIDINES = (
     "(from dietary anserine) or 'tau-Methylhistidine' (from muscle protein)."
 )
 _LEFT_OUT = {
-    "urea": "Its protons exchange with water, so its peak does not measure its concentration.",
     "1methylhistidine": _METHYLHISTIDINES,
     "3methylhistidine": _METHYLHISTIDINES,
 }
+
+
+@dataclass(frozen=True)
+class _OwnLibrary:
+    """The user's file: rows of a multiplet table, or spin systems."""
+
+    path: StrPath | None
+    rows: list[MultipletRow]
+    compounds: dict[str, Compound]
+
+    @classmethod
+    def read(cls, path: StrPath | None) -> "_OwnLibrary":
+        if path is not None and holds_spin_systems(path):
+            return cls(path, [], {fold(each.name): each for each in read_compounds(path)})
+        return cls(path, [] if path is None else read_multiplet_rows(path), {})
+
+    @property
+    def names(self) -> list[str]:
+        return self._names(self.rows)
+
+    @property
+    def in_use(self) -> list[str]:
+        return self._names([row for row in self.rows if row.included])
+
+    def _names(self, rows: list[MultipletRow]) -> list[str]:
+        names = {key: each.name for key, each in self.compounds.items()}
+        for row in rows:
+            names.setdefault(fold(row.metabolite), row.metabolite)
+        return list(names.values())
+
+    def has(self, name: str) -> bool:
+        return fold(name) in self.compounds or bool(rows_named(name, self.rows))
+
+    def alike(self, name: str) -> list[str]:
+        """The names under which the file may list this compound."""
+        synonyms = {each.name: set(map(stem, each.synonyms)) for each in self.compounds.values()}
+        return [
+            other
+            for other in self.names
+            if same_metabolite(name, other) or stem(name) in synonyms.get(other, ())
+        ]
+
+    def metabolite(self, listed: str, name: str, in_panel: bool) -> Metabolite:
+        if compound := self.compounds.get(fold(listed)):
+            return place(compound, name, in_panel)
+        return _from_rows(name, rows_named(listed, self.rows))
 
 
 def select_metabolites(
@@ -42,38 +91,38 @@ def select_metabolites(
     """The metabolites of a panel, and those named, under the names given.
 
     `names` is a sequence, text such as "Lactate,Alanine", or a file with one name a line. `library` is a
-    multiplet table in BATMAN's format, whose entries take the place of built-in ones. With a panel or no
-    names, all of that table is used.
+    TOML file of spin systems or a multiplet table in BATMAN's format, whose entries take the place of
+    built-in ones. With a panel or no names, all of that file is used.
     """
-    rows = read_multiplet_rows(library) if library is not None else []
+    own = _OwnLibrary.read(library)
+    in_panel = panel is not None
     listing = _list_file(names)
     if listing is None:
         asked = _as_names(cast(str | Sequence[str] | None, names))
     else:
-        asked = read_name_list(listing, [*_built_in_names(), *(row.metabolite for row in rows)])
-    _refuse_repeats(asked, rows)
+        asked = read_name_list(listing, [*_built_in_names(), *own.names])
+    _refuse_repeats(asked, own)
     chosen = []
     for name in asked:
-        if (metabolite := _resolve(name, rows, library, in_panel=panel is not None)) is None:
+        if (metabolite := _resolve(name, own, in_panel)) is None:
             raise InputError(
                 (f"{listing}: " if listing else "")
                 + f"unknown metabolite {name!r}, which is not in "
                 + ("the built-in library." if library is None else f"{library} or the built-in library.")
-                + advice(name, (row.metabolite for row in rows))
+                + advice(name, own.names)
                 + (title_hint(name, asked) if listing else "")
                 + " `mccavi library` lists the built-in names, and --library adds your own."
             )
         chosen.append(metabolite)
     if panel is not None or not asked:
-        listed = {fold(row.metabolite): row.metabolite for row in reversed(rows) if row.included}
-        own = [name for name in reversed(listed.values()) if not _among(name, chosen)]
-        chosen += [_from_rows(name, rows_named(name, rows)) for name in own]
+        taken = {listed for name in asked for listed in own.alike(name)}
+        chosen += [own.metabolite(name, name, in_panel) for name in own.in_use if name not in taken]
     if panel is not None:
         # A sample has one standard, and both would claim the same peak.
         replaced = {"TSP"} if _among("DSS", chosen) else set()
         chosen += [
-            entry.metabolite(entry.name, in_panel=True)
-            for entry in entries()
+            place(entry, entry.name, in_panel)
+            for entry in built_in()
             if check_panel(panel) in entry.panels
             and entry.name not in replaced
             and not _among(entry.name, chosen)
@@ -83,28 +132,6 @@ def select_metabolites(
             raise InputError(f"{library}: has no multiplet rows in use")
         raise InputError("no metabolites were chosen. Give --panel, --metabolites or --library.")
     return tuple(chosen)
-
-
-def for_standard(metabolites: Iterable[Metabolite], standard: str | None) -> tuple[Metabolite, ...]:
-    """Place built-in metabolites for an axis aligned on "TSP", "DSS" or "glucose". Others pass through.
-
-    The three scales differ by up to 0.015 ppm. Until the standard is known, shift limits span them all.
-    """
-    metabolites = tuple(metabolites)
-    if standard == "TSP" and _among("DSS", metabolites) and not _among("TSP", metabolites):
-        standard = "DSS"  # deuterated DSS looks just like TSP
-    return tuple(
-        each.entry.metabolite(each.name, in_panel=each.in_panel, standard=standard)
-        if isinstance(each, BuiltIn)
-        else each
-        for each in metabolites
-    )
-
-
-def same_metabolite(first: str, second: str) -> bool:
-    """Whether two names are spellings or synonyms of one compound."""
-    entry = find(first)
-    return stem(first) == stem(second) or (entry is not None and entry is find(second))
 
 
 def split_names(text: str) -> list[str]:
@@ -118,9 +145,9 @@ def split_names(text: str) -> list[str]:
 
 
 def check_panel(panel: str) -> str:
-    key = {"plasma": "serum"}.get(fold(panel), fold(panel))
+    key = {"plasma": "serum", "medium": "media"}.get(fold(panel), fold(panel))
     if key not in PANELS:
-        raise InputError(f"unknown panel {panel!r}. The panels are {' and '.join(PANELS)}.")
+        raise InputError(f"unknown panel {panel!r}. The panels are {', '.join(PANELS)}.")
     return key
 
 
@@ -132,7 +159,7 @@ def advice(name: str, others: Iterable[str] = ()) -> str:
 
 
 def _built_in_names() -> list[str]:
-    return [name for entry in entries() for name in (entry.name, *entry.synonyms)]
+    return [name for entry in built_in() for name in (entry.name, *entry.synonyms)]
 
 
 def _as_names(names: str | Sequence[str] | None) -> list[str]:
@@ -155,27 +182,24 @@ def _among(name: str, metabolites: Iterable[Metabolite]) -> bool:
     return any(same_metabolite(name, each.name) for each in metabolites)
 
 
-def _refuse_repeats(names: list[str], rows: list[MultipletRow]) -> None:
+def _refuse_repeats(names: list[str], own: _OwnLibrary) -> None:
     for index, name in enumerate(names):
         for earlier in names[:index]:
-            apart = fold(name) != fold(earlier) and rows_named(name, rows) and rows_named(earlier, rows)
+            apart = fold(name) != fold(earlier) and own.has(name) and own.has(earlier)
             if same_metabolite(name, earlier) and not apart:
                 raise InputError(f"{earlier!r} and {name!r} are the same metabolite. Name it once.")
 
 
-def _resolve(
-    name: str, rows: list[MultipletRow], library: StrPath | None, *, in_panel: bool
-) -> Metabolite | None:
-    if own := rows_named(name, rows):
-        return _from_rows(name, own)
-    listed = {fold(row.metabolite): row.metabolite for row in rows}.values()
-    alike = [other for other in listed if same_metabolite(name, other)]
+def _resolve(name: str, own: _OwnLibrary, in_panel: bool) -> Metabolite | None:
+    alike = [name] if own.has(name) else own.alike(name)
     if len(alike) > 1:
-        raise InputError(f"{library}: {name!r} could be {' or '.join(map(repr, alike))}. Use the exact name.")
+        raise InputError(
+            f"{own.path}: {name!r} could be {' or '.join(map(repr, alike))}. Use the exact name."
+        )
     if alike:
-        return _from_rows(name, rows_named(alike[0], rows))
-    entry = find(name)
-    return entry.metabolite(name, in_panel=in_panel) if entry else None
+        return own.metabolite(alike[0], name, in_panel)
+    compound = find(name)
+    return place(compound, name, in_panel) if compound else None
 
 
 def _from_rows(name: str, rows: list[MultipletRow]) -> Metabolite:

@@ -1,0 +1,161 @@
+"""From a compound to the multiplets of one spectrum, given its field, reference scale and pH."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
+from torch_mccavi.nmr.library.built_in import same_metabolite
+from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
+from torch_mccavi.nmr.library.patterns import groups, patterns
+
+NOMINAL_MHZ = 600.0
+"""The field for which metabolites are made until a spectrum's is known."""
+
+_SCALES = ("TSP", "DSS", "glucose")
+_LIMIT_WITHOUT_PANEL = 0.02
+"""The listed limits hold for urine, serum and media. Without a panel the sample could be anything."""
+_BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.9)}
+"""The pH of buffered samples. Urine pulls its buffer down, and serum turns alkaline as it loses CO2."""
+_PH_SDS = 3.0
+_PATTERN_PH_STEP = 0.2
+_PATTERN_PPM_STEP = 0.003
+"""Patterns are simulated for a rounded pH and rounded titration shifts, so that spectra can share them."""
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCompound(Metabolite):
+    """A metabolite that remembers its spin systems, so that it can be placed for another spectrum."""
+
+    compound: Compound
+    in_panel: bool
+    mhz: float
+    standard: str | None
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What a compound's multiplets owe to the field and the scale, but not to pH."""
+
+    averaging: Array
+    """From spins (columns) to the mean over each multiplet's protons (rows)."""
+    positions: Array
+    limits: Array
+    widths: tuple[float, ...]
+    quantifies: tuple[bool, ...]
+
+
+def for_spectrum(
+    metabolites: Iterable[Metabolite],
+    *,
+    mhz: float,
+    standard: str | None,
+    ph: float | None = None,
+    ph_sd: float = 0.0,
+) -> tuple[Metabolite, ...]:
+    """Place spin-system compounds for a field, a scale and a pH. Other metabolites pass through.
+
+    `standard` is what the axis was aligned on: "TSP", "DSS" or "glucose". The scales differ by up to 0.015
+    ppm, and with None the shift limits span them all. Without `ph` they span the range of buffered samples.
+    The number and order of a compound's multiplets depend on the field alone.
+    """
+    metabolites = tuple(metabolites)
+    if standard == "TSP" and _lists("DSS", metabolites) and not _lists("TSP", metabolites):
+        standard = "DSS"  # deuterated DSS looks just like TSP
+    return tuple(
+        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd)
+        if isinstance(each, PlacedCompound)
+        else each
+        for each in metabolites
+    )
+
+
+def for_standard(metabolites: Iterable[Metabolite], standard: str | None) -> tuple[Metabolite, ...]:
+    """`for_spectrum` at 600 MHz, for a buffered sample."""
+    return for_spectrum(metabolites, mhz=NOMINAL_MHZ, standard=standard)
+
+
+def positions_at(metabolite: Metabolite, ph: ArrayLike) -> Array:
+    """The ppm of each multiplet (rows) at each pH (columns), on the scale for which it was placed."""
+    ph = np.atleast_1d(ph)
+    if not isinstance(metabolite, PlacedCompound):
+        return np.array([np.full(ph.shape, each.position) for each in metabolite.multiplets])
+    layout = _layout(metabolite.compound, metabolite.in_panel, metabolite.mhz, metabolite.standard)
+    return layout.positions[:, None] + layout.averaging @ metabolite.compound.titration(ph)
+
+
+def place(
+    compound: Compound,
+    name: str,
+    in_panel: bool,
+    mhz: float = NOMINAL_MHZ,
+    standard: str | None = None,
+    ph: float | None = None,
+    ph_sd: float = 0.0,
+) -> PlacedCompound:
+    mhz = round(mhz, 1)
+    layout = _layout(compound, in_panel, mhz, standard)
+    if ph is None:
+        ends = layout.averaging @ compound.titration(_BUFFERED_PH.get(standard or "TSP", _BUFFERED_PH["TSP"]))
+        moved, doubt = ends.mean(axis=1), np.abs(ends[:, 1] - ends[:, 0]) / 2
+    else:
+        reach = _PH_SDS * ph_sd
+        curve = layout.averaging @ compound.titration([ph, ph - reach, ph + reach])
+        moved = curve[:, 0]
+        doubt = np.abs(curve - curve[:, :1]).max(axis=1) + compound.titration_error * np.abs(moved)
+    positions = (layout.positions + moved).round(5).tolist()
+    limits = (layout.limits + doubt).round(5).tolist()
+    rounded_ph = REFERENCE_PH if ph is None else round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
+    multiplets = tuple(
+        Multiplet(
+            positions[index],
+            pattern.offsets_hz,
+            pattern.areas,
+            limits[index],
+            quantifies=layout.quantifies[index],
+            extra_width_hz=layout.widths[index],
+            slopes=pattern.slopes,
+        )
+        for index, pattern in enumerate(patterns(compound, mhz, _spin_shifts(compound, rounded_ph)))
+    )
+    return PlacedCompound(name, multiplets, compound, in_panel, mhz, standard)
+
+
+def _lists(name: str, metabolites: Iterable[Metabolite]) -> bool:
+    return any(same_metabolite(name, each.name) for each in metabolites)
+
+
+@lru_cache(maxsize=8_192)
+def _spin_shifts(compound: Compound, ph: float) -> tuple[float, ...]:
+    moved = compound.titration(ph)[:, 0]
+    # Only differences shape a pattern, so each system is rounded from its first spin.
+    for system in compound.systems:
+        moved[list(system)] -= moved[system[0]]
+    steps = np.round(moved / _PATTERN_PPM_STEP).tolist()
+    return tuple(
+        spin.ppm + step * _PATTERN_PPM_STEP for spin, step in zip(compound.spins, steps, strict=True)
+    )
+
+
+@lru_cache(maxsize=4_096)
+def _layout(compound: Compound, in_panel: bool, mhz: float, standard: str | None) -> _Layout:
+    found = groups(compound, mhz)
+    averaging = np.zeros((len(found), len(compound.spins)))
+    for row, group in zip(averaging, found, strict=True):
+        row[list(group)] = compound.areas[list(group)] / compound.areas[list(group)].sum()
+    scales = [standard] if standard in _SCALES else _SCALES
+    positions = averaging @ np.array([[spin.position(scale) for scale in scales] for spin in compound.spins])
+    low, high = positions.min(axis=1), positions.max(axis=1)
+    members = [[compound.spins[index] for index in group] for group in found]
+    least = 0.0 if in_panel else _LIMIT_WITHOUT_PANEL
+    trusted = (True, "serum") if standard == "glucose" else (True,)
+    return _Layout(
+        averaging,
+        (low + high) / 2,
+        np.array([max(least, *(spin.limit for spin in spins)) for spins in members]) + (high - low) / 2,
+        tuple((averaging @ [spin.width for spin in compound.spins]).round(3).tolist()),
+        tuple(all(spin.quantifies in trusted for spin in spins) for spins in members),
+    )
