@@ -5,7 +5,13 @@ import pytest
 from torch_mccavi.cli import main
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.names import stem
-from torch_mccavi.nmr.library import for_standard, same_metabolite, select_metabolites, split_names
+from torch_mccavi.nmr.library import (
+    for_spectrum,
+    for_standard,
+    same_metabolite,
+    select_metabolites,
+    split_names,
+)
 from torch_mccavi.nmr.library.built_in import built_in
 
 TABLE = (
@@ -77,8 +83,8 @@ def test_panel_with_further_names():
 def test_limits_span_all_scales_until_one_is_known():
     (wide,) = (each for each in select_metabolites(panel="urine") if each.name == "Alanine")
     for standard, position in [("TSP", 1.485), ("DSS", 1.470), ("glucose", 1.474)]:
-        narrow = for_standard([wide], standard)[0].multiplets[0]
-        assert (narrow.position, narrow.max_shift) == pytest.approx((position, 0.01), abs=0.001)
+        narrow = for_spectrum([wide], mhz=600, standard=standard, ph=7.4)[0].multiplets[0]
+        assert (narrow.position, narrow.max_shift) == (position, 0.01)
         assert abs(position - wide.multiplets[0].position) + 0.01 <= wide.multiplets[0].max_shift + 1e-9
 
 
