@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
+from functools import cache
 from numbers import Integral, Real
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -14,6 +15,8 @@ from torch_mccavi.errors import InputError
 T = TypeVar("T")
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+_annotations = cache(get_type_hints)  # a run has a table for each of its spectra
 
 
 class _MismatchError(Exception):
@@ -27,7 +30,7 @@ def from_table(cls: type[T], table: Mapping[str, Any], where: str, base: T | Non
     """
     schema: Any = cls
     known = [field.name for field in fields(schema) if field.init]
-    annotations = get_type_hints(cls)
+    annotations = _annotations(schema)
     values = {}
     for key, value in table.items():
         if key not in known:
@@ -71,7 +74,7 @@ def _convert(value: Any, annotation: Any, where: str, base: Any = None) -> Any:
         if len(kinds) == len(value):
             return tuple(_convert(item, kind, where) for item, kind in zip(value, kinds, strict=True))
     elif isinstance(annotation, type) and is_dataclass(annotation) and isinstance(value, Mapping):
-        return from_table(annotation, value, where, base)
+        return from_table(annotation, value, where, base if isinstance(base, annotation) else None)
     elif annotation in (int, float):
         return _number(value, annotation)
     elif origin is None and isinstance(value, annotation):

@@ -38,7 +38,7 @@ def results(batman, tmp_path_factory):
 
 def test_concentrations_are_areas_in_the_inputs_units(results):
     rows = read_rows(results / "concentrations.csv")
-    assert ",".join(rows[0]) == "spectrum,metabolite,mean,sd,lower,upper,detected,flags"
+    assert ",".join(rows[0]) == "spectrum,metabolite,mean,sd,lower,upper,detected,flags,probability"
     assert [(row["spectrum"], row["detected"]) for row in rows] == [("A", "true")] * 2 + [
         ("A (2)", "true")
     ] * 2
@@ -74,7 +74,7 @@ def test_curves_and_shifts_describe_the_spectrum(results):
 
 def test_run_json_records_the_run(results):
     run = json.loads((results / "run.json").read_text())
-    assert (run["format_version"], run["seed"], run["complete"]) == (1, 77, True)
+    assert (run["format_version"], run["seed"], run["complete"]) == (2, 77, True)
     assert run["versions"]["torch_mccavi"] == __version__ and "torch" in run["versions"]
     assert run["settings"]["model"]["method"] == "mccavi" and run["seconds"] > 0
     assert [(each["name"], each["converged"]) for each in run["spectra"]] == [("A", True), ("A (2)", True)]
@@ -153,7 +153,7 @@ def test_bad_options_get_a_message_and_write_nothing(batman, tmp_path, capsys, o
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("value", "message"), [(np.nan, "not a finite number"), (0.0, "all zero")])
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "is missing (NaN)"), (0.0, "all zero")])
 def test_a_lone_damaged_spectrum_is_an_error(tmp_path, capsys, value, message):
     simulation = small(1)
     simulation.spectra[0].intensity[slice(None) if value == 0 else 7] = value

@@ -15,6 +15,7 @@ _MOST_FAILURES_SHOWN = 20
 _EXAMPLES = """\
 examples:
   mccavi fit urine/ --panel urine --reference TSP=0.5mM --out results/
+  mccavi fit fids/ --panel urine --samples sheet.xlsx --normalise pqn --out results/
   mccavi fit spectra.csv --mhz 600 --metabolites Lactate,Alanine --out results/
   mccavi fit BatmanInput/ --spectra 1,3-4 --out results/
 
@@ -29,7 +30,20 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--spectra", "1,3-4", str, "which spectra, counted from 1 (default: all, or BATMAN's specNo)"),
         ("--mhz", "MHZ", float, "the spectrometer frequency, where the files do not record it"),
         ("--align", "ON", str, "auto, tsp, dss, glucose or none (default: auto; none for a BATMAN folder)"),
-        ("--reference", "NAME=AMOUNT", str, "a compound of known concentration, as in TSP=0.5mM; adds mM"),
+        (
+            "--pulse-program",
+            "NAME",
+            str,
+            "only the spectra with this pulse program, such as noesy or cpmgpr1d",
+        ),
+        ("--from-fid", "", bool, "process the FIDs, even where there are processed spectra"),
+    ),
+    "units and the study": (
+        ("--reference", "NAME=AMOUNT", str, "adds mM: TSP=0.5mM, or ERETIC, or ERETIC@12ppm=10mM"),
+        ("--dilution", "SHARE", str, "the sample's share of the tube, as in 0.9; adds undiluted values"),
+        ("--normalise", "BY", str, "creatinine or pqn; adds normalised values"),
+        ("--correct-gain", "", bool, "adds areas divided by the receiver gain and the number of scans"),
+        ("--samples", "SHEET", str, "a CSV or xlsx of sample names, groups, dilutions, QCs and replicates"),
     ),
     "how to fit": (
         ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
@@ -37,7 +51,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--config", "FILE", str, "a TOML file of these options and of [model] settings; flags come first"),
     ),
     "where to fit": (
-        ("--jobs", "N", int, "processes on this machine (default: one for each core)"),
+        ("--jobs", "N", int, "processes on this machine (default: one a core, as memory allows)"),
         ("--scheduler", "ADDRESS", str, "fit on this Dask cluster"),
         ("--device", "DEVICE", str, "auto (default), cpu, cuda or cuda:N"),
         ("--backend", "NAME", str, "auto (default: numba on a CPU, torch on a GPU), numba or torch"),
@@ -62,7 +76,10 @@ def add_parser(subparsers: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "source", nargs="+", metavar="INPUT", help="Bruker data, JCAMP-DX, a table, a zip or a BATMAN folder"
+        "source",
+        nargs="+",
+        metavar="INPUT",
+        help="spectra or FIDs: folders, files or zips, or a BATMAN folder",
     )
     output = parser.add_argument_group("output")
     output.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
@@ -72,7 +89,11 @@ def add_parser(subparsers: Any) -> None:
     for title, options in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for flag, metavar, kind, explanation in options:
-            group.add_argument(flag, metavar=metavar, type=kind, help=explanation)
+            if kind is bool:  # None leaves it to the config
+                group.add_argument(flag, action="store_true", default=None, help=explanation)
+            else:
+                group.add_argument(flag, metavar=metavar, type=kind, help=explanation)
+    parser.add_argument("--normalize", dest="normalise", help=argparse.SUPPRESS)
 
 
 def run(args: argparse.Namespace) -> int:

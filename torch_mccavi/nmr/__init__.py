@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_mccavi.nmr.data import Metabolite, Multiplet, Spectrum
-    from torch_mccavi.nmr.io import InputWarning, from_arrays, open_spectra
+    from torch_mccavi.nmr.io import FidSettings, InputWarning, from_arrays, open_spectra
     from torch_mccavi.nmr.job.api import fit
     from torch_mccavi.nmr.job.output.run import Run, load_run
     from torch_mccavi.nmr.library import select_metabolites
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Concentration",
+    "FidSettings",
     "InputWarning",
     "Metabolite",
     "ModelSettings",

@@ -71,18 +71,22 @@ def test_a_stored_fit_is_the_fit_that_was_made(stored):
     skipped = {"seconds": 0, "multiplets": [], "concentrations": []}
     np.testing.assert_equal(vars(loaded) | skipped, vars(fresh) | skipped)
     np.testing.assert_equal([*map(vars, loaded.multiplets)], [*map(vars, fresh.multiplets)])
-    assert loaded.concentrations == fresh.concentrations
+    np.testing.assert_equal([*map(vars, loaded.concentrations)], [*map(vars, fresh.concentrations)])
 
 
 def test_the_csv_is_the_data_frame(stored):
-    written = pd.read_csv(stored.folder / "concentrations.csv", keep_default_na=False)
-    pd.testing.assert_frame_equal(written, nmr.load_run(stored.folder).concentrations, rtol=1e-8)
+    written = pd.read_csv(
+        stored.folder / "concentrations.csv", keep_default_na=False, na_values={"probability": ""}
+    )
+    pd.testing.assert_frame_equal(
+        written, nmr.load_run(stored.folder).concentrations, rtol=1e-8, check_dtype=False
+    )
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2"),
+        ({"format_version": 3}, "format version 3"),
         ({"kind": "other"}, "is not the output"),
         ({"seed": "x"}, "seed must be a whole number"),
         ({"spectra": [{}]}, "is damaged"),

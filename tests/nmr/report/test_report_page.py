@@ -9,8 +9,12 @@ from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.report import html
 from torch_mccavi.nmr.report.html import ReportInfo, write_report
+from torch_mccavi.nmr.report.info import ReportedSpectrum
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
+from torch_mccavi.nmr.study.quality import Repeatability
+from torch_mccavi.nmr.study.reference import Reference
+from torch_mccavi.nmr.study.sheet import Sample
 
 # For each pixel column of the main plot, the first row in the blue of the metabolites' line, or -1.
 TOPMOST_BLUE = """() => {
@@ -90,10 +94,11 @@ def tallest_column(page):
 
 def in_millimolar(fit):
     scale = np.nan if fit.name == "no TSP" else 0.01
-    return [
+    amounts = [
         replace(result, mean=result.mean * scale, lower=result.lower * scale, upper=result.upper * scale)
         for result in fit.concentrations
     ]
+    return ReportedSpectrum(fit, [amounts])
 
 
 def test_overview_puts_trouble_first_and_sorts_and_filters(show, make_fit):
@@ -171,9 +176,9 @@ def test_close_ups_come_largest_first_with_bounds_for_the_undetected(show, make_
 
 
 def test_millimolar_comes_first_and_a_spectrum_without_its_reference_says_so(show, make_fit):
-    page = show([make_fit(), make_fit("no TSP")], reference=("TSP", 0.5), to_millimolar=in_millimolar)
+    page = show([in_millimolar(make_fit(name)) for name in ("S1", "no TSP")], reference=Reference("TSP", 0.5))
     page.get_by_label("Filter the results").fill("creatinine")
-    assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.7 – 3.3"], ["no reference", ""]]
+    assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.7 – 3.3"], ["not available", ""]]
     page.get_by_label("Units").select_option("Area per proton")
     page.locator(".results th", has_text="Area/proton").wait_for()
     assert [row[2] for row in rows(page, ".results")] == ["300", "300"]
@@ -263,3 +268,44 @@ def test_a_real_fit_shows_the_simulated_truth(show):
     shown = {name.rstrip("!"): float(value) for name, value, *_ in rows(page, ".amounts") if value != "–"}
     assert shown == pytest.approx({name: truth[name] for name in ("Alanine", "Creatinine")}, rel=0.05)
     assert page.locator(".close-ups canvas").count() == 2
+
+
+def test_the_study_page_has_outliers_cvs_and_groups_and_keeps_names_as_text(show, make_fit):
+    hostile = "<img src=x onerror=alert(1)>"
+
+    def spectrum(number):
+        fit = make_fit(f"S{number}", compounds=[("Alanine", 10.0 * number, True, ((1.48, (0.0,)),))])
+        facts = {"outlier": ("broad lines",) if number == 4 else (), "explained": 0.5}
+        return ReportedSpectrum(fit, sample=Sample(hostile, hostile if number > 3 else "A"), facts=facts)
+
+    cv = Repeatability(hostile, "Alanine", 3, 2, 1.0, 0.25)
+    page = show([spectrum(number) for number in range(1, 6)], "study", repeatability=[cv])
+    assert rows(page, ".outliers")[0] == ["S4", hostile, hostile, "1.40", "50%", "broad lines"]
+    assert rows(page, ".replicates") == [["Alanine", "67%", "25% in 2"]]
+    assert rows(page, ".groups") == [["Alanine", "45.0", "20.0 ±50%"]]
+    page.locator(".groups a").click()
+    page.locator(".by-group canvas").wait_for()
+    settle(page)
+
+
+def test_a_compounds_page_overlays_its_multiplets_and_marks_the_stray(show, make_fit):
+    def fit(number):
+        moved = 3.2 + (0.02 if number == 5 else 0.0002 * number)
+        return make_fit(
+            f"S{number}", compounds=[("Creatinine", 9.0, True, ((3.04, (0.0,)), (moved, (0.0,))))]
+        )
+
+    fits = [fit(number) for number in range(8)]
+    for each in fits:
+        object.__setattr__(each.multiplets[1], "expected_ppm", 3.2)
+    page = show(fits, "metabolite/1")
+    assert page.locator(".overlay p").all_inner_texts() == ["Strays: S5 at 3.220", ""]
+    settle(page)
+    orange = """canvases => canvases.map(canvas => {
+        const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, 40).data;
+        return pixels.some((red, i) => i % 4 === 0 && red > 200 && pixels[i + 2] < 50);
+    })"""
+    assert page.locator(".overlay canvas").evaluate_all(orange) == [True, False]
+    page.locator(".overlay p a").click()
+    page.locator("canvas.spectrum").wait_for()
+    assert np.mean(visible_ppm(page)) == pytest.approx(3.22, abs=0.01)

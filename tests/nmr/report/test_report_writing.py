@@ -15,6 +15,7 @@ from torch_mccavi.nmr.report.layout import close_ups, region_starts
 from torch_mccavi.nmr.report.methods import Tally, methods_paragraph
 from torch_mccavi.nmr.report.thinning import choose_points
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.reference import Reference
 
 
 def paragraph(fits, **info):
@@ -122,7 +123,7 @@ def test_methods_follow_the_run(make_fit):
         versions={"torch_mccavi": "9.9"},
         failures=[("S3", "all zero")],
         aligned_on="DSS at 0 ppm",
-        reference=("DSS", 0.25),
+        reference=Reference("DSS", 0.25),
     )
     for part in ("9.9", "No-U-Turn", "seed 7", "1 of 2 fits", "1 further", "DSS at 0 ppm", "DSS at 0.25 mM"):
         assert part in full

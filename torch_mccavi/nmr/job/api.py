@@ -10,12 +10,12 @@ from typing import Any
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite
-from torch_mccavi.nmr.io import InputWarning, SpectraLike, is_batman_folder
+from torch_mccavi.nmr.io import FidSettings, InputWarning, SpectraLike, is_batman_folder
 from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import earlier_run
 from torch_mccavi.nmr.job.planning.inputs import make_plan
-from torch_mccavi.nmr.job.planning.options import gather_options
+from torch_mccavi.nmr.job.planning.options import Options, gather_options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.regions import RegionsLike
@@ -47,13 +47,20 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    from_fid: bool | None = None,
+    fid_settings: FidSettings | None = None,
+    pulse_program: str | None = None,
+    samples: StrPath | None = None,
+    dilution: float | str | None = None,
+    normalise: str | None = None,
+    correct_gain: bool | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
     `source` is a path (a BATMAN folder, Bruker data, JCAMP-DX or a table), what `from_arrays` or `simulate`
     returns, a `Spectrum`, or a list of paths and spectra. With `out`, each result is saved there as it
     finishes, and the tables and report follow; without it, nothing is written. `settings` stands in for the
-    config's `[model]` table, and `scheduler` is a Dask address or `Client`.
+    config's `[model]` table, and `fid_settings` for its `[fid]`. `scheduler` is a Dask address or `Client`.
 
     A spectrum that cannot be fitted gives a warning and an entry in `Run.failures`, and the others go on.
     """
@@ -67,6 +74,8 @@ def fit(
         **{"spectra": spectra, "mhz": mhz, "align": align, "reference": reference, "seed": seed},
         **{"method": method, "backend": backend, "device": device, "model": settings, "jobs": jobs},
         **{"scheduler": scheduler if client is None else None, "batch_size": batch_size},
+        **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
+        **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):
@@ -74,7 +83,7 @@ def fit(
             templates = source.metabolites
         options = replace(options, regions=options.regions or source.regions, align=options.align or "none")
         source = source.spectra
-    folder = _output_folder(out, source, resume, overwrite)
+    folder = _output_folder(out, source, options, resume, overwrite)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
@@ -113,7 +122,9 @@ def _split_templates(metabolites: Any) -> tuple[Any, tuple[Metabolite, ...]]:
     return items, ()
 
 
-def _output_folder(out: StrPath | None, source: SpectraLike, resume: bool, overwrite: bool) -> Path | None:
+def _output_folder(
+    out: StrPath | None, source: SpectraLike, options: Options, resume: bool, overwrite: bool
+) -> Path | None:
     if resume and overwrite:
         raise InputError("--resume keeps the earlier results and --overwrite removes them. Give only one.")
     if out is None:
@@ -126,7 +137,13 @@ def _output_folder(out: StrPath | None, source: SpectraLike, resume: bool, overw
     is_input = isinstance(source, str | PathLike) and folder.resolve() == Path(source).expanduser().resolve()
     if is_input and not is_batman_folder(folder):
         raise InputError(f"--out: {out} is the input, where the result tables would be taken for spectra")
-    earlier_run(folder, replaceable=resume or overwrite)
+    if earlier := earlier_run(folder, replaceable=resume or overwrite):
+        replaced = {path.resolve() for path in earlier.summary_paths()}
+        for key, name in options.files.items():
+            if Path(name).expanduser().resolve() in replaced:
+                raise InputError(
+                    f"--{key}: {name} would be replaced by this run's own. Copy it elsewhere first."
+                )
     return folder
 
 
@@ -135,7 +152,8 @@ def _first_task(plan: Plan) -> FitTask:
     errors: list[InputError] = []
     for index in range(len(plan.sources)):
         try:
-            return plan.prepare(index)[0]
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                return plan.prepare(index)[0]
         except InputError as error:
             errors = errors or [error]
     if len(plan.sources) == 1:

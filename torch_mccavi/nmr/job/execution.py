@@ -12,8 +12,10 @@ from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
-from torch_mccavi.nmr.job.dispatch import Dispatcher, unfinished_batches
-from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest, some_of
+from torch_mccavi.nmr.job.dispatch import Dispatcher
+from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
+from torch_mccavi.nmr.job.output.notices import closing_notices
+from torch_mccavi.nmr.job.output.reporting import report_on
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import (
     REPORT,
@@ -24,10 +26,12 @@ from torch_mccavi.nmr.job.output.store import (
     locked,
     open_folder,
 )
+from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.tables import write_tables
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress, duration
+from torch_mccavi.nmr.job.saving import fit_and_save, unfinished_batches
 from torch_mccavi.nmr.job.workers.batches import compile_kernels
 from torch_mccavi.nmr.job.workers.cluster import Cluster
 from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
@@ -119,13 +123,11 @@ def _fit_the_rest(
         f"{_counted(left, 'spectrum', 'spectra')} {place} "
         f"({settings.method}, {settings.backend} on {settings.device})."
     )
-    if cluster:
-        Dispatcher(job.plan, store, cluster, progress).run()
-        return
     if jobs > 1 and settings.backend == "numba" and not capacity.needs_compiling:
         compile_kernels()  # loaded here once, forked workers have them already
-    with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as workers:
-        Dispatcher(job.plan, store, workers, progress).run()
+    with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as local:
+        dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
+        fit_and_save(job.plan, store, dispatcher, progress)
 
 
 def _counted(count: int, one: str, many: str) -> str:
@@ -166,28 +168,14 @@ def _finish(job: Job, store: Store, progress: Progress) -> Run:
         raise MCCAVIError(
             f"no spectrum could be fitted. {manifest.spectra[0].name}: {manifest.spectra[0].error}"
         )
-    for notice in _closing_notices(manifest, Run(store)):
+    study = Study(store)
+    for notice in closing_notices(study):
         manifest.notices += (notice,)
         progress.warn(notice)
     manifest.complete = True
-    run = Run(store)
     if isinstance(store, FolderStore):
-        write_tables(store.folder, manifest, run.fits.values())
-        run.write_report(store.folder / REPORT)
+        write_tables(store.folder, study)
+        report_on(study, store.folder / REPORT)
         manifest.seconds = round(manifest.seconds + time.monotonic() - job.started, 3)
         store.write_manifest()
-    return run
-
-
-def _closing_notices(manifest: Manifest, run: Run) -> Iterator[str]:
-    settings = manifest.settings
-    unaligned = [each.name for each in manifest.spectra if each.status == "fitted" and not each.aligned_on]
-    if unaligned and settings.align != "none":
-        sought = {"auto": "TSP, DSS or glucose", "glucose": "glucose"}.get(
-            settings.align, settings.align.upper()
-        )
-        yield f"The ppm axis is used as it stands in {some_of(unaligned)}: there is no clear {sought} peak."
-    if reference := settings.reference:
-        lacking = [name for name, fit in run.fits.items() if not reference.measured(fit.concentrations)]
-        if lacking:
-            yield f"mM is left empty in {some_of(lacking)}: the reference, {reference.name}, is not detected."
+    return Run(store)

@@ -7,19 +7,25 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
-from statistics import median
 from string import Template
 from typing import Any
 
 from torch_mccavi.atomic import atomic_open
-from torch_mccavi.nmr.report.info import ReportInfo
-from torch_mccavi.nmr.report.layout import largest_first
+from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
+from torch_mccavi.nmr.report.layout import largest_first, line_width
 from torch_mccavi.nmr.report.methods import Tally, methods_paragraph
 from torch_mccavi.nmr.report.packing import pack_curves, rounded
+from torch_mccavi.nmr.report.strays import Positions
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, SpectrumFit
+from torch_mccavi.nmr.study.units import AREA, units_of
 
 BUDGET_BYTES = 50_000_000
-SCRIPTS = ("dom", "data", "canvas", "spectrum-plot", "small-plots", "table", "overview", "detail", "app")
+POSITION_BYTES = 9
+"""What one multiplet of one spectrum adds to the page's list of positions."""
+SCRIPTS = (
+    *("dom", "data", "canvas", "spectrum-plot", "small-plots", "table"),
+    *("overview", "study", "overlay", "detail", "app"),
+)
 
 
 def _page_file(name: str) -> str:
@@ -36,54 +42,71 @@ def _interval(result: Concentration) -> list[float | None]:
     return [rounded(result.mean), rounded(result.lower), rounded(result.upper)]
 
 
-def _summary(fit: SpectrumFit, info: ReportInfo) -> dict[str, Any]:
-    converted = info.to_millimolar(fit) if info.to_millimolar else [None] * len(fit.concentrations)
-    results = []
-    for area, millimolar in zip(fit.concentrations, converted, strict=True):
-        flags = dict.fromkeys((*area.flags, *(millimolar.flags if millimolar else ())))
-        flags.pop(OUTSIDE_REGIONS, None)  # The page says so in place of a number, and raises no alarm.
-        intervals = _interval(area), millimolar and _interval(millimolar)
-        results.append([area.metabolite, int(area.detected), list(flags), *intervals])
-    detected = {result.metabolite for result in fit.concentrations if result.detected}
-    widths = [multiplet.width_hz for multiplet in fit.multiplets if multiplet.metabolite in detected]
+def _summary(spectrum: ReportedSpectrum) -> dict[str, Any]:
+    fit, results = spectrum.fit, []
+    for area, *converted in zip(fit.concentrations, *spectrum.amounts, strict=True):
+        # The page says "outside the regions" in place of a number, and raises no alarm.
+        amounts = [
+            [*_interval(each), *(flag for flag in each.flags if flag != OUTSIDE_REGIONS)]
+            for each in (area, *converted)
+        ]
+        results.append([area.metabolite, int(area.detected), rounded(area.probability, 3), amounts])
+    facts = asdict(spectrum.acquisition) | {"line_width_hz": line_width(fit), **spectrum.facts}
     return {
         "name": fit.name,
         "converged": bool(fit.converged),
         "noise": rounded(fit.noise_sd),
-        "width": rounded(median(widths), 3) if widths else None,
+        "sample": asdict(spectrum.sample),
+        "facts": {key: rounded(value) if isinstance(value, float) else value for key, value in facts.items()},
         "results": results,
         "order": largest_first(fit.concentrations),
     }
 
 
-def _run(info: ReportInfo, tally: Tally) -> dict[str, Any]:
+def _run(info: ReportInfo, tally: Tally, positions: Positions) -> dict[str, Any]:
+    units = [AREA, *units_of(info.reference, info.study)]
     return {
         "title": info.title,
         "failures": list(info.failures),
         "notices": list(info.notices),
-        "reference": info.reference,
-        "millimolar": info.to_millimolar is not None,
+        "reference": info.reference and [info.reference.name, info.reference.millimolar],
+        "units": [asdict(unit) for unit in units],
+        "repeatability": [
+            [each.replicate_of, each.metabolite, each.spectra, each.detected, rounded(each.cv, 3)]
+            for each in info.repeatability
+        ],
+        "positions": list(positions.by_metabolite().items()),
         "methods": methods_paragraph(info, tally),
         "settings": asdict(info.settings) | ({} if info.seed is None else {"seed": info.seed}),
         "versions": dict(info.versions),
     }
 
 
-def write_report(path: str | Path, *, fits: Iterable[SpectrumFit], info: ReportInfo) -> None:
+def write_report(
+    path: str | Path, *, fits: Iterable[SpectrumFit | ReportedSpectrum], info: ReportInfo
+) -> None:
     """Write one self-contained page, holding a single fit in memory at a time. It replaces `path`."""
     script = '"use strict";\n' + "\n".join(_page_file(f"{name}.js") for name in SCRIPTS)
     # The page's security policy lets only this script run.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     head = Template(_page_file("head.html")).substitute(style=_page_file("style.css"), digest=digest)
     allowance = (BUDGET_BYTES - 2 * len(head + script)) // max(info.spectra, 1)
-    tally = Tally()
+    tally, positions = Tally(), Positions()
     with atomic_open(Path(path), "wb") as file:
         file.write(head.encode())
-        for fit in fits:
-            tally.add(fit)
-            summary = _json_element("summary", _summary(fit, info))
+        for each in fits:
+            spectrum = each if isinstance(each, ReportedSpectrum) else ReportedSpectrum(each)
+            fit = spectrum.fit
+            tally.add(fit, spectrum.processing)
+            positions.add(fit)
+            summary = _json_element("summary", _summary(spectrum))
             wrapper = summary.encode() + b'<script type="text/plain" class="curves">', b"</script>\n"
-            curves = pack_curves(fit, allowance - sum(map(len, wrapper)))
+            curves = pack_curves(
+                fit, allowance - sum(map(len, wrapper)) - POSITION_BYTES * len(fit.multiplets)
+            )
             file.write(curves.encode().join(wrapper))
-        tail = _json_element("run", _run(info, tally)) + f"<script>{script}</script>\n</body>\n</html>\n"
+        tail = (
+            _json_element("run", _run(info, tally, positions))
+            + f"<script>{script}</script>\n</body>\n</html>\n"
+        )
         file.write(tail.encode())

@@ -1,10 +1,16 @@
 """What the report says about a run, beyond its fits."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from torch_mccavi.nmr.io import Acquisition, FidProcessing
 from torch_mccavi.nmr.results import Concentration, SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.quality import Repeatability
+from torch_mccavi.nmr.study.reference import Reference
+from torch_mccavi.nmr.study.sheet import Sample
+from torch_mccavi.nmr.study.units import StudySettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +29,19 @@ class ReportInfo:
     """Where the multiplets came from, to follow "from": "the built-in library"."""
     aligned_on: str = ""
     """The signal that the ppm axes were aligned on, if any: "TSP at 0 ppm"."""
-    reference: tuple[str, float] | None = None
-    """The reference compound, and its concentration in mM."""
-    to_millimolar: Callable[[SpectrumFit], Sequence[Concentration]] | None = None
-    """A fit's concentrations in mM, in the same order, and NaN where they cannot be had."""
+    reference: Reference | None = None
+    study: StudySettings = field(default_factory=StudySettings)
+    repeatability: Sequence[Repeatability] = ()
+    """In the last of the run's units."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReportedSpectrum:
+    fit: SpectrumFit
+    amounts: Sequence[Sequence[Concentration]] = ()
+    """Its concentrations in each of the run's units, and NaN where they cannot be had."""
+    sample: Sample = field(default_factory=Sample)
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    processing: FidProcessing | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """More columns of samples.csv."""

@@ -39,6 +39,13 @@ def largest_first(concentrations: Sequence[Concentration]) -> list[int]:
     return sorted(range(len(concentrations)), key=rank)
 
 
+def line_width(fit: SpectrumFit) -> float:
+    """The median over the multiplets of detected compounds, in Hz. NaN if there is none."""
+    detected = {each.metabolite for each in fit.concentrations if each.detected}
+    widths = [each.width_hz for each in fit.multiplets if each.metabolite in detected]
+    return float(np.median(widths)) if widths else math.nan
+
+
 @dataclass(frozen=True, eq=False)
 class CloseUp:
     """The frame around one multiplet."""

@@ -1,9 +1,11 @@
 """The methods paragraph."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 from torch_mccavi._version import __version__
+from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.report.info import ReportInfo
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -20,6 +22,12 @@ TEMPLATES = {
     "paper": "Lines were Lorentzian, with one width for each spectrum.",
 }
 
+NORMALISATION = {
+    "creatinine": "They were normalised to creatinine, in mmol per mol, carrying through its uncertainty.",
+    "pqn": "They were normalised by probabilistic quotients: each spectrum was divided by the median ratio "
+    "of its detected compounds to the study's median profile, carrying through that median's standard error.",
+}
+
 
 @dataclass
 class Tally:
@@ -31,8 +39,11 @@ class Tally:
     iterations: set[int] = field(default_factory=set)
     low_ppm: float = math.inf
     high_ppm: float = -math.inf
+    fids: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    """How many FIDs went through each sequence of steps."""
 
-    def add(self, fit: SpectrumFit) -> None:
+    def add(self, fit: SpectrumFit, processing: FidProcessing | None = None) -> None:
+        self.fids.update([processing.steps] if processing else [])
         self.spectra += 1
         self.converged += bool(fit.converged)
         self.metabolites.update(c.metabolite for c in fit.concentrations if not math.isnan(c.mean))
@@ -57,6 +68,13 @@ def _scope(info: ReportInfo, tally: Tally) -> str:
     if info.aligned_on:
         text += f" Chemical shifts were referenced to {info.aligned_on}."
     return text
+
+
+def _processing(tally: Tally) -> list[str]:
+    return [
+        f"{_counted(count, 'FID was', 'FIDs were')} processed as follows: {'; '.join(steps)}."
+        for steps, count in tally.fids.most_common()
+    ]
 
 
 def _model(info: ReportInfo) -> str:
@@ -103,13 +121,20 @@ def _intervals(settings: ModelSettings) -> str:
 
 
 def _units(info: ReportInfo) -> str:
-    if info.reference is None:
-        return "Values are signal areas per proton, in the spectra's own intensity units."
-    name, amount = info.reference
-    return (
-        f"Signal areas per proton were converted to mM against {name} at {amount:g} mM, carrying through the "
-        "uncertainty of its fitted area. No correction was made for relaxation or sample dilution."
-    )
+    reference, study = info.reference, info.study
+    if reference is None:
+        text = "Values are signal areas per proton, in the spectra's own intensity units"
+        text += ", divided by the receiver gain and the number of scans." if study.correct_gain else "."
+    else:
+        name = f"the {reference.name} signal" if reference.is_eretic else reference.name
+        text = (
+            f"Signal areas per proton were converted to mM against {name} at {reference.millimolar:g} mM, "
+            "carrying through the uncertainty of its area. No correction was made for relaxation"
+        )
+        text += "." if study.diluted else " or sample dilution."
+    if study.diluted:
+        text += " Values were corrected for the dilution of each sample in its tube."
+    return f"{text} {NORMALISATION[study.normalise]}" if study.normalise else text
 
 
 def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
@@ -117,6 +142,7 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
         return "No spectrum was fitted."
     parts = (
         _scope(info, tally),
+        *_processing(tally),
         _model(info),
         _inference(info, tally),
         _intervals(info.settings),

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from nmr.job.samples import contents
+from nmr.job.samples import contents, small
 
+from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.cli import main
 from torch_mccavi.nmr import load_run
 
@@ -46,3 +47,32 @@ def test_it_gives_a_report_and_is_otherwise_left_as_it_was(released):
     page = after.pop(Path("report.html")).decode()
     assert "Alanine" in page and "Acetate" in page
     assert after == before
+
+
+def test_what_it_did_not_store_is_missing_and_not_invented(released):
+    run = load_run(released)
+    assert run.concentrations.probability.isna().all()
+    assert run.samples[["explained", "ph", "mhz", "scans"]].isna().all(axis=None)
+    assert (run.samples.line_width_hz > 0).all()
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_resuming_never_mixes_its_results_with_this_releases(released, finished):
+    if not finished:
+        (released / "store" / "000002.safetensors").unlink()
+        manifest = released / "run.json"
+        manifest.write_text(
+            manifest.read_text().replace('te": true', 'te": false').replace("fitted", "pending")
+        )
+    before = contents(released)
+    with pytest.raises(InputError, match=r"0\.1\.0 fitted it.*still opens.*--overwrite"):
+        nmr.fit(small(2), out=released, resume=True, reference="Acetate=2mM", backend="torch", jobs=1)
+    assert {path: text for path, text in contents(released).items() if path in before} == before
+    assert len(load_run(released).fits) == (2 if finished else 1)
+
+
+def test_a_users_samples_csv_beside_it_is_not_taken_for_ours(released):
+    (released / "samples.csv").write_text("mine")
+    with pytest.raises(MCCAVIError, match=r"samples\.csv.*never replaced"):
+        nmr.fit(small(1), out=released, overwrite=True, jobs=1)
+    assert (released / "samples.csv").read_text() == "mine"

@@ -30,7 +30,9 @@ def copy(unbroken, tmp_path):
 
 
 def tables(folder):
-    return {path: content for path, content in contents(folder).items() if path.suffix in (".csv", ".txt")}
+    """Without samples.csv, which says where the input was."""
+    files = contents(folder).items()
+    return {path: text for path, text in files if path.suffix in (".csv", ".txt") and path.stem != "samples"}
 
 
 def test_results_are_not_replaced_unasked(copy):

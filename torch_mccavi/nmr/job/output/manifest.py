@@ -12,17 +12,30 @@ from typing import Any, Literal
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
+from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
 from torch_mccavi.nmr.job.planning.plan import Plan, spectrum_seed
-from torch_mccavi.nmr.job.planning.reference import Reference
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.matching import some_of
+from torch_mccavi.nmr.study.quality import replicate_sets
+from torch_mccavi.nmr.study.reference import Reference
+from torch_mccavi.nmr.study.sheet import Sample
+from torch_mccavi.nmr.study.units import StudySettings, Unit, units_of
 from torch_mccavi.schema import from_table
+
+CONCENTRATIONS, SHIFTS, WIDE = "concentrations.csv", "shifts.csv", "concentrations_wide.csv"
+BATMAN_MEANS, BATMAN_INTERVALS = "RelCon.txt", "RelConCreInt.txt"
+SAMPLES, REPLICATES, METABOANALYST = "samples.csv", "replicates.csv", "metaboanalyst.csv"
 
 _KIND = "torch_mccavi NMR run"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "pyro-ppl", "PyWavelets")
 _UNREADABLE = "unreadable"
 _MAX_BYTES = 2**30
+
+
+def wide_table(unit: Unit) -> str:
+    return f"concentrations_wide_{unit.suffix}.csv"
 
 
 @dataclass(slots=True)
@@ -37,6 +50,9 @@ class SpectrumStatus:
     aligned_on: str | None = None
     axis_shift_ppm: float | None = None
     error: str | None = None
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    sample: Sample = field(default_factory=Sample)
+    eretic_millimolar: float | None = None
 
     def mark_fitted(self, record: Record) -> None:
         self.status, self.error = "fitted", None
@@ -67,6 +83,7 @@ class Manifest:
     library: str
     seed: int
     settings: RunSettings
+    study: StudySettings = field(default_factory=StudySettings)
     versions: dict = field(default_factory=dict)
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
@@ -75,6 +92,21 @@ class Manifest:
     @property
     def failures(self) -> dict[str, str]:
         return {entry.name: entry.error or "" for entry in self.spectra if entry.status == "failed"}
+
+    @property
+    def units(self) -> list[Unit]:
+        return units_of(self.settings.reference, self.study)
+
+    @property
+    def tables(self) -> list[str]:
+        """The tables that this run writes. Any other file in its folder is the user's."""
+        names = [CONCENTRATIONS, SHIFTS, WIDE, BATMAN_MEANS, BATMAN_INTERVALS, *map(wide_table, self.units)]
+        wanted = {
+            SAMPLES: self.format_version > 1,
+            REPLICATES: replicate_sets([each.sample.replicate_of for each in self.spectra]),
+            METABOANALYST: self.study.sheet is not None,
+        }
+        return names + [name for name in wanted if wanted[name]]
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1) + "\n"
@@ -93,7 +125,15 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         batch_size=batch_size,
     )
     spectra = tuple(
-        SpectrumStatus(each.name, each.original_name, each.fingerprint(), spectrum_seed(plan.seed, each.name))
+        SpectrumStatus(
+            each.name,
+            each.original_name,
+            each.fingerprint(),
+            spectrum_seed(plan.seed, each.name),
+            acquisition=each.acquisition,
+            sample=plan.samples[each.name],
+            eretic_millimolar=plan.eretics[each.name].millimolar if plan.eretics else None,
+        )
         for each in plan.sources
     )
     return Manifest(
@@ -101,6 +141,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         library=plan.library,
         seed=plan.seed,
         settings=settings,
+        study=plan.study,
         versions=_versions(),
         spectra=spectra,
     )
@@ -152,10 +193,6 @@ def differences(earlier: Manifest, now: Manifest) -> list[str]:
     return [*found, f"the data of {some_of(changed)} have changed"] if changed else found
 
 
-def some_of(names: list[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
 def _comparable(manifest: Manifest) -> dict[str, Any]:
     settings, reference = manifest.settings, manifest.settings.reference
     return asdict(settings.model) | {
@@ -164,9 +201,9 @@ def _comparable(manifest: Manifest) -> dict[str, Any]:
         "regions": settings.regions or "automatic",
         "align": settings.align,
         "reference": f"{reference.name}={reference.millimolar:.12g}mM" if reference else "none",
+        "the place of ERETIC": (reference and reference.ppm) or "automatic",
         "scaleFac": settings.scale_factor,
         "batch size": settings.batch_size,
-        "the version of torch_mccavi": manifest.versions.get("torch_mccavi"),
     }
 
 
@@ -176,13 +213,12 @@ def _hash_multiplets(for_each_spectrum: Iterable[tuple[Metabolite, ...]]) -> str
         if metabolites is previous:
             continue
         previous = metabolites
-        for metabolite in metabolites:
-            for each in metabolite.multiplets:
-                numbers = (each.position, each.max_shift, *each.offsets_hz, *each.areas, *each.couplings_hz)
-                digest.update(json.dumps([metabolite.name, *map(float, numbers)]).encode())
-                for array in each.raster or ():
-                    digest.update(array.astype("<f8").tobytes())
+        digest.update(json.dumps(metabolites, default=_as_json).encode())
     return digest.hexdigest()
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else vars(value)
 
 
 def _versions() -> dict[str, str]:

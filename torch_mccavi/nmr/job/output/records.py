@@ -9,23 +9,30 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.job.planning.preparation import AxisShift
 from torch_mccavi.nmr.results import Concentration, MultipletFit, SpectrumFit
 
-FORMAT_VERSION = 1
-"""Of a stored run: run.json, the records and the tables."""
+FORMAT_VERSION = 2
+"""Of a stored run: run.json, the records and the tables. Format 2 only adds fields to format 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     fit: SpectrumFit
     axis: AxisShift
+    flags: tuple[str, ...] = ()
+    """What is wrong with the spectrum as a whole."""
+    mhz: float | None = None
+    processing: FidProcessing | None = None
+    eretic: Concentration | None = None
+    """The ERETIC signal's area, if it is the reference and was found."""
 
 
 def check_version(version: object, where: str) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{where}: has format version {version}, and this release reads {FORMAT_VERSION}. "
+            f"{where}: has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade torch_mccavi."
         )
 
@@ -62,7 +69,15 @@ def decode(content: bytes, where: str) -> Record:
         fit = description["fit"]
         fit["concentrations"] = tuple(Concentration(**each) for each in fit["concentrations"])
         fit["multiplets"] = tuple(MultipletFit(**each) for each in fit["multiplets"])
-        return Record(SpectrumFit(**fit), AxisShift(**description["axis"]))
+        processing, eretic = description.get("processing"), description.get("eretic")
+        return Record(
+            SpectrumFit(**fit),
+            AxisShift(**description["axis"]),
+            description.get("flags", ()),
+            description.get("mhz"),
+            processing and FidProcessing(**processing),
+            eretic and Concentration(**eretic),
+        )
     except InputError:
         raise
     except (SafetensorError, KeyError, TypeError, ValueError) as error:

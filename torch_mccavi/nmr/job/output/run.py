@@ -1,6 +1,5 @@
 """The results of a job, whether it has just run or was stored."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -8,21 +7,15 @@ from typing import TYPE_CHECKING
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.text import StrPath
+from torch_mccavi.nmr.job.output import tables
 from torch_mccavi.nmr.job.output.manifest import read_manifest
 from torch_mccavi.nmr.job.output.store import MANIFEST, FolderStore, Store
-from torch_mccavi.nmr.job.output.tables import (
-    SHIFT_COLUMNS,
-    concentration_columns,
-    concentration_rows,
-    shift_rows,
-)
+from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_STANDARDS = {"TSP": "TSP at 0 ppm", "DSS": "DSS at 0 ppm", "glucose": "the anomeric doublet of glucose"}
 
 
 class _Fits(Mapping[str, SpectrumFit]):
@@ -48,7 +41,7 @@ class Run:
     """What `fit` and `load_run` return. A stored run reads its fits from the folder as they are needed."""
 
     def __init__(self, store: Store) -> None:
-        self._manifest = store.manifest
+        self._manifest, self._study = store.manifest, Study(store)
         self.fits: Mapping[str, SpectrumFit] = _Fits(store)
         """Each fitted spectrum by name, in the order of the input."""
         self.folder: Path | None = store.folder if isinstance(store, FolderStore) else None
@@ -69,9 +62,15 @@ class Run:
         """A row for each spectrum and metabolite, as in concentrations.csv."""
         from pandas import DataFrame
 
-        reference = self._manifest.settings.reference
-        rows = [row for fit in self.fits.values() for row in concentration_rows(fit, reference)]
-        return DataFrame(rows, columns=concentration_columns(reference))
+        rows = [row for spectrum in self._study for row in tables.concentration_rows(self._study, spectrum)]
+        return DataFrame(rows, columns=tables.concentration_columns(self._study))
+
+    @cached_property
+    def samples(self) -> "DataFrame":
+        """A row for each spectrum, as in samples.csv."""
+        from pandas import DataFrame
+
+        return DataFrame(tables.sample_rows(self._study), columns=tables.SAMPLE_COLUMNS)
 
     @cached_property
     def shifts(self) -> "DataFrame":
@@ -79,12 +78,13 @@ class Run:
         from pandas import DataFrame
 
         return DataFrame(
-            [row for fit in self.fits.values() for row in shift_rows(fit)], columns=SHIFT_COLUMNS
+            [row for fit in self.fits.values() for row in tables.shift_rows(fit)],
+            columns=tables.SHIFT_COLUMNS,
         )
 
     def wide(self, column: str = "mean") -> "DataFrame":
         """One column of `concentrations`, such as `mean` or `mean_mM`, as spectra by metabolites."""
-        choices = concentration_columns(self._manifest.settings.reference)[2:]
+        choices = tables.concentration_columns(self._study)[2:]
         if column not in choices:
             raise InputError(
                 f"there is no column {column!r}: choose from {', '.join(choices)}. "
@@ -95,24 +95,9 @@ class Run:
 
     def write_report(self, path: StrPath) -> None:
         """Write the self-contained HTML report, in place of any file at `path`."""
-        from torch_mccavi.nmr.report.html import ReportInfo, write_report
+        from torch_mccavi.nmr.job.output.reporting import report_on
 
-        manifest, reference = self._manifest, self._manifest.settings.reference
-        standards = Counter(entry.aligned_on for entry in manifest.spectra if entry.aligned_on)
-        info = ReportInfo(
-            spectra=len(self.fits),
-            title=Path(manifest.input).name,
-            settings=self.settings,
-            seed=self.seed,
-            versions=manifest.versions,
-            failures=list(self.failures.items()),
-            notices=self.notices,
-            library=manifest.library,
-            aligned_on=" or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common()),
-            reference=(reference.name, reference.millimolar) if reference else None,
-            to_millimolar=(lambda fit: reference.convert(fit.concentrations)) if reference else None,
-        )
-        write_report(Path(path), fits=self.fits.values(), info=info)
+        report_on(self._study, Path(path))
 
 
 def load_run(folder: StrPath) -> Run:

@@ -2,7 +2,7 @@
 
 import errno
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,10 +13,10 @@ from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.text import InputWarning, reading
 from torch_mccavi.nmr.job.output.escaping import file_stems
-from torch_mccavi.nmr.job.output.manifest import Manifest, differences, read_manifest, some_of
+from torch_mccavi.nmr.job.output.manifest import Manifest, differences, read_manifest
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
-from torch_mccavi.nmr.job.output.tables import table_names
 from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.study.matching import some_of
 
 MANIFEST = "run.json"
 REPORT = "report.html"
@@ -56,7 +56,7 @@ class FolderStore:
         return self.folder / _RECORDS / f"{index + 1:06d}.safetensors"
 
     def summary_paths(self) -> list[Path]:
-        return [self.folder / name for name in (*table_names(self.manifest), REPORT)]
+        return [self.folder / name for name in (*self.manifest.tables, REPORT)]
 
     def result_paths(self) -> Iterator[Path]:
         yield from self.summary_paths()
@@ -148,11 +148,8 @@ def open_folder(
     """Make the locked folder ready for the run. If this refuses, it has changed nothing."""
     store = FolderStore(folder, manifest)
     resumed = earlier is not None and resume and earlier.holds_results()
-    if earlier and resumed and (changes := differences(earlier.manifest, manifest)):
-        raise InputError(
-            f"cannot resume the run in {folder}: {'; '.join(changes)}. "
-            "Repeat the first command exactly, or start afresh with --overwrite or another folder."
-        )
+    if earlier and resumed:
+        _check_resumable(earlier, manifest)
     with writing(folder):
         _refuse_foreign_files(store, earlier)
         for part in (folder, folder / _CURVES, folder / _RECORDS):
@@ -162,13 +159,35 @@ def open_folder(
         if earlier and resumed:
             manifest.seconds = earlier.manifest.seconds
             store.find_saved(need_curves=True)
+            _remove(set(earlier.summary_paths()) - set(store.summary_paths()))
         elif earlier:
             # The old run.json stays until its files have gone, so a kill here leaves none unclaimed.
-            for path in earlier.result_paths():
-                with writing(path):
-                    path.unlink(missing_ok=True)
+            _remove(earlier.result_paths())
     store.write_manifest()
     return store
+
+
+def _check_resumable(earlier: FolderStore, manifest: Manifest) -> None:
+    before = earlier.manifest
+    release = before.versions.get("torch_mccavi")
+    if (release, before.format_version) != (manifest.versions["torch_mccavi"], manifest.format_version):
+        state = "It is finished, and" if before.complete else "That release can finish it. As it is, it"
+        raise InputError(
+            f"cannot resume the run in {earlier.folder}: torch_mccavi {release} fitted it, and the results "
+            f"of two releases must not be mixed. {state} still opens with `mccavi report` and load_run. "
+            "To fit its spectra with this release, use --overwrite or another folder."
+        )
+    if changes := differences(before, manifest):
+        raise InputError(
+            f"cannot resume the run in {earlier.folder}: {'; '.join(changes)}. "
+            "Repeat the first command exactly, or start afresh with --overwrite or another folder."
+        )
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with writing(path):
+            path.unlink(missing_ok=True)
 
 
 def _refuse_foreign_files(store: FolderStore, earlier: FolderStore | None) -> None:

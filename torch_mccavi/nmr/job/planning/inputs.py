@@ -9,6 +9,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import (
     SpectraLike,
+    SpectrumSource,
     is_batman_folder,
     open_spectra,
     read_batman_folder,
@@ -17,9 +18,12 @@ from torch_mccavi.nmr.io import (
 from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
-from torch_mccavi.nmr.job.planning.reference import Reference
+from torch_mccavi.nmr.job.planning.samples import with_eretic, with_study
 from torch_mccavi.nmr.library import same_metabolite, select_metabolites, split_names
 from torch_mccavi.nmr.regions import is_visible, parse_regions
+from torch_mccavi.nmr.study.eretic import EreticRequest
+from torch_mccavi.nmr.study.pooling import with_pulse_program
+from torch_mccavi.nmr.study.reference import Reference
 
 _EVERYWHERE = ((-1_000.0, 1_000.0),)
 
@@ -32,10 +36,14 @@ def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabol
         raise InputError("two of the metabolites have the same name")
     folder = _batman_folder(source, options, bool(templates))
     plan = _batman_plan(folder, options, templates) if folder else _plain_plan(source, options, templates)
-    if options.reference is not None:
+    if eretic := _eretic(plan, options, folder):
+        plan = with_eretic(plan, eretic)
+    elif options.reference is not None:
         plan = _with_reference(plan, Reference.parse(options.reference), options, folder)
+    if options.normalise == "creatinine":
+        plan = _with_creatinine(plan, options, folder)
     return replace(
-        plan,
+        with_study(plan, options),
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
@@ -52,9 +60,12 @@ def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -
 
 
 def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite]) -> Plan:
-    sources = open_spectra(source, mhz=options.mhz)
+    found = open_spectra(source, mhz=options.mhz, from_fid=options.from_fid, fid_settings=options.fid)
+    suitable = found if options.pulse_program is None else with_pulse_program(found, options.pulse_program)
+    sources = tuple(suitable[index] for index in options.select(len(suitable)))
     plan = Plan(
-        sources=tuple(sources[index] for index in options.select(len(sources))),
+        sources=sources,
+        passed_over=_others(found, sources),
         metabolites_for=lambda _: (),
         regions=None,
         align="glucose" if (options.panel or "").strip().lower() in ("serum", "plasma") else "auto",
@@ -63,7 +74,14 @@ def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metab
     return _with_chosen(plan, options, templates)
 
 
+def _others(found: Sequence[SpectrumSource], chosen: Sequence[SpectrumSource]) -> tuple[SpectrumSource, ...]:
+    names = {each.name for each in chosen}
+    return tuple(each for each in found if each.name not in names)
+
+
 def _batman_plan(folder: Path, options: Options, templates: Sequence[Metabolite]) -> Plan:
+    if options.from_fid or options.pulse_program is not None:
+        raise InputError(f"{folder}: is a BATMAN folder, where --from-fid and --pulse-program do not apply")
     own_tables = not (templates or options.panel or options.library)
     project = read_batman_folder(
         folder,
@@ -72,8 +90,10 @@ def _batman_plan(folder: Path, options: Options, templates: Sequence[Metabolite]
         regions=options.regions if own_tables else None,  # type: ignore[arg-type]
         mhz=options.mhz,
     )
+    sources = tuple(project.sources[index] for index in project.selected)
     plan = Plan(
-        sources=tuple(project.sources[index] for index in project.selected),
+        sources=sources,
+        passed_over=_others(project.sources, sources),
         metabolites_for=lambda index: project.metabolites_for(project.selected[index]),
         regions=project.regions,
         align="none",
@@ -109,7 +129,8 @@ def _with_chosen(plan: Plan, options: Options, templates: Sequence[Metabolite]) 
     chosen = tuple(templates) or select_metabolites(
         options.metabolites, panel=options.panel, library=options.library
     )
-    reference = Reference.parse(options.reference).name if options.reference else ""
+    is_compound = options.reference and not EreticRequest.parse(options.reference)
+    reference = Reference.parse(options.reference).name if options.reference and is_compound else ""
     if reference and options.panel and _find(reference, chosen) is None:
         # Named along with the panel, DSS takes the place of the panel's TSP.
         named = (
@@ -139,6 +160,31 @@ def _with_chosen(plan: Plan, options: Options, templates: Sequence[Metabolite]) 
 def _find(name: str, metabolites: Sequence[Metabolite]) -> Metabolite | None:
     exact = (each for each in metabolites if each.name == name)
     return next(exact, None) or next((each for each in metabolites if same_metabolite(each.name, name)), None)
+
+
+def _eretic(plan: Plan, options: Options, folder: Path | None) -> EreticRequest | None:
+    """The electronic reference, if one is asked for. A user's own compound of that name comes first."""
+    request = EreticRequest.parse(options.reference or "")
+    if request is None or request.ppm is not None or request.millimolar is None:
+        return request
+    try:
+        _find("ERETIC", plan.metabolites_for(0)) or _look_up("ERETIC", options, folder)
+    except InputError:
+        return request
+    return None
+
+
+def _with_creatinine(plan: Plan, options: Options, folder: Path | None) -> Plan:
+    listed = plan.metabolites_for
+    if (creatinine := _find("Creatinine", listed(0))) is None:
+        added = creatinine = _look_up("Creatinine", options, folder)
+        notices = (*plan.notices, "Creatinine is fitted too, to normalise by.")
+        plan = replace(plan, metabolites_for=lambda index: (*listed(index), added), notices=notices)
+    if plan.regions is not None and not is_visible(creatinine, plan.regions):
+        raise InputError(
+            "--normalise creatinine: the regions must hold one of its peaks, at 3.04 or 4.06 ppm"
+        )
+    return replace(plan, study=replace(plan.study, creatinine=creatinine.name))
 
 
 def _with_reference(plan: Plan, reference: Reference, options: Options, folder: Path | None) -> Plan:

@@ -8,17 +8,19 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import parse_selection, read_toml
+from torch_mccavi.nmr.io import FidSettings, parse_selection, read_toml
 from torch_mccavi.nmr.io.files.text import StrPath
-from torch_mccavi.nmr.job.planning.reference import Reference
 from torch_mccavi.nmr.regions import parse_regions
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.eretic import EreticRequest
+from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.schema import from_table
 
 MAX_JOBS = 1_024
 MAX_BATCH = 65_536
 
 _MODEL_FLAGS = ("method", "backend", "device")
+_FILE_OPTIONS = ("library", "samples")
 _WHY_NOT_BBVI = (
     "BBVI does not apply to the NMR model. It needs a variational family with a density that can be "
     "evaluated and differentiated, and here the wavelet coefficients must keep their signal above a lower "
@@ -43,6 +45,13 @@ class Options:
     jobs: int | None = None
     scheduler: str | None = None
     batch_size: int | None = None
+    from_fid: bool = False
+    pulse_program: str | None = None
+    samples: str | None = None
+    dilution: str | float | None = None
+    normalise: Literal["creatinine", "pqn"] | None = None
+    correct_gain: bool = False
+    fid: FidSettings = field(default_factory=FidSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
 
     def __post_init__(self) -> None:
@@ -54,7 +63,7 @@ class Options:
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.model.device!r}")
         if self.jobs is not None and self.scheduler is not None:
             raise InputError("jobs starts workers here and scheduler uses a cluster's. Give only one.")
-        if self.reference is not None:
+        if self.reference is not None and not EreticRequest.parse(self.reference):
             Reference.parse(self.reference)
         if self.regions is not None:
             parse_regions(self.regions, where="regions")  # type: ignore[arg-type]
@@ -66,6 +75,11 @@ class Options:
             return ",".join(map(str, self.spectra))
         return None if self.spectra is None else str(self.spectra)
 
+    @property
+    def files(self) -> dict[str, str]:
+        """The options that name a file, and are set."""
+        return {key: name for key in _FILE_OPTIONS if (name := getattr(self, key)) is not None}
+
     def select(self, count: int) -> tuple[int, ...]:
         return parse_selection("all" if self.selection is None else self.selection, count)
 
@@ -74,8 +88,10 @@ def read_config(path: StrPath) -> Options:
     """Read a TOML file. The files that it names are looked for beside it."""
     options = _merge(Options(), read_toml(path, fold_keys=True), str(path))
     folder = Path(path).parent
-    if options.library is not None:
-        options = replace(options, library=str(folder / Path(options.library).expanduser()))
+    files: dict[str, Any] = {
+        key: str(folder / Path(name).expanduser()) for key, name in options.files.items()
+    }
+    options = replace(options, **files)
     names = options.metabolites
     if isinstance(names, str) and len(names) < 200 and (folder / names).is_file():
         options = replace(options, metabolites=str(folder / names))
@@ -91,6 +107,8 @@ def gather_options(config: StrPath | None, given: Mapping[str, Any]) -> Options:
     if isinstance(table.get("model"), ModelSettings):
         options = replace(options, model=ModelSettings())
         table["model"] = vars(table["model"])
+    if isinstance(table.get("fid"), FidSettings):
+        table["fid"] = vars(table["fid"])
     if "method" in table and _asks_for_bbvi(table):
         raise InputError(_WHY_NOT_BBVI)
     flags = {key: table.pop(key) for key in _MODEL_FLAGS if key in table}

@@ -2,13 +2,18 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
-from torch_mccavi.nmr.data import FitTask, Metabolite, Region
-from torch_mccavi.nmr.io import InputWarning, SpectrumSource
+from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
+from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
-from torch_mccavi.nmr.job.planning.reference import Reference
+from torch_mccavi.nmr.study.eretic import ExpectedEretic
+from torch_mccavi.nmr.study.reference import Reference
+from torch_mccavi.nmr.study.sheet import Sample
+from torch_mccavi.nmr.study.units import StudySettings
+
+DOUBTFUL_PHASING = "doubtful phasing"
 
 
 def spectrum_seed(run_seed: int, name: str) -> int:
@@ -18,8 +23,38 @@ def spectrum_seed(run_seed: int, name: str) -> int:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class LoadedSpectrum:
+    """What a worker needs to make a spectrum's task. Aligning is too slow to do for all in one process."""
+
+    spectrum: Spectrum
+    processing: FidProcessing | None
+    metabolites: tuple[Metabolite, ...]
+    regions: tuple[Region, ...] | None
+    align: str
+    reference: str | None
+    seed: int
+    origin: str
+
+    def prepare(self) -> tuple[FitTask, AxisShift]:
+        task, axis = prepare_task(
+            self.spectrum,
+            self.metabolites,
+            regions=self.regions,
+            align_on=self.align,
+            reference=self.reference,
+            seed=self.seed,
+            origin=self.origin,
+        )
+        if self.processing and self.processing.doubtful:
+            task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
+        return task, axis
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
     sources: tuple[SpectrumSource, ...]
+    passed_over: tuple[SpectrumSource, ...] = ()
+    """The input's other spectra, which the user's tables may still name."""
     metabolites_for: Callable[[int], tuple[Metabolite, ...]]
     """The metabolites of `sources[index]`. Only their positions differ between spectra."""
     regions: tuple[Region, ...] | None
@@ -31,19 +66,28 @@ class Plan:
     scale_factor: float = 1.0
     processes: int | None = None
     reference: Reference | None = None
+    eretics: Mapping[str, ExpectedEretic] = field(default_factory=dict)
+    """By the spectrum's name, like `samples`."""
+    samples: Mapping[str, Sample] = field(default_factory=dict)
+    study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
 
-    def prepare(self, index: int) -> tuple[FitTask, AxisShift]:
-        """Load and align one spectrum. An InputError concerns that spectrum alone."""
+    def load(self, index: int) -> LoadedSpectrum:
+        """An InputError, here or on preparing it, concerns that spectrum alone."""
         source = self.sources[index]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # shown once, when the input was first read
-            return prepare_task(
-                source.load(),
-                self.metabolites_for(index),
-                regions=self.regions,
-                align_on=self.align,
-                reference=self.reference.name if self.reference else None,
-                seed=spectrum_seed(self.seed, source.name),
-                origin=source.origin,
-            )
+            spectrum, processing = source.load_with_processing()
+        return LoadedSpectrum(
+            spectrum=spectrum,
+            processing=processing,
+            metabolites=self.metabolites_for(index),
+            regions=self.regions,
+            align=self.align,
+            reference=self.reference.name if self.reference else None,
+            seed=spectrum_seed(self.seed, source.name),
+            origin=source.origin,
+        )
+
+    def prepare(self, index: int) -> tuple[FitTask, AxisShift]:
+        return self.load(index).prepare()

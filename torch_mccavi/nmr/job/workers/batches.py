@@ -1,10 +1,12 @@
-"""What a worker does: fit one batch, so that a fault costs only the spectrum that caused it."""
+"""What a worker does: align and fit one batch, so that a fault costs only the spectrum that caused it."""
 
 import math
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -12,6 +14,9 @@ from threadpoolctl import threadpool_limits
 from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.io import InputWarning
+from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
+from torch_mccavi.nmr.job.planning.preparation import AxisShift
 from torch_mccavi.nmr.job.workers.allocator import reusing_memory
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -20,18 +25,36 @@ from torch_mccavi.nmr.settings import ModelSettings
 _THREAD_LIMIT_LOCK = threading.Lock()
 
 
+Work = Callable[[Sequence[FitTask], ModelSettings], Sequence[Any]]
+"""Gives a result for each task, or a str that says why there is none. It must pickle."""
+
+
+def fit_checked(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit | str]:
+    return [_checked(fit) for fit in fitting.fit_tasks(tasks, settings)]
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
-    tasks: tuple[FitTask, ...]
+    spectra: tuple[LoadedSpectrum, ...]
+    work: Work
     settings: ModelSettings
     largest: int
-    """The most tasks to fit at once."""
+    """The most spectra to fit at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    result: Any
+    """What the batch's `work` gave."""
+    axis: AxisShift
+    flags: tuple[str, ...]
+    """Of the spectrum as a whole."""
 
 
 @dataclass(frozen=True, eq=False)
 class BatchResult:
-    fits: tuple[SpectrumFit | str, ...]
-    """For each task, its fit or why there is none."""
+    fits: tuple[Fitted | str, ...]
+    """For each spectrum, its fit or why there is none."""
     largest: int
     """Lower than the batch's if memory ran out."""
 
@@ -55,29 +78,52 @@ def compile_kernels() -> None:
 
 
 def fit_batch(batch: Batch) -> BatchResult:
-    results: list[SpectrumFit | str] = []
-    largest, waiting = batch.largest, [batch.tasks]
     with _one_thread(), reusing_memory():
-        while waiting:
-            tasks = waiting.pop()
-            if len(tasks) > largest:
-                waiting += [tasks[largest:], tasks[:largest]]
-                continue
-            half = math.ceil(len(tasks) / 2)
-            try:
-                results += [_checked(fit) for fit in fitting.fit_tasks(tasks, batch.settings)]
-                continue
-            except Exception as error:
-                exhausted, message = _is_out_of_memory(error), _explained(error)
-            # Only now that the exception has gone are the tensors in its traceback free.
-            if exhausted and batch.settings.device != "cpu":
-                torch.cuda.empty_cache()
-            if len(tasks) == 1:
-                results.append("there is not enough memory to fit it, even alone" if exhausted else message)
-            else:
-                largest = half if exhausted else largest
-                waiting += [tasks[half:], tasks[:half]]
-    return BatchResult(tuple(results), largest)
+        prepared = [_prepared(each) for each in batch.spectra]
+        results, largest = _fit_in_parts(batch, [each[0] for each in prepared if not isinstance(each, str)])
+    fits: list[Fitted | str] = []
+    remaining = iter(results)
+    for each in prepared:
+        if isinstance(each, str):
+            fits.append(each)
+        else:
+            result, (task, axis) = next(remaining), each
+            fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags))
+    return BatchResult(tuple(fits), largest)
+
+
+def _prepared(spectrum: LoadedSpectrum) -> tuple[FitTask, AxisShift] | str:
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            return spectrum.prepare()
+    except Exception as error:
+        return _explained(error)
+
+
+def _fit_in_parts(batch: Batch, tasks: list[FitTask]) -> tuple[list[Any], int]:
+    """Halve a part that fails until the task at fault stands alone, or until memory suffices."""
+    results: list[Any] = []
+    largest, waiting = batch.largest, [tasks] if tasks else []
+    while waiting:
+        tasks = waiting.pop()
+        if len(tasks) > largest:
+            waiting += [tasks[largest:], tasks[:largest]]
+            continue
+        half = math.ceil(len(tasks) / 2)
+        try:
+            results += batch.work(tasks, batch.settings)
+            continue
+        except Exception as error:
+            exhausted, message = _is_out_of_memory(error), _explained(error)
+        # Only now that the exception has gone are the tensors in its traceback free.
+        if exhausted and batch.settings.device != "cpu":
+            torch.cuda.empty_cache()
+        if len(tasks) == 1:
+            results.append("there is not enough memory to fit it, even alone" if exhausted else message)
+        else:
+            largest = half if exhausted else largest
+            waiting += [tasks[half:], tasks[:half]]
+    return results, largest
 
 
 def _checked(fit: SpectrumFit) -> SpectrumFit | str:

@@ -5,20 +5,21 @@ const VIEWS = {
   overview: { label: "Overview", build: () => ({ content: overviewView() }) },
   spectrum: { label: "Spectra", items: spectra, build: spectrumView },
   metabolite: { label: "Metabolites", items: metabolites, build: metaboliteView },
+  study: { label: "Study", hidden: !spectra.length, build: () => ({ content: studyView() }) },
   methods: { label: "Methods", build: () => ({ content: methodsView() }) },
 };
 let shown = {}, latestRequest = 0;
 
 function buildHeader() {
   document.title = run.title ? `${run.title} · NMR report` : "NMR report";
-  const tabs = Object.entries(VIEWS).filter(([, view]) => view.items?.length !== 0)
+  const tabs = Object.entries(VIEWS).filter(([, view]) => view.items?.length !== 0 && !view.hidden)
     .map(([name, view]) => (view.tab = link(`#${name}`, view.label)));
-  const unitChoice = dropdown("Units", ["mM", "Area per proton"], 0, (index) => {
-    units.millimolar = index === 0;
+  const unitChoice = dropdown("Units", run.units.map((unit) => unit.label), units.index, (index) => {
+    units.index = index;
     shown = {};
     route();
   });
-  document.querySelector("header").append(el("h1", null, run.title || "NMR report"), el("nav", null, tabs), run.millimolar ? unitChoice : "");
+  document.querySelector("header").append(el("h1", null, run.title || "NMR report"), el("nav", null, tabs), run.units.length > 1 ? unitChoice : "");
 }
 
 async function route() {

@@ -2,7 +2,7 @@
 
 const COLOURS = {
   data: "#1c2530", metabolites: "#0b72c4", wavelets: "#e08a00", residual: "#7b8794", chosen: "#00996b",
-  rest: "#a9795a", text: "#5d6976", rule: "#c5cdd6", wash: "#eef1f4",
+  rest: "#a9795a", text: "#5d6976", rule: "#c5cdd6", wash: "#eef1f4", stray: "#d9480f",
 };
 
 /** Clear a canvas and give its context, in CSS pixels and sharp on any screen. */

@@ -1,23 +1,34 @@
 // The run's numbers, read at once, and each spectrum's curves, unpacked on demand (see packing.py).
 
 const run = JSON.parse(document.querySelector("script.run").textContent);
-const units = { millimolar: run.millimolar, get label() { return this.millimolar ? "mM" : "Area/proton"; } };
+/** Area per proton comes first. The page opens in the last, which is the most finished. */
+const units = {
+  index: run.units.length - 1,
+  get label() { return run.units[this.index].symbol; },
+  get suffix() { return /mM|mol/.test(this.label) ? ` ${this.label.split(",")[0]}` : ""; },
+};
 
 class Result {
-  constructor(spectrum, index, [name, detected, flags, area, millimolar]) {
-    const interval = ([mean, lower, upper]) => ({ mean, lower, upper });
-    Object.assign(this, { spectrum, index, name, flags, detected: Boolean(detected) });
-    this.area = interval(area);
-    this.millimolar = millimolar && interval(millimolar);
+  constructor(spectrum, index, [name, detected, probability, amounts]) {
+    Object.assign(this, { spectrum, index, name, probability, detected: Boolean(detected) });
+    this.amounts = amounts.map(([mean, lower, upper, ...flags]) => ({ mean, lower, upper, flags }));
+    this.area = this.amounts[0];
     this.measured = this.area.mean != null;
   }
-  get amount() { return units.millimolar ? this.millimolar : this.area; }
+  get amount() { return this.amounts[units.index]; }
+  /** Its own flags, and those of the conversion to the unit shown. */
+  get flags() { return units.index ? [...this.area.flags, ...this.amount.flags] : this.area.flags; }
   /** The number that stands for it: its mean, or its upper bound. */
   get value() { return this.detected ? this.amount.mean : this.amount.upper; }
   get target() { return `#spectrum/${this.spectrum.index + 1}/${this.index + 1}`; }
 }
 
 const countFlagged = (results) => results.filter((result) => result.flags.length).length;
+const medianOf = (values) => {
+  const sorted = [...values].sort((a, b) => a - b);
+  return sorted.length ? (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2 : null;
+};
+const detectedValues = (results) => present(results.map((result) => result.detected && result.value)).sort((a, b) => a - b);
 const countDetected = (results) => results.filter((result) => result.detected).length;
 
 const spectra = Array.from(document.querySelectorAll("script.summary"), (element, index) => {
@@ -32,10 +43,11 @@ const allResults = spectra.flatMap((spectrum) => spectrum.largestFirst);
 const metabolites = (() => {
   const byName = new Map();
   for (const result of allResults) {
-    if (!byName.has(result.name)) byName.set(result.name, { name: result.name, results: [] });
+    if (!byName.has(result.name)) byName.set(result.name, { name: result.name, results: [], multiplets: [] });
     result.metabolite = byName.get(result.name);
     result.metabolite.results.push(result);
   }
+  for (const [name, multiplets] of run.positions) byName.get(name).multiplets = multiplets;
   const sorted = [...byName.values()].sort((a, b) => textOrder(a.name, b.name));
   return sorted.map((entry, index) => Object.assign(entry, { index, target: `#metabolite/${index + 1}` }));
 })();

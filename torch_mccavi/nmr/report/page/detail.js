@@ -64,15 +64,17 @@ async function spectrumView(spectrum) {
   const facts = [
     `${countDetected(measured)} of ${measured.length} detected`,
     `${countFlagged(spectrum.results)} flagged`,
-    spectrum.width != null && `line width ${formatNumber(spectrum.width)} Hz`,
+    spectrum.facts.line_width_hz != null && `line width ${formatNumber(spectrum.facts.line_width_hz)} Hz`,
     `noise sd ${formatNumber(spectrum.noise)}`,
     spectrum.converged && `converged in ${counted(curves.traces.iterations, "iteration", "iterations")}`,
   ];
   const content = [
-    picker("spectrum", spectra, spectrum, note(present(facts).join(" · ")), !spectrum.converged && flagChips(["not converged"])),
+    picker("spectrum", spectra, spectrum, note(present(facts).join(" · ")), !spectrum.converged && flagChips(["not converged"]),
+      flagChips([...spectrum.facts.problems ?? [], ...spectrum.facts.outlier ?? []])),
     el("div.workbench", null, plot.element, el("section.amounts", null, el("h2", null, "Concentrations"), table.element)),
     closeUpSection("Largest first. Click one to find it in the spectrum.",
       el("div.cards", null, measured.map((result) => closeUpCard(curves, result, link(result.metabolite.target, result.name))))),
+    recordSection(spectrum),
     convergenceSection(spectrum, curves),
   ];
   return { content, focus };
@@ -91,11 +93,14 @@ async function metaboliteView(metabolite) {
     footer.replaceChildren(pager(measured.length, CARDS_A_PAGE, page, showPage));
   }
   await showPage(0);
-  const columns = [nameColumn("Spectrum", (result) => result.spectrum, (result) => `${result.target}/0`), ...amountColumns(results), flagsColumn];
+  const columns = [nameColumn("Spectrum", (result) => result.spectrum, (result) => `${result.target}/0`), ...sampleColumns((result) => result.spectrum),
+    ...amountColumns(results), flagsColumn];
   const facts = `detected in ${countDetected(results)} of ${counted(results.length, "spectrum", "spectra")} · ${countFlagged(results)} flagged`;
   return {
     content: [
       picker("metabolite", metabolites, metabolite, note(facts)),
+      measured.length > 1 && await overlaySection(metabolite),
+      measured.length > 0 && groups.length > 1 && groupPlotSection(metabolite),
       measured.length > 0 && closeUpSection("Each has its own vertical scale.", footer, cards),
       el("section", null, el("h2", null, "Concentrations"), new Table(columns, results, { pageSize: CARDS_A_PAGE }).element),
     ],

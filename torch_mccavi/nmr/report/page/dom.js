@@ -6,6 +6,9 @@ const FLAG_MEANINGS = {
   "poor fit": "The template does not match the shape of the data, or the multiplets' areas disagree.",
   "not converged": "The fit ended before this value had settled.",
   "reference not detected": "This spectrum has no values in mM. Choose area per proton at the top right.",
+  "creatinine not detected": "This spectrum has no normalised values. Choose another unit at the top right.",
+  "creatinine flagged": "Creatinine has a flag of its own, which puts all of this spectrum's normalised values in doubt.",
+  "doubtful phasing": "The FID's automatic phasing may be wrong. The spectrum's page says why.",
   "reference flagged": "The reference has a flag of its own, which puts all of this spectrum's mM in doubt.",
 };
 
@@ -54,7 +57,7 @@ function digitsFor({ mean, lower, upper }) {
 function formatAmount(result) {
   const amount = result.amount;
   if (!result.measured) return "–";
-  if (amount.mean == null) return note("no reference");
+  if (amount.mean == null) return note("not available");
   if (result.detected) return formatNumber(amount.mean, Math.max(digitsFor(amount), 3));
   return `< ${formatNumber(amount.upper ?? Infinity)}`;
 }
@@ -64,6 +67,6 @@ function formatInterval(result) {
   if (!result.measured) return note("outside the regions");
   if (!result.detected) return note("not detected");
   if (amount.mean == null) return "";
-  if (units.millimolar && amount.lower === amount.upper) return note("reference");
+  if (units.index && amount.lower === amount.upper) return note("reference");
   return [amount.lower, amount.upper ?? Infinity].map((end) => formatNumber(end, digitsFor(amount))).join(" – ");
 }

@@ -12,8 +12,8 @@ const RESULT_KINDS = [
 ];
 
 /** A flag on the reference marks every result of its spectrum, so a result's own flags count for more. */
-function concern({ flags, detected, measured }) {
-  const flagged = flags.some((flag) => !flag.startsWith("reference ")) ? 8 : flags.length ? 4 : 0;
+function concern({ area, flags, detected, measured }) {
+  const flagged = area.flags.length ? 8 : flags.length ? 4 : 0;
   return flagged + detected + measured;
 }
 const flaggedFirst = allResults.map((result) => [concern(result), result.value ?? 0, result])
@@ -59,7 +59,7 @@ function spectraSection() {
   const columns = [
     nameColumn("Spectrum", (spectrum) => spectrum),
     ...countColumns,
-    numberColumn("Line width, Hz", (spectrum) => spectrum.width),
+    numberColumn("Line width, Hz", (spectrum) => spectrum.facts.line_width_hz),
     numberColumn("Noise sd", (spectrum) => spectrum.noise),
     { title: "Converged", key: ({ converged }) => Number(converged), cell: ({ converged }) => (converged ? "yes" : flagChips(["no"])) },
   ];
@@ -70,15 +70,14 @@ function spectraSection() {
 
 function metabolitesSection() {
   const rows = metabolites.map((metabolite) => {
-    const values = present(metabolite.results.map((result) => result.detected && result.value)).sort((a, b) => a - b);
-    const median = values.length ? (values[(values.length - 1) >> 1] + values[values.length >> 1]) / 2 : null;
-    return { ...metabolite, median, lower: values[0], upper: values.at(-1) };
+    const values = detectedValues(metabolite.results);
+    return { ...metabolite, median: medianOf(values), lower: values[0], upper: values.at(-1) };
   });
   const scale = decadeScale(rows.flatMap((row) => [row.lower, row.upper]));
   const columns = [
     nameColumn("Metabolite", (row) => row),
     ...countColumns,
-    { ...numberColumn(units.millimolar ? "Median, mM" : "Median area", (row) => row.median), hint: "Where it was detected" },
+    { ...numberColumn(`Median, ${units.label}`, (row) => row.median), hint: "Where it was detected" },
     { title: scale.heading, hint: "Lowest, median and highest, on a logarithmic scale", cell: (row) => scale.bar(row, row.median) },
   ];
   rows.sort((a, b) => b.median - a.median);

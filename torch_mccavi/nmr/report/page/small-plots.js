@@ -31,6 +31,10 @@ function drawCloseUp(context, width, height, curves, multiplet) {
   });
   drawMarker(context, across(multiplet.expected), ground, false);
   drawMarker(context, across(multiplet.position), ground, true);
+  drawPpmAxis(context, across, low, high, floor, width);
+}
+
+function drawPpmAxis(context, across, low, high, floor, width) {
   fillBox(context, COLOURS.rule, 0, floor, width, 1);
   const step = roundStep((high - low) / 5.4), margin = (high - low) * 0.08;
   for (const tick of ticksBetween(low + margin, high - margin, step)) {
@@ -50,10 +54,11 @@ function closeUpCard(curves, result, heading) {
     return el("a.plot", { href: `${result.target}/${index + 1}`, title },
       el("figure", null, canvas, el("figcaption", null, caption)));
   });
-  const unit = units.millimolar && result.value != null ? " mM" : "";
+  const unit = result.value != null ? units.suffix : "";
   return el(result.flags.length ? "div.card.flagged" : "div.card", null,
     el("div.bar", null, el("h3", null, heading)),
-    el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
+    el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result)),
+      result.probability < 0.995 && result.probability != null && note(`· probability ${result.probability.toFixed(2)}`)),
     el("div.cards", null, figures),
     result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))));
 }

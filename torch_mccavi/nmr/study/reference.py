@@ -1,4 +1,4 @@
-"""Concentrations in mM, from a compound of known concentration."""
+"""Concentrations in mM, from a signal of known concentration."""
 
 import math
 import re
@@ -8,9 +8,6 @@ from dataclasses import dataclass, replace
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.results import Concentration
 
-NOT_DETECTED = "reference not detected"
-FLAGGED = "reference flagged"
-
 _IN_MILLIMOLAR = {"": 1e3, "m": 1.0, "u": 1e-3, "μ": 1e-3, "n": 1e-6}
 _AMOUNT = re.compile(r"((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(?:([muμn]?)(?:m|mol/l))?")
 
@@ -19,6 +16,10 @@ _AMOUNT = re.compile(r"((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(?:([muμn]?)(?
 class Reference:
     name: str
     millimolar: float
+    is_eretic: bool = False
+    """Whether it is an electronic signal, which is integrated, and not a compound, which is fitted."""
+    ppm: float | None = None
+    """Where the user says that the electronic signal is."""
 
     @classmethod
     def parse(cls, text: str) -> "Reference":
@@ -27,7 +28,7 @@ class Reference:
         match = _AMOUNT.fullmatch(amount.strip().casefold())
         if not name.strip() or not match:
             raise InputError(
-                f"cannot read the reference {text!r}. Write NAME=AMOUNT, as in TSP=0.5mM; "
+                f"cannot read the reference {text!r}. Write ERETIC, or NAME=AMOUNT as in TSP=0.5mM; "
                 "the units are M, mM, uM and nM."
             )
         if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
@@ -37,24 +38,30 @@ class Reference:
             raise InputError(f"the amount in the reference {text!r} must be above 0")
         return cls(name.strip(), millimolar)
 
-    def measured(self, areas: Sequence[Concentration]) -> Concentration | None:
-        """The reference's own area, if it is clear enough of zero to divide by."""
-        own = next(area for area in areas if area.metabolite == self.name)
-        return own if own.detected and own.lower > 0 and own.mean > 0 else None
-
     def convert(self, areas: Sequence[Concentration]) -> list[Concentration]:
-        """The areas in mM. Their flags say only what is wrong with the reference."""
-        own = self.measured(areas)
-        if own is None:
-            nan = math.nan
-            return [replace(a, mean=nan, sd=nan, lower=nan, upper=nan, flags=(NOT_DETECTED,)) for a in areas]
-        amount, flags = self.millimolar, (FLAGGED,) if own.flags else ()
-        known = replace(own, mean=amount, sd=0.0, lower=amount, upper=amount)
-        return [replace(known if a is own else _ratio(a, own, amount), flags=flags) for a in areas]
+        """A compound's spectrum in mM. The flags say only what is wrong with the reference."""
+        own = next(area for area in areas if area.metabolite == self.name)
+        return relative_to(own, areas, self.millimolar, "reference")
+
+
+def relative_to(
+    divisor: Concentration | None, areas: Sequence[Concentration], amount: float, role: str
+) -> list[Concentration]:
+    """The areas on the scale where `divisor` is `amount`. Their flags are the divisor's, named by `role`."""
+    if divisor is None or not (divisor.detected and divisor.lower > 0 and divisor.mean > 0):
+        return missing(areas, f"{role} not detected")
+    flags = (f"{role} flagged",) if divisor.flags else ()
+    known = replace(divisor, mean=amount, sd=0.0, lower=amount, upper=amount)
+    return [replace(known if a is divisor else _ratio(a, divisor, amount), flags=flags) for a in areas]
+
+
+def missing(areas: Sequence[Concentration], flag: str) -> list[Concentration]:
+    nan = math.nan
+    return [replace(area, mean=nan, sd=nan, lower=nan, upper=nan, flags=(flag,)) for area in areas]
 
 
 def _ratio(area: Concentration, own: Concentration, amount: float) -> Concentration:
-    """Divide by the reference's area, taking the two errors as independent.
+    """Divide by another area, taking the two errors as independent.
 
     Each side of the interval adds the two relative errors in quadrature on the log scale, which keeps
     a lopsided interval lopsided and never goes below zero.

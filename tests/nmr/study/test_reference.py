@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torch_mccavi import InputError
 from torch_mccavi.nmr import Concentration
-from torch_mccavi.nmr.job.planning.reference import Reference
+from torch_mccavi.nmr.study.reference import Reference
 
 
 def summarised(name, draws, **changes):

@@ -1,0 +1,66 @@
+"""What the user should hear once the spectra are fitted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torch_mccavi.nmr.job.output.manifest import METABOANALYST
+from torch_mccavi.nmr.job.output.study import Study
+from torch_mccavi.nmr.study import metaboanalyst, quotients
+from torch_mccavi.nmr.study.matching import some_of
+
+_SOUGHT = {"auto": "TSP, DSS or glucose", "glucose": "glucose"}
+
+
+def closing_notices(study: Study) -> Iterator[str]:
+    yield from _of_whole_spectra(study)
+    yield from _of_units(study)
+    if study.manifest.study.sheet is not None:
+        yield from _of_the_study(study)
+
+
+def _of_whole_spectra(study: Study) -> Iterator[str]:
+    align, statuses = study.manifest.settings.align, study.fitted.values()
+    if align != "none" and (unaligned := [each.name for each in statuses if not each.aligned_on]):
+        sought = _SOUGHT.get(align, align.upper())
+        yield f"The ppm axis is used as it stands in {some_of(unaligned)}: there is no clear {sought} peak."
+    troubled: dict[str, list[str]] = {}
+    for status, facts in zip(statuses, study.overview.facts, strict=True):
+        for problem in facts.problems:
+            troubled.setdefault(problem, []).append(status.name)
+    for problem, names in troubled.items():
+        yield f"Every value of {some_of(names)} is flagged: {problem}."
+
+
+def _of_units(study: Study) -> Iterator[str]:
+    settings, reference = study.manifest.study, study.manifest.settings.reference
+    explanations = {
+        "gain not recorded": "The corrected areas are left empty in {}: gain or scans are not recorded.",
+        "creatinine not detected": f"Normalised values are left empty in {{}}: {settings.creatinine} is not "
+        "detected.",
+        "too few compounds for a quotient": "Normalised values are left empty in {}: fewer than "
+        f"{quotients.LEAST_COMPOUNDS} of the study's usual compounds are detected.",
+        "reference not detected": "mM is left empty in {}: the reference, "
+        f"{reference.name if reference else ''}, is not detected.",
+    }
+    lacking: dict[str, list[str]] = {}
+    for spectrum in study if study.units else ():
+        for flag in {flag for amounts in spectrum.amounts for flag in amounts[0].flags} & explanations.keys():
+            lacking.setdefault(flag, []).append(spectrum.status.name)
+    for flag, names in sorted(lacking.items()):
+        yield explanations[flag].replace("{}", some_of(names), 1)
+
+
+def _of_the_study(study: Study) -> Iterator[str]:
+    overview, statuses = study.overview, study.fitted.values()
+    reasons = zip(statuses, overview.outliers, strict=True)
+    if outlying := [f"{status.name} ({', '.join(own)})" for status, own in reasons if own]:
+        yield f"These spectra stand apart from the others: {some_of(outlying)}. They stay in every table."
+    if note := metaboanalyst.group_note(metaboanalyst.group_labels([each.sample for each in statuses])):
+        yield note
+    measured = np.isfinite(overview.values[:, study.varying])
+    if flagged := int(overview.flagged[:, study.varying][measured].sum()):
+        yield (
+            f"{METABOANALYST} cannot show flags, and {flagged:,} of the {measured.sum():,} detected values "
+            "have one. Check in the report any compound that you draw a conclusion from."
+        )

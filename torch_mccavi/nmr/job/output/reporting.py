@@ -1,0 +1,45 @@
+"""Hand a stored run to the report."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from torch_mccavi.nmr.job.output.study import Study
+from torch_mccavi.nmr.report.html import write_report
+from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
+
+_STANDARDS = {"TSP": "TSP at 0 ppm", "DSS": "DSS at 0 ppm", "glucose": "the anomeric doublet of glucose"}
+
+
+def report_on(study: Study, path: Path) -> None:
+    manifest = study.manifest
+    standards = Counter(each.aligned_on for each in study.fitted.values() if each.aligned_on)
+    info = ReportInfo(
+        spectra=len(study.fitted),
+        title=Path(manifest.input).name,
+        settings=manifest.settings.model,
+        seed=manifest.seed,
+        versions=manifest.versions,
+        failures=list(manifest.failures.items()),
+        notices=manifest.notices,
+        library=manifest.library,
+        aligned_on=" or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common()),
+        reference=manifest.settings.reference,
+        study=manifest.study,
+        repeatability=study.repeatability(),
+    )
+    write_report(path, fits=_spectra(study), info=info)
+
+
+def _spectra(study: Study) -> Iterator[ReportedSpectrum]:
+    overview = study.overview
+    for each, facts, reasons in zip(study, overview.facts, overview.outliers, strict=True):
+        yield ReportedSpectrum(
+            fit=each.record.fit,
+            amounts=each.amounts,
+            sample=each.status.sample,
+            acquisition=each.status.acquisition,
+            processing=each.record.processing,
+            facts=asdict(facts) | {"outlier": reasons},
+        )

@@ -1,0 +1,167 @@
+"""A stored run as a study: each spectrum's values in every unit, and what is known across the spectra."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io import FidProcessing
+from torch_mccavi.nmr.job.output.manifest import SpectrumStatus
+from torch_mccavi.nmr.job.output.records import Record
+from torch_mccavi.nmr.job.output.store import Store
+from torch_mccavi.nmr.library import same_metabolite
+from torch_mccavi.nmr.report.layout import line_width
+from torch_mccavi.nmr.results import Concentration
+from torch_mccavi.nmr.study import quality
+from torch_mccavi.nmr.study.pooling import response
+from torch_mccavi.nmr.study.quotients import quotient, typical_profile
+from torch_mccavi.nmr.study.units import AREA, Scaling, before_normalising, detected_values, normalised
+
+_STANDARDS = ("TSP", "DSS")
+
+
+@dataclass(frozen=True, slots=True)
+class SpectrumFacts:
+    """What the fit found of a whole spectrum. NaN is not known. The names are columns of samples.csv."""
+
+    mhz: float = math.nan
+    line_width_hz: float = math.nan
+    signal_to_noise: float = math.nan
+    offset_ppm: float = math.nan
+    offset_sd_ppm: float = math.nan
+    ph: float = math.nan
+    explained: float = math.nan
+    eretic_area: float = math.nan
+    quotient: float = math.nan
+    processing: str = ""
+    problems: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Converted:
+    status: SpectrumStatus
+    record: Record
+    amounts: list[list[Concentration]]
+    """In each of the run's units."""
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """A few numbers for each fitted spectrum, in order."""
+
+    facts: list[SpectrumFacts]
+    values: Array
+    """Spectra by metabolites in the final unit, with NaN for what is not detected."""
+    flagged: Array
+    outliers: list[tuple[str, ...]]
+
+
+class Study:
+    """It reads the records one at a time, and keeps none."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.manifest = manifest = store.manifest
+        self.fitted = {index: each for index, each in enumerate(manifest.spectra) if each.status == "fitted"}
+        self.units = manifest.units
+        self.final_unit = (AREA, *self.units)[-1]
+        self.metabolites = manifest.settings.metabolites
+        self._is_own = np.array(
+            [not any(same_metabolite(name, standard) for standard in _STANDARDS) for name in self.metabolites]
+        )
+
+    def __iter__(self) -> Iterator[Converted]:
+        for index, status in self.fitted.items():
+            record = self._store.load(index)
+            areas, amounts = record.fit.concentrations, self._unnormalised(status, record)
+            if (study := self.manifest.study).normalise:
+                own = quotient(self._logs(areas), self._profile) if study.normalise == "pqn" else None
+                amounts.append(normalised(areas, own, study))
+            yield Converted(status, record, amounts)
+
+    @property
+    def varying(self) -> list[int]:
+        """The metabolites that tell of the sample: not the standards, nor what the final unit divides by."""
+        study, reference = self.manifest.study, self.manifest.settings.reference
+        divisor = study.creatinine if study.normalise else reference and reference.name
+        return [
+            index for index, name in enumerate(self.metabolites) if self._is_own[index] and name != divisor
+        ]
+
+    @cached_property
+    def overview(self) -> Overview:
+        shape = len(self.fitted), len(self.metabolites)
+        facts, logs, values, flagged = [], np.empty(shape), np.empty(shape), np.empty(shape)
+        for row, each in enumerate(self):
+            areas = each.record.fit.concentrations
+            final = (areas, *each.amounts)[-1]
+            facts.append(self._facts(each))
+            logs[row], values[row] = self._logs(areas), detected_values(final)
+            flagged[row] = [bool(a.flags or b.flags) for a, b in zip(areas, final, strict=True)]
+        samples = [status.sample for status in self.fitted.values()]
+        outliers = quality.outliers(
+            width=np.array([each.line_width_hz for each in facts]),
+            signal_to_noise=np.array([each.signal_to_noise for each in facts]),
+            explained=np.array([each.explained for each in facts]),
+            ph=np.array([each.ph for each in facts]),
+            distance=quality.profile_distances(logs, [each.group for each in samples])
+            if facts
+            else logs[:, 0],
+            is_qc=np.array([each.is_qc for each in samples]),
+        )
+        return Overview(facts, values, flagged, outliers)
+
+    def repeatability(self) -> list[quality.Repeatability]:
+        labels = [status.sample.replicate_of for status in self.fitted.values()]
+        varying = self.varying
+        names = [self.metabolites[index] for index in varying]
+        return list(quality.repeatability(self.overview.values[:, varying], labels, names))
+
+    @cached_property
+    def _profile(self) -> Array:
+        """The typical spectrum, in the unit that normalised values keep."""
+        logs = np.empty((len(self.fitted), len(self.metabolites)))
+        for row, (index, status) in enumerate(self.fitted.items()):
+            record = self._store.load(index)
+            logs[row] = self._logs((record.fit.concentrations, *self._unnormalised(status, record))[-1])
+        return typical_profile(logs)
+
+    def _logs(self, amounts: Sequence[Concentration]) -> Array:
+        return np.where(self._is_own, np.log(detected_values(amounts)), np.nan)
+
+    def _unnormalised(self, status: SpectrumStatus, record: Record) -> list[list[Concentration]]:
+        scaling = Scaling(
+            response=response(status.acquisition),
+            dilution=status.sample.dilution,
+            eretic=record.eretic,
+            eretic_millimolar=status.eretic_millimolar,
+        )
+        manifest = self.manifest
+        return before_normalising(
+            record.fit.concentrations, scaling, manifest.settings.reference, manifest.study
+        )
+
+    def _facts(self, spectrum: Converted) -> SpectrumFacts:
+        record, fit = spectrum.record, spectrum.record.fit
+        own = None
+        if self.manifest.study.normalise == "pqn":
+            own = quotient(self._logs((fit.concentrations, *spectrum.amounts)[-2]), self._profile)
+        return SpectrumFacts(
+            mhz=record.mhz or math.nan,
+            line_width_hz=line_width(fit),
+            signal_to_noise=float(fit.data.max() / fit.noise_sd),
+            offset_ppm=record.axis.ppm,
+            explained=fit.explained,
+            eretic_area=record.eretic.mean if record.eretic else math.nan,
+            quotient=own.value if own else math.nan,
+            processing=_in_words(record.processing) if record.processing else "",
+            problems=record.flags,
+        )
+
+
+def _in_words(processing: FidProcessing) -> str:
+    angles = f"phases {processing.zero_order:z.1f}° and {processing.first_order:z.1f}°"
+    return "; ".join(filter(None, (*processing.steps, angles, processing.doubt)))

@@ -1,0 +1,117 @@
+"""The units of a run beyond area per proton. Each adds five columns and a wide table."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.results import Concentration
+from torch_mccavi.nmr.study.quotients import Quotient
+from torch_mccavi.nmr.study.reference import Reference, missing, relative_to
+
+_MMOL_PER_MOL = 1000.0
+
+
+@dataclass(frozen=True)
+class Unit:
+    suffix: str
+    """Of its columns and its table."""
+    label: str
+    symbol: str
+    """Short, for a heading."""
+
+
+AREA = Unit("", "Area per proton", "Area/proton")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudySettings:
+    """What is done with the areas. None of it changes a fit."""
+
+    sheet: str | None = None
+    """The sample sheet's name."""
+    correct_gain: bool = False
+    diluted: bool = False
+    normalise: Literal["creatinine", "pqn"] | None = None
+    creatinine: str | None = None
+    """Its name in the results."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaling:
+    """What is known of one spectrum that scales all its areas."""
+
+    response: float | None = None
+    """Receiver gain times scans."""
+    dilution: float | None = None
+    eretic: Concentration | None = None
+    eretic_millimolar: float | None = None
+
+
+def units_of(reference: Reference | None, study: StudySettings) -> list[Unit]:
+    """In the order of their columns. The last is the most finished."""
+    units = [Unit("corrected", "Area per scan at unit gain", "Corrected area")] if study.correct_gain else []
+    if reference:
+        units.append(Unit("mM", "mM in the tube" if study.diluted else "mM", "mM"))
+    if study.diluted and reference:
+        units.append(Unit("undiluted_mM", "mM in the undiluted sample", "mM, undiluted"))
+    elif study.diluted:
+        units.append(Unit("undiluted", "Area in the undiluted sample", "Area, undiluted"))
+    if study.normalise == "creatinine":
+        units.append(Unit("normalised", "mmol per mol of creatinine", "mmol/mol"))
+    elif study.normalise == "pqn":
+        base = "mM" if reference else "Area"
+        units.append(Unit("normalised", f"{base}, quotient-normalised", f"{base}, PQN"))
+    return units
+
+
+def before_normalising(
+    areas: Sequence[Concentration], scaling: Scaling, reference: Reference | None, study: StudySettings
+) -> list[list[Concentration]]:
+    """The areas in each of `units_of` but the normalised one. Flags say what is wrong with the conversion."""
+    bare = [replace(area, flags=()) for area in areas]
+    converted = []
+    if study.correct_gain:
+        converted.append(_divided(bare, scaling.response, "gain not recorded"))
+    if reference and reference.is_eretic:
+        amount = scaling.eretic_millimolar or reference.millimolar
+        converted.append(relative_to(scaling.eretic, areas, amount, "reference"))
+    elif reference:
+        converted.append(reference.convert(areas))
+    if study.diluted:
+        converted.append(_divided((converted or [bare])[-1], scaling.dilution, "dilution not given"))
+    return converted
+
+
+def normalised(
+    areas: Sequence[Concentration], quotient: Quotient | None, study: StudySettings
+) -> list[Concentration]:
+    """Straight from the areas: the reference and the dilution cancel, and so do their errors.
+
+    `quotient` is that of these areas over the study's typical profile.
+    """
+    if study.normalise == "creatinine":
+        creatinine = next(area for area in areas if area.metabolite == study.creatinine)
+        return relative_to(creatinine, areas, _MMOL_PER_MOL, "creatinine")
+    if quotient is None:
+        return missing(areas, "too few compounds for a quotient")
+    value, log_sd = quotient.value, quotient.log_sd
+    reach = math.exp(1.96 * log_sd)
+    divisor = Concentration("", value, value * log_sd, value / reach, value * reach, True)
+    return relative_to(divisor, areas, 1.0, "quotient")
+
+
+def detected_values(amounts: Sequence[Concentration]) -> Array:
+    """The means, with NaN for what is not a measurement."""
+    return np.array([each.mean if each.detected and each.mean > 0 else np.nan for each in amounts])
+
+
+def _divided(amounts: Sequence[Concentration], by: float | None, flag: str) -> list[Concentration]:
+    if by is None:
+        return missing(amounts, flag)
+    return [
+        replace(a, mean=a.mean / by, sd=a.sd / by, lower=a.lower / by, upper=a.upper / by) for a in amounts
+    ]
