@@ -46,6 +46,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--samples", "SHEET", str, "a CSV or xlsx of sample names, groups, dilutions, QCs and replicates"),
     ),
     "how to fit": (
+        ("--positions", "FILE", str, "fix assignments: a table of spectrum, metabolite, expected_ppm, ppm"),
         ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
         ("--seed", "N", int, "the run's random seed (default: 0, or BATMAN's randSeed)"),
         ("--config", "FILE", str, "a TOML file of these options and of [model] settings; flags come first"),

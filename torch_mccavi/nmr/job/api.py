@@ -54,6 +54,7 @@ def fit(
     dilution: float | str | None = None,
     normalise: str | None = None,
     correct_gain: bool | None = None,
+    positions: StrPath | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -75,7 +76,12 @@ def fit(
         **{"method": method, "backend": backend, "device": device, "model": settings, "jobs": jobs},
         **{"scheduler": scheduler if client is None else None, "batch_size": batch_size},
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
-        **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
+        **{
+            "dilution": dilution,
+            "normalise": normalise,
+            "correct_gain": correct_gain,
+            "positions": positions,
+        },
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):

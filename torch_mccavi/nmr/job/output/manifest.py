@@ -15,7 +15,7 @@ from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
-from torch_mccavi.nmr.job.planning.plan import Plan, spectrum_seed
+from torch_mccavi.nmr.job.planning.plan import FixedPosition, Plan, spectrum_seed
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.study.matching import some_of
 from torch_mccavi.nmr.study.quality import replicate_sets
@@ -53,6 +53,7 @@ class SpectrumStatus:
     acquisition: Acquisition = field(default_factory=Acquisition)
     sample: Sample = field(default_factory=Sample)
     eretic_millimolar: float | None = None
+    positions: tuple[FixedPosition, ...] = ()
 
     def mark_fitted(self, record: Record) -> None:
         self.status, self.error = "fitted", None
@@ -133,6 +134,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
             acquisition=each.acquisition,
             sample=plan.samples[each.name],
             eretic_millimolar=plan.eretics[each.name].millimolar if plan.eretics else None,
+            positions=plan.positions.get(each.name, ()),
         )
         for each in plan.sources
     )

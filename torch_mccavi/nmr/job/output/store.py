@@ -81,6 +81,10 @@ class FolderStore:
             raise InputError(f"{path}: holds {record.fit.name!r}, so it belongs to another run")
         return record
 
+    def discard(self, indices: Iterable[int]) -> None:
+        """Have these spectra fitted again."""
+        _remove(map(self._record_path, indices))
+
     def find_saved(self, *, need_curves: bool) -> None:
         """Mark the spectra whose results are here and whole. run.json is not rewritten for each."""
         for index, entry in enumerate(self.manifest.spectra):
@@ -158,6 +162,8 @@ def open_folder(
                 path.unlink()
         if earlier and resumed:
             manifest.seconds = earlier.manifest.seconds
+            pairs = enumerate(zip(earlier.manifest.spectra, manifest.spectra, strict=True))
+            store.discard(index for index, (old, new) in pairs if old.positions != new.positions)
             store.find_saved(need_curves=True)
             _remove(set(earlier.summary_paths()) - set(store.summary_paths()))
         elif earlier:

@@ -18,6 +18,7 @@ from torch_mccavi.nmr.io import (
 from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.positions import with_positions
 from torch_mccavi.nmr.job.planning.samples import with_eretic, with_study
 from torch_mccavi.nmr.library import same_metabolite, select_metabolites, split_names
 from torch_mccavi.nmr.regions import is_visible, parse_regions
@@ -42,11 +43,12 @@ def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabol
         plan = _with_reference(plan, Reference.parse(options.reference), options, folder)
     if options.normalise == "creatinine":
         plan = _with_creatinine(plan, options, folder)
-    return replace(
+    plan = replace(
         with_study(plan, options),
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
+    return plan if options.positions is None else with_positions(plan, Path(options.positions).expanduser())
 
 
 def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -> Path | None:

@@ -20,7 +20,7 @@ MAX_JOBS = 1_024
 MAX_BATCH = 65_536
 
 _MODEL_FLAGS = ("method", "backend", "device")
-_FILE_OPTIONS = ("library", "samples")
+_FILE_OPTIONS = ("library", "samples", "positions")
 _WHY_NOT_BBVI = (
     "BBVI does not apply to the NMR model. It needs a variational family with a density that can be "
     "evaluated and differentiated, and here the wavelet coefficients must keep their signal above a lower "
@@ -51,6 +51,7 @@ class Options:
     dilution: str | float | None = None
     normalise: Literal["creatinine", "pqn"] | None = None
     correct_gain: bool = False
+    positions: str | None = None
     fid: FidSettings = field(default_factory=FidSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
 

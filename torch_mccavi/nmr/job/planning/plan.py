@@ -8,18 +8,30 @@ from dataclasses import dataclass, field, replace
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
+from torch_mccavi.nmr.regions import default_regions, merge_regions
 from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
 from torch_mccavi.nmr.study.units import StudySettings
 
 DOUBTFUL_PHASING = "doubtful phasing"
+# The play that is left to a multiplet placed by hand: about a line width, for reading it off a plot.
+_FIXED_WITHIN_PPM = 0.003
 
 
 def spectrum_seed(run_seed: int, name: str) -> int:
     """A 31-bit seed that depends on neither the spectrum's place in the run nor the other spectra."""
     digest = hashlib.sha256(f"{run_seed}:{name}".encode(errors="surrogatepass")).digest()
     return int.from_bytes(digest[:4], "big") >> 1
+
+
+@dataclass(frozen=True)
+class FixedPosition:
+    metabolite: str
+    multiplet: int
+    """Its place among the metabolite's multiplets."""
+    ppm: float
+    """On the aligned axis."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +46,7 @@ class LoadedSpectrum:
     reference: str | None
     seed: int
     origin: str
+    positions: tuple[FixedPosition, ...]
 
     def prepare(self) -> tuple[FitTask, AxisShift]:
         task, axis = prepare_task(
@@ -47,7 +60,21 @@ class LoadedSpectrum:
         )
         if self.processing and self.processing.doubtful:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
+        for fixed in self.positions:
+            task = self._with_fixed(task, fixed)
         return task, axis
+
+    def _with_fixed(self, task: FitTask, fixed: FixedPosition) -> FitTask:
+        old = next(each for each in task.metabolites if each.name == fixed.metabolite)
+        multiplets = list(old.multiplets)
+        placed = replace(multiplets[fixed.multiplet], position=fixed.ppm, max_shift=_FIXED_WITHIN_PPM)
+        multiplets[fixed.multiplet] = placed
+        new, regions = replace(old, multiplets=tuple(multiplets)), task.regions
+        if self.regions is None:
+            around = default_regions([replace(old, multiplets=(placed,))], task.spectrum)
+            regions = merge_regions([*regions, *around])
+        metabolites = tuple(new if each is old else each for each in task.metabolites)
+        return replace(task, metabolites=metabolites, regions=regions)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,8 +94,9 @@ class Plan:
     processes: int | None = None
     reference: Reference | None = None
     eretics: Mapping[str, ExpectedEretic] = field(default_factory=dict)
-    """By the spectrum's name, like `samples`."""
+    """By the spectrum's name, like `samples` and `positions`."""
     samples: Mapping[str, Sample] = field(default_factory=dict)
+    positions: Mapping[str, tuple[FixedPosition, ...]] = field(default_factory=dict)
     study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
 
@@ -87,6 +115,7 @@ class Plan:
             reference=self.reference.name if self.reference else None,
             seed=spectrum_seed(self.seed, source.name),
             origin=source.origin,
+            positions=self.positions.get(source.name, ()),
         )
 
     def prepare(self, index: int) -> tuple[FitTask, AxisShift]:

@@ -7,7 +7,7 @@ const studyState = { spectra: {}, replicates: {}, groups: {} };
 const groupOf = ({ sample }) => sample.group || (sample.is_qc ? "QC" : "");
 const groups = [...new Set(spectra.map(groupOf))].filter(Boolean).sort(textOrder);
 const asPercent = (share) => (share == null ? "–" : `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`);
-const fixed = (digits) => (value) => value?.toFixed(digits) ?? "–";
+const fixed = (digits) => (value) => value?.toFixed(digits).replace(/^-(?=[0.]+$)/, "") ?? "–";
 const textColumn = (title, key) => ({ title, key: (row) => key(row) || null, cell: key });
 
 /** The title, the key in samples.csv and the format of each number about a whole spectrum. */
@@ -67,7 +67,7 @@ function replicatesSection() {
   const rows = [...byName.values()].filter(({ sets }) => [...sets.values()].some(({ detected }) => detected)).map((row) => {
     const own = [...row.sets.values()], total = (key) => own.reduce((sum, set) => sum + set[key], 0);
     return { ...row, cv: medianOf(present(own.map(({ cv }) => cv))), found: total("detected") / total("count") };
-  }).sort((a, b) => (a.cv ?? Infinity) - (b.cv ?? Infinity));
+  }).sort((a, b) => b.found - a.found || (a.cv ?? Infinity) - (b.cv ?? Infinity));
   const marked = (cv) => (cv > HIGH_CV ? flagChips([asPercent(cv)]) : asPercent(cv));
   const setColumn = ([set, size]) => ({
     ...numberColumn(`${set} (${size})`, (row) => row.sets.get(set).cv),
