@@ -105,7 +105,7 @@ def _match(
 def _one_spelling(labels: list[str]) -> list[str]:
     """Control and control are one group, under its first spelling."""
     first: dict[str, str] = {}
-    return [first.setdefault(fold(label), label) for label in labels]
+    return [first.setdefault(fold(label).rstrip("."), label) for label in labels]
 
 
 def _is_qc(cells: dict[str, str], place: str) -> bool:
