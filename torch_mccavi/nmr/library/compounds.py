@@ -1,5 +1,6 @@
 """A compound as the library describes it: spins, their couplings, and how they titrate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -55,6 +56,8 @@ class Coupling:
     second: str
     """A spin's name, or one of `NUCLEI`, which may bear a suffix as in "31P-b"."""
     hz: float
+    protonation: tuple[float, ...] = ()
+    """Its change in Hz when each of the compound's acids takes up a proton."""
 
 
 def nucleus(name: str) -> str | None:
@@ -88,13 +91,16 @@ class Compound:
     @cached_property
     def coupling_matrix(self) -> Array:
         """Couplings in Hz: a row for each spin, and a column for each spin and then each of `nuclei`."""
-        size = len(self.spins)
+        return self.as_matrix([each.hz for each in self.couplings])
+
+    def as_matrix(self, values: Sequence[float]) -> Array:
+        """Lay out one value for each of `couplings` as in `coupling_matrix`."""
         names = [*(spin.name for spin in self.spins), *self.nuclei]
         matrix = np.zeros((len(names), len(names)))
-        for each in self.couplings:
+        for each, value in zip(self.couplings, values, strict=True):
             first, second = names.index(each.first), names.index(each.second)
-            matrix[first, second] = matrix[second, first] = each.hz
-        return matrix[:size]
+            matrix[first, second] = matrix[second, first] = value
+        return matrix[: len(self.spins)]
 
     @cached_property
     def nuclei(self) -> tuple[str, ...]:
@@ -107,9 +113,19 @@ class Compound:
 
     def titration(self, ph: ArrayLike) -> Array:
         """How far each spin (rows) lies from its listed position at each pH (columns), in ppm."""
+        return self._protonation @ self._protonated(ph)
+
+    def coupling_titration(self, ph: float) -> Array:
+        """How far each of `couplings` is from its listed value at this pH, in Hz."""
+        protonated = self._protonated(ph)[:, 0]
+        return np.array(
+            [each.protonation @ protonated if each.protonation else 0.0 for each in self.couplings]
+        )
+
+    def _protonated(self, ph: ArrayLike) -> Array:
+        """The share of each acid that is protonated, less that at the reference pH."""
         pka = np.array(self.pka)[:, None]
-        protonated = 1 / (1 + 10 ** (np.atleast_1d(ph) - pka)) - 1 / (1 + 10 ** (REFERENCE_PH - pka))
-        return self._protonation @ protonated
+        return 1 / (1 + 10 ** (np.atleast_1d(ph) - pka)) - 1 / (1 + 10 ** (REFERENCE_PH - pka))
 
     @cached_property
     def _protonation(self) -> Array:

@@ -63,11 +63,14 @@ def _groups(compound: Compound, mhz: int) -> tuple[Group, ...]:
 
 
 @lru_cache(maxsize=8_192)
-def patterns(compound: Compound, mhz: float, ppm: tuple[float, ...]) -> tuple[Pattern, ...]:
-    """The lines of each of `groups`, with the spins at `ppm`."""
-    shifts = np.array(ppm) * mhz
+def patterns(
+    compound: Compound, mhz: float, ppm: tuple[float, ...], couplings_hz: tuple[float, ...]
+) -> tuple[Pattern, ...]:
+    """The lines of each of `groups`, with the spins at `ppm` and these values for `compound.couplings`."""
+    shifts, couplings = np.array(ppm) * mhz, compound.as_matrix(couplings_hz)[None]
     simulated = [
-        system_transitions(compound, system, _probed(compound, system, shifts)) for system in compound.systems
+        system_transitions(compound, system, _probed(compound, system, shifts), couplings)
+        for system in compound.systems
     ]
     return tuple(_pattern(compound, group, shifts, simulated) for group in groups(compound, mhz))
 

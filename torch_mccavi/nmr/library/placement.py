@@ -18,12 +18,13 @@ NOMINAL_MHZ = 600.0
 _SCALES = ("TSP", "DSS", "glucose")
 _LIMIT_WITHOUT_PANEL = 0.02
 """The listed limits hold for urine, serum and media. Without a panel the sample could be anything."""
-_BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.9)}
-"""The pH of buffered samples. Urine pulls its buffer down, and serum turns alkaline as it loses CO2."""
+_BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
+"""The pH of buffered samples. Urine is acidic, and pulls its buffer down."""
 _PH_SDS = 3.0
 _PATTERN_PH_STEP = 0.2
+_PATTERN_HZ_STEP = 0.1
 _PATTERN_PPM_STEP = 0.003
-"""Patterns are simulated for a rounded pH and rounded titration shifts, so that spectra can share them."""
+"""Patterns are simulated for a rounded pH and its rounded effects, so that spectra can share them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +110,7 @@ def place(
     positions = (layout.positions + moved).round(5).tolist()
     limits = (layout.limits + doubt).round(5).tolist()
     rounded_ph = REFERENCE_PH if ph is None else round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
+    lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"))
     multiplets = tuple(
         Multiplet(
             positions[index],
@@ -119,7 +121,7 @@ def place(
             extra_width_hz=layout.widths[index],
             slopes=pattern.slopes,
         )
-        for index, pattern in enumerate(patterns(compound, mhz, _spin_shifts(compound, rounded_ph)))
+        for index, pattern in enumerate(lines)
     )
     return PlacedCompound(name, multiplets, compound, in_panel, mhz, standard)
 
@@ -129,15 +131,17 @@ def _lists(name: str, metabolites: Iterable[Metabolite]) -> bool:
 
 
 @lru_cache(maxsize=8_192)
-def _spin_shifts(compound: Compound, ph: float) -> tuple[float, ...]:
+def _parameters(compound: Compound, ph: float, in_serum: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The shifts and couplings from which the patterns are simulated."""
     moved = compound.titration(ph)[:, 0]
     # Only differences shape a pattern, so each system is rounded from its first spin.
     for system in compound.systems:
         moved[list(system)] -= moved[system[0]]
-    steps = np.round(moved / _PATTERN_PPM_STEP).tolist()
-    return tuple(
-        spin.ppm + step * _PATTERN_PPM_STEP for spin, step in zip(compound.spins, steps, strict=True)
-    )
+    listed = np.array([spin.position("glucose" if in_serum else "TSP") for spin in compound.spins])
+    shifts = listed + np.round(moved / _PATTERN_PPM_STEP) * _PATTERN_PPM_STEP
+    changes = np.round(compound.coupling_titration(ph) / _PATTERN_HZ_STEP) * _PATTERN_HZ_STEP
+    couplings = changes + [each.hz for each in compound.couplings]
+    return tuple(shifts.tolist()), tuple(couplings.tolist())
 
 
 @lru_cache(maxsize=4_096)

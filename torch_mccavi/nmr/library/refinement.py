@@ -226,9 +226,10 @@ def _refined(
         )
         for index, spin in enumerate(compound.spins)
     )
+    hz = state.couplings[ties.of_coupling] - compound.coupling_titration(ph)
     couplings = tuple(
-        replace(each, hz=round(float(state.couplings[tie]), 2) or 0.01)
-        for each, tie in zip(compound.couplings, ties.of_coupling, strict=True)
+        replace(each, hz=round(float(value), 2) or 0.01)
+        for each, value in zip(compound.couplings, hz, strict=True)
     )
     fields = tuple(sorted({int(round(each.mhz, -1)) for each in pure}))
     return replace(compound, spins=spins, couplings=couplings, fitted=fields)

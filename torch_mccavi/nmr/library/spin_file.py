@@ -94,7 +94,7 @@ def _compound(name: str, value: Any, where: str) -> Compound:
         place = f"{where}: spin {label}"
         keywords = _keywords(entry, place)
         for other, hz in _table(keywords.pop("j", {}), f"{place}: j").items():
-            couplings.append(Coupling(label, other, _number(hz, f"{place}: j to {other}")))
+            couplings.append(_coupling(label, other, hz, header, f"{place}: j to {other}"))
         spins.append(_spin(label, keywords, header, forms, place))
     compound = Compound(
         name, tuple(spins), _checked(couplings, spins, where), tuple(forms.items()), **vars(header)
@@ -121,6 +121,15 @@ def _spin(label: str, table: dict[str, Any], header: _Header, forms: dict[str, f
     return spin
 
 
+def _coupling(first: str, second: str, value: Any, header: _Header, where: str) -> Coupling:
+    numbers = [_number(item, where) for item in (value if isinstance(value, list) else [value])]
+    if len(numbers) not in (1, 1 + len(header.pka)):
+        raise InputError(f"{where}: give Hz, or a list of Hz and its change on protonation for each pka")
+    if max(map(abs, numbers)) > _LARGEST_COUPLING_HZ:
+        raise InputError(f"{where}: must be at most {_LARGEST_COUPLING_HZ} Hz, not {value}")
+    return Coupling(first, second, numbers[0], tuple(numbers[1:]))
+
+
 def _checked(couplings: list[Coupling], spins: list[Spin], where: str) -> tuple[Coupling, ...]:
     forms = {spin.name: spin.form for spin in spins}
     pairs: dict[frozenset[str], Coupling] = {}
@@ -133,8 +142,6 @@ def _checked(couplings: list[Coupling], spins: list[Spin], where: str) -> tuple[
             raise InputError(f"{place}: couplings among equivalent protons do not show. Leave it out.")
         if forms.get(each.second, forms[each.first]) != forms[each.first]:
             raise InputError(f"{place}: the two belong to different forms")
-        if abs(each.hz) > _LARGEST_COUPLING_HZ:
-            raise InputError(f"{place}: must be at most {_LARGEST_COUPLING_HZ} Hz, not {each.hz}")
         earlier = pairs.setdefault(frozenset((each.first, each.second)), each)
         if earlier.hz != each.hz:
             raise InputError(f"{place}: is {each.hz} Hz here, but {earlier.hz} Hz at {earlier.first}")
@@ -198,8 +205,10 @@ def _format_compound(compound: Compound) -> str:
             for field in fields(Spin)[1:]
             if getattr(spin, field.name) != field.default
         }
-        if couplings := {each.second: each.hz for each in compound.couplings if each.first == spin.name}:
-            table["j"] = couplings
+        if own := [each for each in compound.couplings if each.first == spin.name]:
+            table["j"] = {
+                each.second: [each.hz, *each.protonation] if each.protonation else each.hz for each in own
+            }
         lines.append(f"{_key(spin.name)} = {_value(table)}")
     return "\n".join(lines)
 
