@@ -46,7 +46,7 @@ def open_spectra(
     """Find the spectra in a file, a folder or a zip, or in a list of those and of `Spectrum` objects.
 
     `mhz` serves the inputs that do not record their frequency. A FID is processed where there is no
-    processed spectrum, and with `from_fid` always. A fault that concerns one spectrum of many is raised
+    processed spectrum, and with `from_fid` wherever there is one. A fault that concerns one spectrum of many is raised
     only by that spectrum's `load`.
     """
     if mhz is not None:
@@ -72,19 +72,26 @@ def open_spectra(
     if len(sources) == 1 and isinstance(sources[0].read, Unreadable) and located[0][0]:
         raise InputError(sources[0].read.message)
     jcamp.warn_of_mixed_scales(sources)
-    _warn_of_mixed_processing(sources)
+    _warn_of_mixed_processing(sources, from_fid)
     return sources
 
 
-def _warn_of_mixed_processing(sources: list[SpectrumSource]) -> None:
+def _warn_of_mixed_processing(sources: list[SpectrumSource], from_fid: bool) -> None:
     fids = [source for source in sources if source.is_fid]
-    if fids and any(not (source.is_fid or isinstance(source.read, Unreadable)) for source in sources):
+    processed = [source for source in sources if not (source.is_fid or isinstance(source.read, Unreadable))]
+    if processed and from_fid:
         message = (
-            f"{len(fids)} of the {len(sources)} spectra, such as {fids[0].name}, are made from their FID, "
-            "and the others were processed elsewhere, so their intensities may be on different scales. "
-            "Compare them through --reference, or treat all alike with --from-fid."
+            f"There is no FID for {len(processed)} of the {len(sources)} spectra, such as "
+            f"{processed[0].name}: those are read as they were processed."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+    elif processed and fids:
+        message = (
+            f"Only a FID is there for {len(fids)} of the {len(sources)} spectra, such as {fids[0].name}. "
+            "Those are processed here, and may differ from the others in line width, baseline and scale."
+        )
+    else:
+        return
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _open_path(path: Path, request: Request) -> list[Located]:
@@ -96,21 +103,14 @@ def _open_path(path: Path, request: Request) -> list[Located]:
     if path.is_dir() and not is_batman_folder(path):
         return _open_collection(list_folder(path) + _experiment_above(path), path, request)
     if path.is_dir():
-        _refuse_from_fid(path, request)
         sources = open_batman_spectra(path, request.mhz)
     elif file.suffix == ".zip":
         return _open_collection(list_zip(path), path, request)
     elif file.suffix in _OPENERS or jcamp.is_jcamp(file):
         sources = _OPENERS.get(file.suffix, jcamp.open_jcamp)(file, request)
     else:
-        _refuse_from_fid(path, request)
         sources = open_table(path, request.mhz)
     return [(file.parts, source) for source in sources]
-
-
-def _refuse_from_fid(table: Path, request: Request) -> None:
-    if request.from_fid:
-        raise InputError(Unreadable.without_fid(str(table)).message)
 
 
 def _experiment_above(folder: Path) -> list[InputFile]:
@@ -137,7 +137,6 @@ def _open_collection(files: list[InputFile], path: Path, request: Request) -> li
         message = f"{with_axis} is not read: tables are passed over beside an instrument's files."
         warnings.warn(message, InputWarning, stacklevel=2)
     elif with_axis or (len(tables) == 1 and not located):
-        _refuse_from_fid(path, request)
         located += _open_tables(tables, check_mhz(request.mhz, str(with_axis)) if with_axis else request.mhz)
     if not located:
         raise InputError(

@@ -21,7 +21,6 @@ from torch_mccavi.nmr.io.source import (
     Points,
     Request,
     SpectrumSource,
-    Unreadable,
     check_mhz,
     check_proton,
 )
@@ -82,11 +81,11 @@ def open_jeol(file: InputFile, request: Request) -> list[SpectrumSource]:
         receiver_gain=gain_from_decibels(parameters.optional("recvr_gain")),
         mhz=positive(contents.mhz),
     )
-    read: FromFid | Unreadable | _SpectrumReader
+    read: FromFid | _SpectrumReader
     if contents.header["unit"] == _SECONDS and len(contents.parts) == 2:
         read = FromFid(_FidReader(file), str(file), request.fid_settings)
     elif contents.header["unit"] == _PPM:
-        read = Unreadable.without_fid(str(file)) if request.from_fid else _SpectrumReader(file)
+        read = _SpectrumReader(file)
     else:
         raise InputError(f"{file}: holds neither a complex FID nor a spectrum with an axis in ppm")
     return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition)]
@@ -110,7 +109,7 @@ class _FidReader:
     def __call__(self) -> Fid:
         contents = _read(self.file)
         parameters = contents.parameters
-        signal = np.ascontiguousarray(contents.parts.T).view(np.complex128)[:, 0]
+        signal = np.ascontiguousarray(contents.parts.T).view(np.complex128)[:, 0].conj()  # as for Varian
         width_hz, carrier_ppm = parameters.number("x_sweep"), parameters.number("x_offset")
         delay = _group_delay(parameters)
         return Fid(signal, width_hz, contents.mhz, carrier_ppm, delay, parameters.text("solvent"))

@@ -44,7 +44,8 @@ def open_nmrml(file: InputFile, request: Request) -> list[SpectrumSource]:
         mhz=document.frequencies(request.mhz)[0],
     )
     read: FromFid | _SpectrumReader
-    if not request.from_fid and document.spectrum() is not None:
+    has_fid = bool((document.root.findtext(".//fiddata") or "").strip())
+    if not (request.from_fid and has_fid) and document.spectrum() is not None:
         read = _SpectrumReader(file, request.mhz)
     else:
         read = FromFid(_FidReader(file, request.mhz), str(file), request.fid_settings)
@@ -77,7 +78,7 @@ class _FidReader:
         if values.size % 2 or (declared and values.size < declared):
             raise InputError(f"{self.file}: is damaged: its FID has {values.size:,} numbers, too few")
         signal = values.view(np.complex128)
-        if document.is_from("varian", "agilent"):  # converters copy the vendor's numbers as they are
+        if document.is_from("varian", "agilent", "jeol"):  # converters copy the vendor's numbers as they are
             signal = signal.conj()
         width_hz = require_number(document.attribute("sweepwidth"), str(self.file), "sweepWidth")
         mhz, carrier_ppm = document.frequencies(self.mhz)

@@ -47,6 +47,8 @@ class SpectrumSource:
     """Where it comes from, for messages."""
     read: Callable[[], Points]
     acquisition: Acquisition = field(default_factory=Acquisition)
+    earlier_processing: FidProcessing | None = None
+    """What `mccavi process` recorded in a file that it wrote."""
 
     @property
     def is_fid(self) -> bool:
@@ -59,7 +61,9 @@ class SpectrumSource:
 
     def load_with_processing(self) -> tuple[Spectrum, FidProcessing | None]:
         """The spectrum and, if it was made from a FID, what was done to that."""
-        points, processing = self.read.process() if isinstance(self.read, FromFid) else (self.read(), None)
+        if not isinstance(self.read, FromFid):
+            return self._checked(*self.read()), self.earlier_processing
+        points, processing = self.read.process()
         return self._checked(*points), processing
 
     def _checked(self, ppm: Array, intensity: Array, mhz: float) -> Spectrum:
@@ -139,10 +143,6 @@ class Unreadable:
 
     def __call__(self) -> Points:
         raise InputError(self.message)
-
-    @classmethod
-    def without_fid(cls, where: str) -> "Unreadable":
-        return cls(f"{where}: has no FID. Leave out --from-fid (from_fid=) to read a processed spectrum.")
 
 
 def with_unique_names(sources: Sequence[SpectrumSource]) -> list[SpectrumSource]:

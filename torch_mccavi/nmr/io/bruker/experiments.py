@@ -127,14 +127,12 @@ def _warn(message: str) -> None:
 
 def _reader(experiment: Experiment, request: Request) -> SpectrumReader | FromFid | Unreadable:
     spectrum, procs = experiment.first("1r"), experiment.first("procs")
-    if spectrum and not request.from_fid:
+    fid, acqus = experiment.acquired.get("fid"), experiment.acquired.get("acqus")
+    if spectrum and not (request.from_fid and fid):
         if procs is None:
             return Unreadable(f"{spectrum}: the file procs, which gives its axis, is missing beside it")
         return SpectrumReader(spectrum, procs, request.mhz)
-    fid, acqus = experiment.acquired.get("fid"), experiment.acquired.get("acqus")
     if fid is None:
-        if request.from_fid:
-            return Unreadable.without_fid(experiment.where)
         return Unreadable(f"{experiment.where}: the processed spectrum, pdata/1/1r, is missing, as is fid")
     if acqus is None:
         return Unreadable(f"{fid}: the file that describes it, acqus or procpar, is missing beside it")

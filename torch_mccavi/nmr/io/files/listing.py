@@ -17,6 +17,9 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.text import reading
 
+PROCESSING_RECORD = "mccavi-processing.json"
+"""Marks a folder that `mccavi process` wrote."""
+
 # Encrypted members raise RuntimeError, and unknown compression NotImplementedError, which is one.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, KeyError, UnicodeError)
 
@@ -82,7 +85,8 @@ def list_folder(folder: Path) -> list[InputFile]:
 
     for parent, folders, names in os.walk(folder, onerror=raise_unreadable, followlinks=True):
         here = InputFile.on_disk(Path(parent))
-        holds_results = "run.json" in names and "store" in folders and here.path != folder
+        is_output = ("run.json" in names and "store" in folders) or PROCESSING_RECORD in names
+        holds_results = is_output and here.path != folder
         if (real := here.path.resolve()) in visited or holds_results:
             folders.clear()
             continue

@@ -14,7 +14,8 @@ from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.text import InputWarning
 from torch_mccavi.nmr.io.jcamp.blocks import Block, read_blocks
 from torch_mccavi.nmr.io.jcamp.data import is_evenly_sampled, read_fid, read_spectrum, recorded_mhz
-from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, Unreadable, is_proton
+from torch_mccavi.nmr.io.jcamp.writing import ORIGIN, read_processing
+from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, is_proton
 from torch_mccavi.nmr.processing.fid.data import Fid
 
 SUFFIXES = (".dx", ".jdx", ".jcamp", ".jcm")
@@ -51,12 +52,10 @@ def open_jcamp(file: InputFile, request: Request) -> list[SpectrumSource]:
     for number, (index, block) in enumerate(chosen.items(), 1):
         name = file.stem if len(chosen) == 1 else f"{file.stem}_{number}"
         reader = _Reader(file, index, request.mhz, block.text("$NCPROC"))
-        read: _Reader | FromFid | Unreadable = reader
-        if index in fids:
-            read = FromFid(reader.fid, str(file), request.fid_settings)
-        elif request.from_fid:
-            read = Unreadable.without_fid(str(file))
-        sources.append(SpectrumSource(name, name, str(file), read, _acquisition(block)))
+        read = FromFid(reader.fid, str(file), request.fid_settings) if index in fids else reader
+        sources.append(
+            SpectrumSource(name, name, str(file), read, _acquisition(block), read_processing(block))
+        )
     return sources
 
 
@@ -73,13 +72,14 @@ def warn_of_mixed_scales(sources: Iterable[SpectrumSource]) -> None:
 
 def _acquisition(block: Block) -> Acquisition:
     program = block.records.get(".PULSESEQUENCE") or block.records.get("$PULPROG", "")
+    # Other makers write decibels under Bruker's label.
+    is_linear = "BRUKER" in block.text("ORIGIN") or block.text("ORIGIN").startswith(ORIGIN.upper())
     return Acquisition(
         path=block.where,
         title=one_line(block.records.get("TITLE", "")),
         pulse_program=one_line(program.strip("<> ")),
         scans=scan_count(block.optional("$NS", ".AVERAGES")),
-        # Other makers write decibels under Bruker's label.
-        receiver_gain=positive(block.optional("$RG")) if "BRUKER" in block.text("ORIGIN") else None,
+        receiver_gain=positive(block.optional("$RG")) if is_linear else None,
         mhz=positive(recorded_mhz(block)),
     )
 

@@ -1,1 +1,1 @@
-"""From FID to spectrum: `pipeline` runs `transform`, `water`, `phasing` and `baseline`, in that order."""
+"""From FID to spectrum. `pipeline` runs `transform`, `water`, `phasing` and `baseline`, in that order."""

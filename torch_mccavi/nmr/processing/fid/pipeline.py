@@ -1,9 +1,56 @@
 """The steps from a FID to a spectrum."""
 
-from torch_mccavi.errors import InputError
+import math
+
+import numpy as np
+
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.processing.fid import transform, water
+from torch_mccavi.nmr.processing.fid.baseline import fit_baseline
 from torch_mccavi.nmr.processing.fid.data import Fid, FidProcessing, FidSettings
+from torch_mccavi.nmr.processing.fid.phasing import Phase, check_phase, find_phase
 
 
 def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProcessing]:
-    raise InputError("is a raw FID. Fourier-transform and phase it first.")
+    """Rising ppm, the absorption spectrum, and what was done."""
+    steps = []
+    delay = transform.estimate_group_delay(fid.signal) if fid.group_delay is None else fid.group_delay
+    if delay:
+        estimated = ", estimated" if fid.group_delay is None else ""
+        steps.append(f"digital filter removed ({delay:.5g} points{estimated})")
+    if settings.line_broadening:
+        steps.append(f"exponential line broadening of {settings.line_broadening:g} Hz")
+    size = transform.spectrum_size(fid.signal.size, settings.zero_filling)
+    steps.append(f"Fourier transform of {fid.signal.size:,} complex points, zero-filled to {size:,}")
+    spectrum = transform.fourier_transform(fid, delay, settings.line_broadening, size)
+
+    carrier_ppm = water.USUAL_PPM if fid.carrier_ppm is None else fid.carrier_ppm
+    if fid.carrier_ppm is None:
+        steps.append(f"carrier, which is not recorded, taken to be on water at {carrier_ppm} ppm")
+    frequency = transform.frequencies(size)
+    ppm = carrier_ppm + frequency * fid.width_hz / fid.mhz
+    water_ppm = water.find_water(ppm, spectrum, carrier_ppm, fid.solvent)
+
+    if settings.phase is None:
+        phase = find_phase(ppm, spectrum, fid.mhz, water_ppm)
+    else:
+        phase = check_phase(ppm, spectrum, fid.mhz, water_ppm, Phase(*np.radians(settings.phase)))
+    steps.append(
+        f"zero- and first-order phase {'found automatically' if settings.phase is None else 'as given'}"
+    )
+    phased = phase.remove_from(spectrum, frequency)
+
+    intensity = phased.real.copy()
+    curve, tails = fit_baseline(ppm, phased, water_ppm)
+    if settings.correct_baseline:
+        intensity -= curve
+        steps.append("smooth baseline subtracted")
+    if settings.remove_water and water_ppm is not None:
+        intensity -= tails
+        intensity[np.abs(ppm - water_ppm) <= water.HALF_WIDTH_PPM] = 0
+        steps.append(
+            f"water's tails subtracted, and {water.HALF_WIDTH_PPM} ppm on each side of it set to zero"
+        )
+    zero_order = math.remainder(math.degrees(phase.zero_order), 360)
+    angles = round(zero_order, 2), round(math.degrees(phase.first_order), 2)
+    return ppm, intensity, FidProcessing(tuple(steps), *angles, phase.doubt)
