@@ -46,8 +46,8 @@ def open_spectra(
     """Find the spectra in a file, a folder or a zip, or in a list of those and of `Spectrum` objects.
 
     `mhz` serves the inputs that do not record their frequency. A FID is processed where there is no
-    processed spectrum, and with `from_fid` wherever there is one. A fault that concerns one spectrum of many is raised
-    only by that spectrum's `load`.
+    processed spectrum, and with `from_fid` wherever there is one. A fault that concerns one spectrum of
+    many is raised only by that spectrum's `load`.
     """
     if mhz is not None:
         check_mhz(mhz, "--mhz")

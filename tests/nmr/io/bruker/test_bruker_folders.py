@@ -4,10 +4,11 @@ import zipfile
 
 import numpy as np
 import pytest
+from fid_cases import simulate_fid, write_bruker
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import InputWarning, open_spectra
+from torch_mccavi.nmr.io import Acquisition, Eretic, InputWarning, open_spectra
 from torch_mccavi.nmr.io.files import limits
 
 STORED = np.arange(64) ** 2 - 100
@@ -85,6 +86,7 @@ def to_fid(folder):
         (lambda folder: (folder / "pdata/1/procs").write_bytes(bytes(range(256))), "SI is missing"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Only a FID")
 def test_one_damaged_experiment_is_named(tmp_path, damage, cause):
     damage(experiment(tmp_path / "bad/10"))
     experiment(tmp_path / "good/10")
@@ -144,3 +146,47 @@ def test_real_urine_agrees_with_nmrglue(shared_data):
         assert_array_equal(spectrum.intensity, expected[::-1])
         near_zero = np.abs(spectrum.ppm) < 0.1
         assert abs(spectrum.ppm[near_zero][spectrum.intensity[near_zero].argmax()]) < 3e-4
+
+
+def test_listed_experiments_keep_their_numbers(tmp_path):
+    listed = [experiment(tmp_path / each) for each in ("rack/10", "rack/100", "rack/20", "rat/10")]
+    assert names(listed) == ["rack_10", "rack_100", "rack_20", "rat"]
+    assert names([experiment(tmp_path / day / "nmr/s/10") for day in "xy"]) == ["x_s", "y_s"]
+    assert names([listed[0], listed[0]]) == ["rack", "rack (2)"]
+
+
+def test_calibration_experiments_are_passed_over(tmp_path):
+    listed = [experiment(tmp_path / "s" / number) for number in ("10", "98888", "99999")]
+    for source in (tmp_path, listed):
+        with pytest.warns(InputWarning, match="Passed over 2 of Bruker's calibration"):
+            assert names(source) == ["s"]
+    assert open_spectra(listed[2])[0].acquisition.experiment == 99999
+
+
+def test_acquisition(tmp_path):
+    folder = write_bruker(experiment(tmp_path / "s/10"), simulate_fid(points=512))
+    (folder / "pdata/1/title").write_text("Rat 7\r\n\r\n day  2\n")
+    (folder / "QuantFactorSample.xml").write_text(
+        "<q><Artificial_Eretic_Position>12</Artificial_Eretic_Position>"
+        "<Artificial_Eretic_Concentration>10</Artificial_Eretic_Concentration></q>"
+    )
+    facts = {"title": "Rat 7; day 2", "pulse_program": "noesypr1d", "scans": 32, "receiver_gain": 90.5}
+    expected = Acquisition(path=str(folder), experiment=10, mhz=500, eretic=Eretic(12, 10), **facts)
+    assert (
+        open_spectra(tmp_path)[0].acquisition == open_spectra(folder / "pdata/1")[0].acquisition == expected
+    )
+    assert open_spectra(tmp_path, from_fid=True)[0].acquisition.eretic is None
+    (folder / "QuantFactorSample.xml").write_text("<q>")
+    with pytest.warns(InputWarning, match="ERETIC signal is not known"):
+        assert open_spectra(tmp_path)[0].acquisition.eretic is None
+
+
+def test_a_fid_is_processed_where_there_is_no_spectrum_or_when_asked(tmp_path):
+    fid = simulate_fid(points=512)
+    write_bruker(experiment(tmp_path / "both/10"), fid)
+    write_bruker(tmp_path / "raw/10", fid)
+    experiment(tmp_path / "spectrum/10")
+    with pytest.warns(InputWarning, match="Only a FID is there for 1 of the 3"):
+        assert [each.is_fid for each in open_spectra(tmp_path)] == [False, True, False]
+    with pytest.warns(InputWarning, match="no FID for 1 of the 3"):
+        assert [each.is_fid for each in open_spectra(tmp_path, from_fid=True)] == [True, True, False]

@@ -99,3 +99,19 @@ def test_selection():
     for text, cause in [("0", "no spectrum 0"), ("2-6", "no spectrum 6"), ("a", "cannot"), ("", "cannot")]:
         with pytest.raises(InputError, match=cause):
             parse_selection(text, 5)
+
+
+@pytest.mark.parametrize("separator", [",", ", ", ";", "\t"])
+def test_list_with_remarks_and_no_header(tmp_path, separator):
+    names = ["Alanine", "1,2-Propanediol", "N,N-Dimethylglycine", "PC(16:0,18:1)", "cis,cis-Muconate", "Urea"]
+    remarks = ["sure", "2-fold up, in rats", "", "lipid", "3", ""]
+    lines = (name + separator + remark for name, remark in zip(names, remarks, strict=True))
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    with pytest.warns(InputWarning, match="'sure' is taken for a remark"):
+        assert read_name_list(tmp_path / "a.csv") == names
+
+
+def test_a_second_name_on_a_line_is_no_remark(tmp_path):
+    (tmp_path / "a.csv").write_text("Glucose, alpha\nAlanine, Lactate\n")
+    with pytest.raises(InputError, match=r"line 2.*one name on each line"):
+        read_name_list(tmp_path / "a.csv", ["Alanine", "Lactate", "Glucose, alpha"])

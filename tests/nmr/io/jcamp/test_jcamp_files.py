@@ -137,3 +137,22 @@ def test_real_spectra_agree_with_their_headers(shared_data, name, points, ends, 
 def test_real_carbon_spectrum_is_refused(shared_data):
     with pytest.raises(InputError, match="is a 13C"):
         open_spectra(shared_data / "jcamp/rutin-13c.jdx")
+
+
+def test_a_count_one_too_high_is_forgiven_only_if_the_axis_agrees(tmp_path):
+    assert_allclose(load(tmp_path, block(NPOINTS=21, DELTAX=-40)).ppm, np.linspace(0, 1.9, 20))
+    for changes in ({"DELTAX": -38}, {}):
+        with pytest.raises(InputError, match="holds 20 points, but declares 21"):
+            load(tmp_path, block(NPOINTS=21, **changes))
+
+
+def test_an_evenly_sampled_peak_table_is_a_spectrum(tmp_path):
+    def peaks(positions):
+        table = "##PEAK TABLE=(XY..XY)\n" + "".join(f"{x}, {x / 2}\n" for x in positions)
+        return block(table, **{"DATA TYPE": "NMR PEAK TABLE"})
+
+    spectrum = load(tmp_path, peaks(range(0, 800, 40)))
+    assert_allclose(spectrum.intensity, 100 * spectrum.ppm)
+    with pytest.raises(InputError, match="table of peaks"):
+        load(tmp_path, peaks(np.arange(20) ** 2))
+    assert load(tmp_path, block("##PEAK TABLE=(XY..XY)\n1, 2\n" + TABLE)).intensity.max() == 10

@@ -255,3 +255,44 @@ def test_totals_under_the_columns(tmp_path):
 
 def test_rows_keep_their_names_after_blank_columns(tmp_path):
     assert_clean(open_spectra(write(tmp_path / "a.csv", [["", "", *row] for row in cells("rows")]), mhz=600))
+
+
+def test_few_rows_between_a_title_and_a_remark(tmp_path):
+    rows = [["Study 7"], *cells("rows"), ["End of export"]]
+    assert_clean(open_spectra(write(tmp_path / "a.txt", rows, "\t"), mhz=600))
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+@pytest.mark.parametrize("blank", ["", "NA", "nan"])
+def test_blank_cells_where_water_was_cut_out(tmp_path, layout, blank):
+    rows = cells("rows")
+    for row in rows[1:]:
+        row[21:31] = [blank] * 10
+    rows[3][45] = blank
+    path = write(tmp_path / "a.csv", rows if layout == "rows" else zip(*rows, strict=True))
+    with pytest.warns(InputWarning, match="0.11 to 0.20 ppm are taken as cut out"):
+        sources = open_spectra(path, mhz=600)
+    assert_array_equal(sources[0].load().intensity[::-1], np.r_[VALUES[0, :20], np.zeros(10), VALUES[0, 30:]])
+    with pytest.raises(InputError, match=r"line (4|46).*at -0.04 ppm"):
+        sources[2].load()
+
+
+@pytest.mark.parametrize(("number", "decimal"), [("{}", "."), ("{}", ","), ("{}-1.5E3i", ".")])
+def test_topspin_export(tmp_path, number, decimal):
+    head = (
+        "# File created = today\n#\n# LEFT = 0.4 ppm. RIGHT = -0.19 ppm.\n# SIZE = 60 ( = number of points)\n"
+    )
+    lines = [number.format(value).replace(".", decimal) + "\n" for value in VALUES[0]]
+    (tmp_path / "rat.txt").write_text(head + "".join(lines))
+    (source,) = open_spectra(tmp_path, mhz=600)
+    assert source.name == "rat"
+    assert source.load().ppm == pytest.approx(PPM[::-1])
+    assert_array_equal(source.load().intensity, VALUES[0, ::-1])
+    (tmp_path / "rat.txt").write_text(head + "".join(lines[:-1]))
+    with pytest.raises(InputError, match="holds 59 points, but its SIZE is 60"):
+        open_spectra(tmp_path, mhz=600)
+
+
+def test_like_columns_of_several_files_are_named_after_them(tmp_path):
+    paths = [write(tmp_path / f"{name}.csv", cells(names=["a", "b", name])) for name in ("x", "y")]
+    assert [each.name for each in open_spectra(paths, mhz=600)] == ["x_a", "x_b", "x", "y_a", "y_b", "y"]

@@ -13,12 +13,12 @@ from scipy.linalg import solveh_banded
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.processing.fid.data import ComplexArray
 from torch_mccavi.nmr.processing.fid.transform import frequencies
-from torch_mccavi.nmr.processing.fid.water import HALF_WIDTH_PPM, water_tails
+from torch_mccavi.nmr.processing.fid.water import Water, water_tails
 
 BIN_PPM = 0.005
 """Averaging to this lowers the noise and the cost, and keeps the gaps between multiplets."""
 STIFFNESS_PPM = 6.0
-"""The shortest wave that the subtracted baseline follows. Humps of protein and lipid are narrower, and stay."""
+"""The shortest wave that the subtracted baseline follows. Protein and lipid humps are narrower."""
 
 _PASSBAND = 0.42
 """Further than this share of the width from the carrier, the receiver's filter bends the spectrum."""
@@ -47,7 +47,7 @@ class Binned:
     noise_sd: float
 
     @classmethod
-    def of(cls, ppm: Array, spectrum: ComplexArray, water: float | None, bin_ppm: float) -> "Binned":
+    def of(cls, ppm: Array, spectrum: ComplexArray, water: Water | None, bin_ppm: float) -> "Binned":
         most = max(spectrum.size // (16 * _NOISE_BLOCK), 1)
         count = 2 ** round(np.log2(np.clip(bin_ppm / (ppm[1] - ppm[0]), 1, most)))
         values, centres, frequency = (
@@ -55,7 +55,7 @@ class Binned:
         )
         usable = np.abs(frequency) < _PASSBAND
         if water is not None:
-            usable &= np.abs(centres - water) > HALF_WIDTH_PPM
+            usable &= ~water.covers(centres)
         noise_sd = max(_noise_sd(values[usable]), _LEAST_NOISE * np.abs(values[usable]).max()) or 1.0
         return cls(values / noise_sd, centres, frequency, usable, water_tails(centres, water), noise_sd)
 
@@ -81,7 +81,7 @@ class Smoother:
         self._penalty = bands * (stiffness_ppm / binned.step_ppm / (2 * np.pi)) ** 4
 
     def regress(self, columns: Array, weights: Array, ridge: Array | float = 0.0) -> tuple[Array, Array]:
-        """Fit the first column as a smooth curve plus the others. Returns their coefficients and the residual."""
+        """Fit the first column as a smooth curve plus the others. Returns coefficients and residual."""
         bands = self._penalty.copy()
         bands[0] += weights + _LEAST_WEIGHT
         weighted = columns * weights[:, None]
@@ -92,7 +92,7 @@ class Smoother:
         return coefficients, rough[:, 0] - rough[:, 1:] @ coefficients
 
 
-def fit_baseline(ppm: Array, phased: ComplexArray, water: float | None) -> tuple[Array, Array]:
+def fit_baseline(ppm: Array, phased: ComplexArray, water: Water | None) -> tuple[Array, Array]:
     """The smooth curve under the real part, and the water's tails."""
     binned = Binned.of(ppm, phased, water, BIN_PPM)
     smoother, columns = Smoother(binned, STIFFNESS_PPM), np.column_stack([binned.values.real, binned.tails])

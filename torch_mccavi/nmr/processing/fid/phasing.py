@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.processing.fid.baseline import BIN_PPM, Binned, Smoother
 from torch_mccavi.nmr.processing.fid.data import ComplexArray
+from torch_mccavi.nmr.processing.fid.water import Water
 
 _PEAK_BIN_HZ = 1.0
 _PEAK_SCALE_HZ = 1.5
@@ -69,7 +70,7 @@ class _Peaks:
         return float(np.degrees(np.sqrt(np.angle(np.exp(1j * turn)) ** 2 @ np.abs(self.phasors))))
 
 
-def find_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: float | None) -> Phase:
+def find_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: Water | None) -> Phase:
     fine, binned = (Binned.of(ppm, spectrum, water, width) for width in (_PEAK_BIN_HZ / mhz, BIN_PPM))
     peaks = _find_peaks(fine, mhz)
     if peaks is None:
@@ -84,7 +85,7 @@ def find_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: float | No
     return doubtful[0]
 
 
-def check_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: float | None, given: Phase) -> Phase:
+def check_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: Water | None, given: Phase) -> Phase:
     """A phase that was given, with a doubt if the spectrum clearly calls for another."""
     found = find_phase(ppm, spectrum, mhz, water)
     peaks = _find_peaks(Binned.of(ppm, spectrum, water, _PEAK_BIN_HZ / mhz), mhz)

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid import transform, water
+from torch_mccavi.nmr.processing.fid import transform
 from torch_mccavi.nmr.processing.fid.baseline import fit_baseline
 from torch_mccavi.nmr.processing.fid.data import Fid, FidProcessing, FidSettings
 from torch_mccavi.nmr.processing.fid.phasing import Phase, check_phase, find_phase
+from torch_mccavi.nmr.processing.fid.water import HALF_WIDTH_PPM, USUAL_PPM, find_water
 
 
 def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProcessing]:
@@ -24,33 +25,31 @@ def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProce
     steps.append(f"Fourier transform of {fid.signal.size:,} complex points, zero-filled to {size:,}")
     spectrum = transform.fourier_transform(fid, delay, settings.line_broadening, size)
 
-    carrier_ppm = water.USUAL_PPM if fid.carrier_ppm is None else fid.carrier_ppm
+    carrier_ppm = USUAL_PPM if fid.carrier_ppm is None else fid.carrier_ppm
     if fid.carrier_ppm is None:
         steps.append(f"carrier, which is not recorded, taken to be on water at {carrier_ppm} ppm")
     frequency = transform.frequencies(size)
     ppm = carrier_ppm + frequency * fid.width_hz / fid.mhz
-    water_ppm = water.find_water(ppm, spectrum, carrier_ppm, fid.solvent)
+    water = find_water(ppm, spectrum, carrier_ppm, fid.solvent)
 
     if settings.phase is None:
-        phase = find_phase(ppm, spectrum, fid.mhz, water_ppm)
+        phase = find_phase(ppm, spectrum, fid.mhz, water)
     else:
-        phase = check_phase(ppm, spectrum, fid.mhz, water_ppm, Phase(*np.radians(settings.phase)))
+        phase = check_phase(ppm, spectrum, fid.mhz, water, Phase(*np.radians(settings.phase)))
     steps.append(
         f"zero- and first-order phase {'found automatically' if settings.phase is None else 'as given'}"
     )
     phased = phase.remove_from(spectrum, frequency)
 
     intensity = phased.real.copy()
-    curve, tails = fit_baseline(ppm, phased, water_ppm)
+    curve, tails = fit_baseline(ppm, phased, water)
     if settings.correct_baseline:
         intensity -= curve
         steps.append("smooth baseline subtracted")
-    if settings.remove_water and water_ppm is not None:
+    if settings.remove_water and water is not None:
         intensity -= tails
-        intensity[np.abs(ppm - water_ppm) <= water.HALF_WIDTH_PPM] = 0
-        steps.append(
-            f"water's tails subtracted, and {water.HALF_WIDTH_PPM} ppm on each side of it set to zero"
-        )
+        intensity[water.covers(ppm)] = 0
+        steps.append(f"water's tails subtracted, and {HALF_WIDTH_PPM} ppm on each side of it set to zero")
     zero_order = math.remainder(math.degrees(phase.zero_order), 360)
     angles = round(zero_order, 2), round(math.degrees(phase.first_order), 2)
     return ppm, intensity, FidProcessing(tuple(steps), *angles, phase.doubt)

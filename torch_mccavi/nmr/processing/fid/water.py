@@ -1,8 +1,10 @@
-"""What suppression left of the water signal. Its phase is its own, and its tails reach across the spectrum."""
+"""What suppression left of water. Its phase is its own, and its tails reach across the spectrum."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.processing.fid.data import ComplexArray
@@ -14,27 +16,55 @@ HALF_WIDTH_PPM = 0.15
 _CARRIER_PPM = (4.5, 5.1)
 """Water is suppressed with the carrier on it. Otherwise it is a peak like any other, in phase with them."""
 _SOUGHT_PPM = (4.6, 4.95)
-_TAIL_TERMS = 4
+_MOST_TAIL_TERMS = 8
+_TERM_RATIO = 0.3
+"""Each term of the tails is about this share of the one before: the line's extent over the window's."""
+_NEGLIGIBLE = 0.05
+"""As a share of the other peaks' height. A term that water does not need would eat into protein's hump."""
+_PEAK_QUANTILE = 0.99
+_PEAK_REACH_PPM = 0.01
 _ORGANIC = re.compile(
     r"(?i)cdcl3|chloroform|dmso|oxide|acet|benz|c6d6|meo[dh]|methanol|cd[23]|pyr|tol|thf|dmf"
 )
 _AQUEOUS = re.compile(r"(?i)[hd]2o|water|deuterium")
 
 
-def find_water(ppm: Array, spectrum: ComplexArray, carrier_ppm: float, solvent: str) -> float | None:
-    """Its position, or None if the experiment is not one with suppressed water."""
+@dataclass(frozen=True)
+class Water:
+    position: float
+    terms: int
+
+    def covers(self, ppm: Array) -> NDArray[np.bool_]:
+        return np.abs(ppm - self.position) <= HALF_WIDTH_PPM
+
+
+def find_water(ppm: Array, spectrum: ComplexArray, carrier_ppm: float, solvent: str) -> Water | None:
+    """None if the experiment is not one with suppressed water."""
     is_organic = _ORGANIC.search(solvent) and not _AQUEOUS.search(solvent)
     inside = (ppm > _SOUGHT_PPM[0]) & (ppm < _SOUGHT_PPM[1])
     if is_organic or not _CARRIER_PPM[0] <= carrier_ppm <= _CARRIER_PPM[1] or not inside.any():
         return None
     power = np.abs(spectrum[inside] - spectrum[inside].mean()) ** 2
-    return float(ppm[inside] @ power / power.sum()) if power.any() else None
+    if not power.any():
+        return None
+    position = float(ppm[inside] @ power / power.sum())
+    return Water(position, _terms_needed(ppm, spectrum, position))
 
 
-def water_tails(ppm: Array, position: float | None) -> Array:
+def water_tails(ppm: Array, water: Water | None) -> Array:
     """Columns that span the tails of any signal inside the window: the powers of 1 / distance."""
-    if position is None:
+    if water is None:
         return np.empty((ppm.size, 0))
-    distance = (ppm - position) / HALF_WIDTH_PPM
-    inverse = np.divide(1, distance, out=np.zeros(ppm.size), where=np.abs(distance) > 1)
-    return np.cumprod(np.tile(inverse[:, None], _TAIL_TERMS), axis=1)
+    inverse = np.divide(
+        HALF_WIDTH_PPM, ppm - water.position, out=np.zeros(ppm.size), where=~water.covers(ppm)
+    )
+    return np.cumprod(np.tile(inverse[:, None], water.terms), axis=1)
+
+
+def _terms_needed(ppm: Array, spectrum: ComplexArray, position: float) -> int:
+    below, above = np.interp(position + np.array([-1, 1]) * HALF_WIDTH_PPM, ppm, spectrum)
+    reach = max(round(_PEAK_REACH_PPM / (ppm[1] - ppm[0])), 1)
+    sharp = np.abs(spectrum - (np.roll(spectrum, reach) + np.roll(spectrum, -reach)) / 2)
+    peaks = np.quantile(sharp[np.abs(ppm - position) > 2 * HALF_WIDTH_PPM], _PEAK_QUANTILE)
+    sizes = abs(above - below) / 2 * _TERM_RATIO ** np.arange(1, _MOST_TAIL_TERMS)
+    return 1 + int((sizes > _NEGLIGIBLE * peaks).sum())
