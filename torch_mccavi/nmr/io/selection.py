@@ -13,7 +13,9 @@ def parse_selection(text: str, count: int, where: str = "--spectra") -> tuple[in
     for part in re.split(r"[,;\s]+", re.sub(r"\s*(?:[-–—:]|\.\.)\s*", "-", text).strip(",; \t")):
         match = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", part)
         if not match:
-            raise InputError(f"{where}: cannot read {text!r}. Write spectrum numbers from 1, as in 1,3-4.")
+            raise InputError(
+                f"{where}: cannot read {text[:80]!r}. Write spectrum numbers from 1, as in 1,3-4."
+            )
         first, last = sorted((int(match[1]), int(match[2] or match[1])))
         if first < 1 or last > count:
             missing = first if first < 1 else last

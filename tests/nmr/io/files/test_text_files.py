@@ -115,3 +115,10 @@ def test_a_second_name_on_a_line_is_no_remark(tmp_path):
     (tmp_path / "a.csv").write_text("Glucose, alpha\nAlanine, Lactate\n")
     with pytest.raises(InputError, match=r"line 2.*one name on each line"):
         read_name_list(tmp_path / "a.csv", ["Alanine", "Lactate", "Glucose, alpha"])
+
+
+def test_a_cell_with_line_breaks_stays_in_its_row(tmp_path):
+    (tmp_path / "a.csv").write_text('name,note,dose\na,"one\ntwo ""b""\n",1\nb,5" tube,2\nc,3" tube,3\n')
+    _, rows = read_table(tmp_path / "a.csv", lambda cells: "dose" in cells, "")
+    assert [row.cells for row in rows[:2]] == [("a", 'one two "b"', "1"), ("b", '5" tube', "2")]
+    assert rows[2].place.endswith("line 6")

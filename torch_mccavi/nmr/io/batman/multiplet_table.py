@@ -70,7 +70,7 @@ class MultipletRow:
             )
         if value != 1:
             raise InputError(
-                f"{self.place}: malformed row: Include_multiplet must be 0 or 1, but is {flag!r}"
+                f"{self.place}: malformed row: Include_multiplet must be 0 or 1, but is {flag[:40]!r}"
             )
         return True
 
@@ -108,7 +108,7 @@ class MultipletRow:
             if min(codes) >= 0 or codes in ([_LINE_LIST], [_RASTER]):
                 return codes
         raise InputError(
-            f"{self.place}: couple_code must be -1, -2 or counts such as 1 or 1,2, but is {cell!r}"
+            f"{self.place}: couple_code must be -1, -2 or counts such as 1 or 1,2, but is {cell[:40]!r}"
         )
 
     def _numbers(self, column: str, count: int | None = None) -> list[float]:
@@ -130,12 +130,12 @@ class MultipletRow:
         couplings = self._numbers("j_constant", len(codes))
         if len(couplings) != len(codes):
             raise InputError(
-                f"{self.place}: couple_code {self.fields['couple_code']!r} needs {len(codes)} value(s) "
+                f"{self.place}: couple_code {self.fields['couple_code'][:40]!r} needs {len(codes)} value(s) "
                 f"in J_constant, which has {len(couplings)}"
             )
         if max(map(abs, couplings)) > 1_000:
             raise InputError(
-                f"{self.place}: J_constant {self.fields['j_constant']!r} is too large to be in Hz"
+                f"{self.place}: J_constant {self.fields['j_constant'][:40]!r} is too large to be in Hz"
             )
         limits.check_count(self.place, prod(code + 1 for code in codes), limits.MULTIPLET_LINES, "lines")
         return tuple((code, abs(j)) for code, j in zip(codes, couplings, strict=True) if code and j)

@@ -114,7 +114,7 @@ def read_batman_folder(
     for name in names:
         if not any(rows_named(name, table) for table in tables.values()):
             raise InputError(
-                f"{asked_in}: unknown metabolite {name!r}, which is not in {' or '.join(tables)}."
+                f"{asked_in}: unknown metabolite {name[:80]!r}, which is not in {' or '.join(tables)}."
                 + did_you_mean(nearest(name, known) or nearest(name, known, 1, cutoff=0.3))
                 + (title_hint(name, names) if metabolites is None else "")
             )

@@ -46,7 +46,7 @@ def read_positions(
         cells = [row.cell(2 + k) for k in range(spectra)]
         if name not in known and not all(map(is_unset, cells)):
             raise InputError(
-                f"{row.place}: unknown metabolite {row.cell(0)!r}, which is not in the multiplet table."
+                f"{row.place}: unknown metabolite {row.cell(0)[:80]!r}, which is not in the multiplet table."
                 + did_you_mean(nearest(row.cell(0), known.values()))
             )
         if name not in names:
@@ -57,7 +57,7 @@ def read_positions(
                 continue
             raise InputError(
                 f"{row.place}: the multiplet table has no further row for {row.cell(0)} "
-                f"with pos_in_ppm {row.cell(1)}"
+                f"with pos_in_ppm {row.cell(1)[:40]}"
             )
         entry = candidates.pop(0)
         if entry not in used:

@@ -18,6 +18,7 @@ Line = tuple[int, str]
 """A line's number, from 1, and its text."""
 
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV\b|[A-Z/0]+[!?])")
+_MOST_LINES_IN_A_CELL = 50
 _CONTENT = re.compile(r'[^\s,;|"]')
 
 
@@ -33,9 +34,29 @@ class Row:
 
 def content_lines(path: StrPath, *, max_bytes: int = limits.TEXT_BYTES) -> Iterator[Line]:
     """The lines of a text file or workbook that hold more than separators."""
-    path = Path(path)
-    lines = workbook_lines(path) if is_workbook(path) else iter_lines(path, max_bytes=max_bytes)
-    return number_lines(lines)
+    return number_lines(_raw_lines(Path(path), max_bytes))
+
+
+def _raw_lines(path: Path, max_bytes: int) -> Iterator[str]:
+    return workbook_lines(path) if is_workbook(path) else iter_lines(path, max_bytes=max_bytes)
+
+
+def _with_cells_whole(raw: Iterable[str]) -> Iterator[str]:
+    """A spreadsheet quotes a cell that holds a line break. Join its lines, and keep the count with blanks."""
+    lines, index = list(raw), 0
+    while index < len(lines):
+        text, last = lines[index], index
+        if text.count('"') % 2 and not is_comment(text) and _opens_cell(text):
+            ahead = range(index + 1, min(index + _MOST_LINES_IN_A_CELL, len(lines)))
+            last = next((k for k in ahead if lines[k].count('"') % 2), index)
+        yield " ".join(line.rstrip("\n") for line in lines[index : last + 1])
+        yield from [""] * (last - index)
+        index = last + 1
+
+
+def _opens_cell(text: str) -> bool:
+    """Whether the last lone quote starts a cell, as an inch mark does not."""
+    return text.replace('""', "").rpartition('"')[0].rstrip(" ")[-1:] in ("", *DELIMITERS)
 
 
 def number_lines(lines: Iterable[str]) -> Iterator[Line]:
@@ -71,7 +92,8 @@ def read_table(path: StrPath, is_header: Callable[[list[str]], bool], expected: 
 
     The delimiter is the one under which `is_header` accepts a line; `expected` describes that line.
     """
-    lines = [line for line in content_lines(path) if not is_comment(line[1])]
+    whole = _with_cells_whole(_raw_lines(Path(path), limits.TEXT_BYTES))
+    lines = [line for line in number_lines(whole) if not is_comment(line[1])]
     if not lines:
         raise InputError(f"{path}: is empty")
     for start, (_, text) in enumerate(lines[:100]):
