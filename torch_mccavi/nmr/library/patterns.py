@@ -35,6 +35,8 @@ _FARTHEST_MERGE_HZ = 1.6
 """... but never from farther apart than a line is wide."""
 _NEGLIGIBLE = 0.0015
 """A line with less than this share of its multiplet is folded into the others."""
+_BORROWED = 0.02
+"""Multiplets that titrate into each other exchange area. Below this share, it is reset to the protons."""
 _SLOPE_RIDGE = 0.02
 """Keeps the slopes of overlapping lines small, at the cost of a few percent of the change."""
 
@@ -101,9 +103,11 @@ def _pattern(compound: Compound, group: Group, shifts: Array, simulated: list[Tr
         if (mine := member[lines.spin]).any()
     ]
     if not own:
-        return Pattern((0.0,), (float(protons),))
+        return Pattern((0.0,), (float(_NEGLIGIBLE * protons),))
     variants = min(len(hz) for hz, _ in own)
     hz, areas = (np.hstack([part[k][:variants] for part in own]) for k in range(2))
+    if abs(areas[0].sum() / protons - 1) > _BORROWED:
+        protons = areas[0].sum()
     offsets, shares = _merged(hz[0], areas[0])
     slopes = _slopes(offsets, shares, hz, areas) * (1, protons)
     return Pattern(

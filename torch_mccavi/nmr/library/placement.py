@@ -21,10 +21,12 @@ _LIMIT_WITHOUT_PANEL = 0.02
 _BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
 """The pH of buffered samples. Urine is acidic, and pulls its buffer down."""
 _PH_SDS = 3.0
-_PATTERN_PH_STEP = 0.2
+_PATTERN_PH_STEP = 0.05
 _PATTERN_HZ_STEP = 0.1
-_PATTERN_PPM_STEP = 0.003
+_PATTERN_PPM_STEPS = (0.0015, 0.02)
 """Patterns are simulated for a rounded pH and its rounded effects, so that spectra can share them."""
+_CLOSE_PPM = 0.16
+"""A spin this close to one that it couples to takes the finer step. Farther off, only a roof changes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,12 +135,15 @@ def _lists(name: str, metabolites: Iterable[Metabolite]) -> bool:
 @lru_cache(maxsize=8_192)
 def _parameters(compound: Compound, ph: float, in_serum: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The shifts and couplings from which the patterns are simulated."""
-    moved = compound.titration(ph)[:, 0]
-    # Only differences shape a pattern, so each system is rounded from its first spin.
-    for system in compound.systems:
-        moved[list(system)] -= moved[system[0]]
     listed = np.array([spin.position("glucose" if in_serum else "TSP") for spin in compound.spins])
-    shifts = listed + np.round(moved / _PATTERN_PPM_STEP) * _PATTERN_PPM_STEP
+    moved = compound.titration(ph)[:, 0]
+    apart = np.abs(np.subtract.outer(listed + moved, listed + moved))
+    close = ((apart < _CLOSE_PPM) & (compound.coupling_matrix[:, : len(listed)] != 0)).any(axis=1)
+    # Only differences shape a pattern, so each system is rounded from one of its spins.
+    for system in map(list, compound.systems):
+        moved[system] -= moved[system[close[system].argmax()]]
+    steps = np.where(close, *_PATTERN_PPM_STEPS)
+    shifts = listed + np.round(moved / steps) * steps
     changes = np.round(compound.coupling_titration(ph) / _PATTERN_HZ_STEP) * _PATTERN_HZ_STEP
     couplings = changes + [each.hz for each in compound.couplings]
     return tuple(shifts.tolist()), tuple(couplings.tolist())
