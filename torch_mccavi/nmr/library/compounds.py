@@ -21,6 +21,7 @@ TITRATION_ERROR = 0.12
 """Recalled limiting shifts were wrong by about this share, where they could be checked."""
 
 NUCLEI = {
+    "2H": ((-1.0, 1 / 3), (0.0, 1 / 3), (1.0, 1 / 3)),
     "14N": ((-1.0, 1 / 3), (0.0, 1 / 3), (1.0, 1 / 3)),
     "19F": ((-0.5, 0.5), (0.5, 0.5)),
     "29Si": ((-0.5, 0.0235), (0.0, 0.953), (0.5, 0.0235)),
