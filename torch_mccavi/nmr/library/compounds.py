@@ -108,6 +108,13 @@ class Compound:
         return tuple(dict.fromkeys(each.second for each in self.couplings if nucleus(each.second)))
 
     @cached_property
+    def reach_hz(self) -> Array:
+        """How far each spin's outermost first-order line lies from its shift."""
+        # A nucleus of spin 1 splits as widely as two protons.
+        neighbours = [2 * NUCLEI[nucleus(name) or ""][-1][0] for name in self.nuclei]
+        return np.abs(self.coupling_matrix) @ [*(spin.protons for spin in self.spins), *neighbours] / 2
+
+    @cached_property
     def systems(self) -> tuple[tuple[int, ...], ...]:
         """The spins' indices, in sets that do not couple to each other."""
         return connected(self.coupling_matrix[:, : len(self.spins)] != 0)

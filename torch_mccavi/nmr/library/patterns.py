@@ -18,6 +18,8 @@ _REACH_SDS = 2.4
 """How far a spin's lines reach, in sds of its first-order pattern."""
 _STRONG = 6.0
 """Within this many couplings, a pattern depends on the shift difference by more than its roof."""
+_STRAY = 2.5
+"""No line worth keeping is farther from its spin than this many times the first-order reach."""
 _MOST_PAIRS = 3
 """The most strongly coupled pairs of a system whose shift difference is tried for the slopes."""
 _PROBE_HZ = 0.5
@@ -27,11 +29,11 @@ _LEAST_SENSITIVITY = 0.015
 _BLUR_HZ = 0.6
 """The sd of the line with which patterns are compared: that of a well-shimmed spectrum."""
 _BIN_HZ = 0.1
-_MERGE_COST = 0.001
+_MERGE_COST = 0.003
 """Two lines merge if that takes less than this from the multiplet's variance about its lines, in Hz², ..."""
 _ALWAYS_MERGED_HZ = 0.3
 """... or if they are this close, ..."""
-_FARTHEST_MERGE_HZ = 1.6
+_FARTHEST_MERGE_HZ = 2.0
 """... but never from farther apart than a line is wide."""
 _NEGLIGIBLE = 0.0015
 """A line with less than this share of its multiplet is folded into the others."""
@@ -70,11 +72,20 @@ def patterns(
 ) -> tuple[Pattern, ...]:
     """The lines of each of `groups`, with the spins at `ppm` and these values for `compound.couplings`."""
     shifts, couplings = np.array(ppm) * mhz, compound.as_matrix(couplings_hz)[None]
-    simulated = [
-        system_transitions(compound, system, _probed(compound, system, shifts), couplings)
-        for system in compound.systems
-    ]
+    simulated = []
+    for system in compound.systems:
+        lines = system_transitions(compound, system, _probed(compound, system, shifts), couplings)
+        simulated.append(_without_strays(lines, np.array(system), shifts, compound.reach_hz))
     return tuple(_pattern(compound, group, shifts, simulated) for group in groups(compound, mhz))
+
+
+def _without_strays(lines: Transitions, system: np.ndarray, shifts: Array, reach_hz: Array) -> Transitions:
+    """A combination line can lie far from the spin it owes most to. It goes to one nearby, or to none."""
+    beyond = np.abs(lines.hz[0][:, None] - shifts) - _STRAY * reach_hz - _BLUR_HZ
+    index = np.arange(len(beyond))
+    spin = np.where(beyond[index, lines.spin] < 0, lines.spin, system[beyond[:, system].argmin(axis=1)])
+    near = beyond[index, spin] < 0
+    return Transitions(lines.hz[:, near], lines.areas[:, near], spin[near])
 
 
 def _probed(compound: Compound, system: Group, shifts: Array) -> Array:

@@ -85,10 +85,7 @@ class PureSpectrum:
         self._group_of = np.empty(len(compound.spins), dtype=np.intp)
         for index, group in enumerate(self.groups):
             self._group_of[list(group)] = index
-        protons = np.array([spin.protons for spin in compound.spins] + [1] * len(compound.nuclei))
-        self._reach_hz = np.abs(compound.coupling_matrix) @ protons / 2 + [
-            spin.width for spin in compound.spins
-        ]
+        self._reach_hz = compound.reach_hz + [spin.width for spin in compound.spins]
         shifts = self._best_start(spectrum, shifts)
         self._cut(spectrum, shifts[ties.of_spin])
         self._ends = np.cumsum([len(shifts), *[len(self.groups)] * 3])
