@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Collection
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.files.delimited import Line, content_lines, is_comment, split_cells
+from torch_mccavi.nmr.io.files.delimited import Line, is_comment, split_cells, table_lines
 from torch_mccavi.nmr.io.files.names import fold, nearest, stem
 from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
 
 _HEADERS = {"metabolite", "metabolites", "metabolite name", "name", "names", "compound", "compounds"}
 _TITLE_LINES = 5
+_SEPARATORS = "\t;|,"
 _LONGEST_LINE = 1_000
 _LOCANT = r"(?:\d{1,2}[a-z]?|[^\W\d]\d?|cis|trans|alpha|beta|gamma)['′]*"
 # Quoted or bracketed text, and locants as in 1,2-propanediol and N,N-dimethylglycine.
@@ -24,7 +25,7 @@ def read_name_list(path: StrPath, known: Collection[str] = ()) -> list[str]:
     Remarks may stand in further columns. Lines above the first blank one are a title if they resemble
     nothing that is `known`.
     """
-    lines = list(content_lines(path))
+    lines = table_lines(path)
     cells = _named_column(lines)
     if cells is None:
         cells = _first_column(_without_title(lines, known, path), known, path)
@@ -50,13 +51,18 @@ def _first_column(lines: list[Line], known: Collection[str], path: StrPath) -> l
     lines = [line for line in lines if not is_comment(line[1])]
     stems = {stem(name) for name in known}
     names, remarks = [], []
+    # The mark that splits the most lines, since a remark may hold the others.
+    separator = max(_SEPARATORS, key=lambda mark: sum(bool(_name_and_remark(t, mark)[1]) for _, t in lines))
     for number, text in lines:
-        name, remark = _name_and_remark(text)
+        name, remark = _name_and_remark(text, separator)
         # One line with commas is more likely a list of names, and is left to be refused as an unknown one.
         if not remark or stem(_whole_line(text)) in stems or (len(lines) == 1 and not stems):
             names.append(_whole_line(text))
             continue
-        if stem(_name_and_remark(remark)[0]) in stems - {stem(name)} or to_number(name) is not None:
+        if (
+            stem(_name_and_remark(remark, separator)[0]) in stems - {stem(name)}
+            or to_number(name) is not None
+        ):
             raise InputError(
                 f"{path}, line {number}: {text.strip()[:60]!r} is not one name and a remark. "
                 "Put one name on each line, or head their column Metabolite."
@@ -69,10 +75,10 @@ def _first_column(lines: list[Line], known: Collection[str], path: StrPath) -> l
     return names
 
 
-def _name_and_remark(text: str) -> tuple[str, str]:
+def _name_and_remark(text: str, separators: str = _SEPARATORS) -> tuple[str, str]:
     text = text.strip(" \t,;|")[:_LONGEST_LINE]
     masked = _INSIDE_NAME.sub(lambda match: "x" * len(match[0]), text)
-    separator = re.search(r"[\t;|]", masked) or re.search(",", masked)
+    separator = re.search(f"[{separators}]", masked)
     if separator is None:
         return _whole_line(text), ""
     return _whole_line(text[: separator.start()]), text[separator.end() :].strip(' \t,;|"')

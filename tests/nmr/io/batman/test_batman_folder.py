@@ -217,6 +217,7 @@ def test_a_repeated_row_gets_a_note(folder):
 
 def test_columns_are_read_by_position_whatever_their_names(folder):
     edit(folder / "multi_data_user.csv", "relative_intensity", "no_of_protons")
+    edit(folder / "multi_data_user.csv", "J_constant", "Hz")
     edit(folder / "multi_data_user.csv", "overwrite_pos", "new position")
     first = read_batman_folder(folder).metabolites[0].multiplets[0]
     assert (first.position, first.protons) == (1.33, 4)

@@ -23,6 +23,7 @@ DEFAULT_MAX_SHIFT = 0.03
 _LINE_LIST, _RASTER = -1, -2
 _REQUIRED = ("metabolite", "pos_in_ppm", "couple_code", "j_constant", "relative_intensity")
 _OPTIONAL = ("overwrite_pos", "overwrite_truncation", "include_multiplet")
+_CHECKED_COLUMNS = 100
 _RASTER_FOLDER = "PureSpectraTemplate"
 
 
@@ -31,7 +32,8 @@ def is_unset(cell: str) -> bool:
 
 
 def column_key(cell: str) -> str:
-    return re.sub(r"[\s._-]+", "_", cell.lower())
+    key = re.sub(r"[\s._-]+", "_", cell.lower())
+    return "relative_intensity" if key == "no_of_protons" else key  # as in BATMAN's own test data
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +204,7 @@ def _columns(header: Row) -> dict[str, int]:
     keys = [column_key(cell) for cell in header.cells]
     if "metabolite" not in keys and "pos_in_ppm" in keys[1:]:
         keys[keys.index("pos_in_ppm") - 1] = "metabolite"
-    for key in keys:
+    for key in keys[:_CHECKED_COLUMNS]:
         # A misspelt optional column would otherwise be ignored in silence.
         for name in nearest(key, _OPTIONAL, 1, cutoff=0.88):
             if name not in keys:

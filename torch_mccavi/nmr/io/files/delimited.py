@@ -37,6 +37,11 @@ def content_lines(path: StrPath, *, max_bytes: int = limits.TEXT_BYTES) -> Itera
     return number_lines(_raw_lines(Path(path), max_bytes))
 
 
+def table_lines(path: StrPath) -> list[Line]:
+    """The same for a small table, in which a row may run over several lines."""
+    return list(number_lines(_with_cells_whole(_raw_lines(Path(path), limits.TEXT_BYTES))))
+
+
 def _raw_lines(path: Path, max_bytes: int) -> Iterator[str]:
     return workbook_lines(path) if is_workbook(path) else iter_lines(path, max_bytes=max_bytes)
 
@@ -92,8 +97,7 @@ def read_table(path: StrPath, is_header: Callable[[list[str]], bool], expected: 
 
     The delimiter is the one under which `is_header` accepts a line; `expected` describes that line.
     """
-    whole = _with_cells_whole(_raw_lines(Path(path), limits.TEXT_BYTES))
-    lines = [line for line in number_lines(whole) if not is_comment(line[1])]
+    lines = [line for line in table_lines(path) if not is_comment(line[1])]
     if not lines:
         raise InputError(f"{path}: is empty")
     for start, (_, text) in enumerate(lines[:100]):
