@@ -1,4 +1,4 @@
-"""Align a spectrum's axis on TSP or DSS, or on the anomeric doublet of glucose."""
+"""A first guess at a spectrum's axis, from TSP or DSS, or from the anomeric doublet of glucose."""
 
 from dataclasses import dataclass, replace
 
@@ -6,14 +6,17 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
+from torch_mccavi.nmr.processing.trace import noise_sd
 
 STANDARDS = ("auto", "tsp", "dss", "glucose", "none")
 
 _SINGLET_REACH = 0.3
-_WIDEST_SINGLET_HZ = 20.0
+_WIDEST_SINGLET_HZ = 40.0
 _GLUCOSE_PPM = 5.233
 _GLUCOSE_REACH = 0.15
 _GLUCOSE_COUPLING_HZ = 3.8
+_FARTHEST_APART = 0.07
+"""Protein moves the singlet by up to 0.04 ppm. A doublet that disagrees by far more is not glucose."""
 _LEAST_SIGNAL_TO_NOISE = 15.0
 _LEAST_SINGLET_SHARE = 0.003
 _LEAST_DOUBLET_SHARE = 0.05
@@ -30,7 +33,7 @@ class Alignment:
 
 
 @dataclass(frozen=True)
-class _Peak:
+class Peak:
     position: float
     height: float
     width: float = 0.0
@@ -48,9 +51,12 @@ def align(spectrum: Spectrum, standard: str = "auto") -> Alignment:
         raise InputError(f"cannot align on {standard!r}. Choose from {', '.join(STANDARDS)}.")
     if choice == "none":
         return Alignment(spectrum, None, 0.0, "Axis left as it is, as asked.")
-    noise = _noise(spectrum)
-    singlet = _find_singlet(spectrum, noise) if choice != "glucose" else None
-    doublet = _find_doublet(spectrum, noise) if choice in ("auto", "glucose") else None
+    singlet = find_singlet(spectrum)
+    doublet = _find_doublet(spectrum) if choice in ("auto", "glucose") else None
+    if singlet and doublet and abs(doublet.position - _GLUCOSE_PPM - singlet.position) > _FARTHEST_APART:
+        doublet = None
+    if choice == "glucose":
+        singlet = None
     if doublet and (singlet is None or _is_serum(spectrum, doublet)):
         return _moved(spectrum, "glucose", "glucose's anomeric doublet", doublet.position, _GLUCOSE_PPM)
     if singlet:
@@ -71,16 +77,7 @@ def _window(spectrum: Spectrum, centre: float, reach: float) -> tuple[Array, Arr
     return spectrum.ppm[start:end], spectrum.intensity[start:end]
 
 
-def _noise(spectrum: Spectrum) -> float:
-    """The spread about a straight line in the quieter stretches of the spectrum."""
-    length = min(64, spectrum.ppm.size)
-    blocks = spectrum.intensity[: spectrum.ppm.size // length * length].reshape(-1, length)
-    ramp = np.linspace(-1, 1, length)
-    spread = (blocks - np.outer(blocks @ ramp / (ramp @ ramp), ramp)).std(axis=1)
-    return float(np.quantile(spread[spread > 0], 0.25)) if spread.any() else 0.0
-
-
-def _find_singlet(spectrum: Spectrum, noise: float) -> _Peak | None:
+def find_singlet(spectrum: Spectrum) -> Peak | None:
     """The peak near 0 ppm, if it is narrow and stands well above the noise and every rival."""
     ppm, intensity = _window(spectrum, 0.0, _SINGLET_REACH)
     if ppm.size < 10:
@@ -89,6 +86,7 @@ def _find_singlet(spectrum: Spectrum, noise: float) -> _Peak | None:
     top = int(intensity.argmax())
     height = intensity[top]
     low = np.flatnonzero(intensity < height / 2)
+    noise = noise_sd(spectrum.intensity)
     if height <= _LEAST_SIGNAL_TO_NOISE * noise or not low.size or not low[0] < top < low[-1]:
         return None
     before, after = low[low < top][-1], low[low > top][0]
@@ -102,10 +100,10 @@ def _find_singlet(spectrum: Spectrum, noise: float) -> _Peak | None:
         return None  # a trace of grease
     # The vertex of a parabola through the top three points.
     curve = np.polyfit(ppm[top - 1 : top + 2] - ppm[top], intensity[top - 1 : top + 2] / height, 2)
-    return _Peak(float(ppm[top] - curve[1] / (2 * curve[0])), float(height), width)
+    return Peak(float(ppm[top] - curve[1] / (2 * curve[0])), float(height), width)
 
 
-def _find_doublet(spectrum: Spectrum, noise: float) -> _Peak | None:
+def _find_doublet(spectrum: Spectrum) -> Peak | None:
     """Two lines of like height, glucose's coupling apart, that stand above their flanks and every rival."""
     coupling = _GLUCOSE_COUPLING_HZ / spectrum.mhz
     ppm, intensity = _window(spectrum, _GLUCOSE_PPM, _GLUCOSE_REACH + 2 * coupling)
@@ -122,6 +120,7 @@ def _find_doublet(spectrum: Spectrum, noise: float) -> _Peak | None:
     best = int(heights.argmax())
     distance = np.abs(centres - centres[best])
     height = heights[best]
+    noise = noise_sd(spectrum.intensity)
     if height <= _LEAST_SIGNAL_TO_NOISE * noise or abs(first[best] - second[best]) > height / 2:
         return None
     if heights[distance > 2 * coupling].max(initial=0) > height / 2:
@@ -129,7 +128,7 @@ def _find_doublet(spectrum: Spectrum, noise: float) -> _Peak | None:
     if height < _LEAST_DOUBLET_SHARE * _tallest(spectrum, 3.6, 0.6):
         return None  # a trace of some sugar, as in urine
     near = distance < coupling / 4
-    return _Peak(float(centres[near][(first + second)[near].argmax()]), float(height))
+    return Peak(float(centres[near][(first + second)[near].argmax()]), float(height))
 
 
 def _tallest(spectrum: Spectrum, centre: float, reach: float) -> float:
@@ -142,14 +141,15 @@ def _level(spectrum: Spectrum, centre: float, reach: float) -> float:
     return float(np.median(intensity)) if intensity.size else np.nan
 
 
-def _is_serum(spectrum: Spectrum, glucose: _Peak) -> bool:
+def _is_serum(spectrum: Spectrum, glucose: Peak) -> bool:
     """Whether the broad methyl signal of lipoproteins rivals glucose."""
     offset = glucose.position - _GLUCOSE_PPM
-    lipid = _level(spectrum, 0.85 + offset, 0.03) - _level(spectrum, 0.4 + offset, 0.1)
+    flanks = np.mean([_level(spectrum, side + offset, 0.03) for side in (0.6, 1.1)])
+    lipid = _level(spectrum, 0.85 + offset, 0.03) - flanks
     return bool(lipid > 0.2 * glucose.height)
 
 
-def _has_dss_chain(spectrum: Spectrum, singlet: _Peak) -> bool:
+def _has_dss_chain(spectrum: Spectrum, singlet: Peak) -> bool:
     """Whether the CH2 next to DSS's silicon shows at 0.63 ppm, with about 2/9 of the singlet's area."""
     ppm, intensity = _window(spectrum, singlet.position + 0.63, 0.01 + 10 / spectrum.mhz)
     floor = np.mean([_level(spectrum, singlet.position + side, 0.01) for side in (0.57, 0.69)])

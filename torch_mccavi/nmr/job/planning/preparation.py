@@ -1,12 +1,13 @@
-"""From a loaded spectrum to its task: align the axis, and choose the regions."""
+"""From a loaded spectrum to its task: check and align it, and choose the regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
-from torch_mccavi.nmr.library import for_standard
-from torch_mccavi.nmr.processing.referencing import align
+from torch_mccavi.nmr.processing.checks import check_explained, check_reference
+from torch_mccavi.nmr.processing.survey import survey
 from torch_mccavi.nmr.regions import check_regions, default_regions, is_visible, merge_regions
+from torch_mccavi.nmr.results import SpectrumFit
 
 
 @dataclass(frozen=True)
@@ -14,8 +15,22 @@ class AxisShift:
     """Stored as JSON with each result, so a new field needs a default that stands for "not known"."""
 
     standard: str | None
-    """What the axis was aligned on, if anything."""
+    """The first guess at the axis, "compounds" if they alone placed it, or None if it was left alone."""
     ppm: float
+    """All that was added to the axis."""
+    sd: float | None = None
+    """The sd of `ppm`, if the compounds had a say in it."""
+    ph: float | None = None
+    ph_sd: float | None = None
+    problems: tuple[str, ...] = ()
+    """A sentence for each flag that all the spectrum's rows have."""
+    recognised: bool | None = None
+    """Whether the peaks of known compounds are there beyond doubt."""
+    correction_ppm: float | None = None
+    """The part of `ppm` that the compounds added to the first guess."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problems", tuple(self.problems))  # JSON gives a list
 
 
 def prepare_task(
@@ -32,9 +47,8 @@ def prepare_task(
 
     `origin` says in errors where the spectrum comes from.
     """
-    alignment = align(spectrum, align_on)
-    spectrum = alignment.spectrum
-    metabolites = for_standard(metabolites, alignment.standard)
+    found = survey(spectrum, metabolites, align_on)
+    spectrum, metabolites = found.spectrum, found.metabolites
     if regions is None:
         regions = default_regions(metabolites, spectrum)
     else:
@@ -45,5 +59,27 @@ def prepare_task(
                 regions = merge_regions([*regions, *default_regions([metabolite], spectrum)])
             except InputError:
                 break  # the spectrum does not reach it, so it will be reported as not detected
-    task = FitTask(spectrum, metabolites, regions, seed)
-    return task, AxisShift(alignment.standard, float(alignment.shift))
+    problems = [*found.problems, *filter(None, [check_reference(reference, found.standard)])]
+    acidity = found.acidity if found.acidity and found.acidity.is_measured else None
+    axis = AxisShift(
+        found.aligned_on,
+        float(found.shift),
+        sd=found.offset.sd if found.offset else None,
+        ph=acidity.ph if acidity else None,
+        ph_sd=acidity.sd if acidity else None,
+        problems=tuple(each.words for each in problems),
+        recognised=found.recognised,
+        correction_ppm=-found.offset.ppm if found.offset else None,
+    )
+    return FitTask(spectrum, metabolites, regions, seed, tuple(each.flag for each in problems)), axis
+
+
+def review_fit(
+    task: FitTask, axis: AxisShift, fit: SpectrumFit
+) -> tuple[SpectrumFit, AxisShift, tuple[str, ...]]:
+    """Add the one check that needs the fit. The last item is the flags that all its rows then have."""
+    problem = None if task.flags or axis.recognised else check_explained(fit.explained)
+    if problem is None:
+        return fit, axis, task.flags
+    flagged = tuple(replace(each, flags=(*each.flags, problem.flag)) for each in fit.concentrations)
+    return replace(fit, concentrations=flagged), replace(axis, problems=(problem.words,)), (problem.flag,)

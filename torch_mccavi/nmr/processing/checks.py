@@ -1,0 +1,142 @@
+"""What can be wrong with a spectrum as a whole. Each fault has a flag for its rows, and a sentence."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain
+
+from torch_mccavi.nmr.data import Metabolite, Spectrum
+from torch_mccavi.nmr.processing.landmarks import standard_name, witnesses
+from torch_mccavi.nmr.processing.offset import WITHOUT_STANDARD, Offset, estimate_offset
+from torch_mccavi.nmr.processing.phase import is_magnitude, is_upside_down, phase_error
+from torch_mccavi.nmr.processing.referencing import align, find_singlet
+from torch_mccavi.nmr.processing.scale import better_field, likely_stretches
+from torch_mccavi.nmr.processing.standard import Standard
+from torch_mccavi.nmr.processing.trace import Trace, make_trace
+
+UPSIDE_DOWN = "upside down"
+MAGNITUDE = "magnitude mode"
+BADLY_PHASED = "badly phased"
+MIRRORED = "mirrored axis"
+STRETCHED = "stretched axis"
+WRONG_MHZ = "wrong MHz"
+AXIS_OFF = "axis off"
+AXIS_UNCERTAIN = "axis uncertain"
+BROAD_STANDARD = "broad standard"
+LITTLE_EXPLAINED = "little explained"
+
+RECOGNISED = 11.0
+"""The support for an offset that chance does not give."""
+
+_WORST_PHASE = 22.0
+"""In degrees. The fit's line shape absorbs less than this."""
+_LEAST_GAIN = 6.0
+"""The log odds by which a corrected spectrum must match the compounds better, for a fault to be named."""
+_SLIGHT_STRETCH, _MOST_STRETCH = 1.03, 2.05
+"""Up to a slight stretch, some compounds still match on the wrong axis, and the splittings hardly change."""
+_RIVAL_PRIOR = replace(WITHOUT_STANDARD, reach=0.06)
+_FEWEST_LINES = 40
+"""With fewer lines, no stretch could be recognised."""
+_LEAST_EXPLAINED = 0.25
+_MOST_LISTED = 12
+"""A longer list adds time to a check, and little that the landmarks lack."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    flag: str
+    words: str
+
+
+def check_phase(spectrum: Spectrum, trace: Trace) -> Problem | None:
+    error = phase_error(trace)
+    # Under a large water peak a magnitude looks out of phase, but a wrong phase would dip below zero.
+    if is_magnitude(spectrum, trace) or (error > _WORST_PHASE and spectrum.intensity.min() >= 0):
+        return Problem(
+            MAGNITUDE, "It is a magnitude spectrum, whose areas are not amounts. Export the real part."
+        )
+    if is_upside_down(trace):
+        return Problem(UPSIDE_DOWN, "Its peaks point down. Turn its phase by 180°.")
+    if error > _WORST_PHASE:
+        return Problem(BADLY_PHASED, f"It is out of phase by about {round(error, -1):.0f}°. Phase it again.")
+    return None
+
+
+def check_reference(reference: str | None, standard: Standard | None) -> Problem | None:
+    """Whether the compound that gives mM is a standard that protein has bound."""
+    if not (reference and standard_name(reference) and standard and standard.is_bound):
+        return None
+    return Problem(
+        BROAD_STANDARD,
+        f"{reference} is {standard.width_hz:.1f} Hz wide, and other lines {standard.usual_width_hz:.1f} Hz. "
+        "If protein binds it, part of it is unseen and every mM is too high.",
+    )
+
+
+def check_explained(share: float) -> Problem | None:
+    """Only for a spectrum that is not recognised, since a short list explains little of a sound one."""
+    if not share < _LEAST_EXPLAINED:  # NaN if the fit does not say
+        return None
+    return Problem(
+        LITTLE_EXPLAINED,
+        f"The listed compounds explain {max(share, 0):.0%} of the signal in the regions, and no common "
+        "ones are recognised. Check the sample, the axis and the list.",
+    )
+
+
+def is_familiar(spectrum: Spectrum) -> bool:
+    """Whether the landmarks alone are recognised in it."""
+    found = _match(spectrum, witnesses((), spectrum.mhz, "TSP", landmarks=True))
+    return found is not None and found.support > RECOGNISED
+
+
+def check_axis(spectrum: Spectrum, listed: Sequence[Metabolite], recognised: bool) -> Problem | None:
+    """Whether the compounds match much better on a mirrored or stretched axis than on the one given."""
+    compounds = witnesses(listed if len(listed) <= _MOST_LISTED else (), spectrum.mhz, "TSP", landmarks=True)
+    given = cache(lambda: _match(spectrum, compounds))
+    for rival, problem in chain(
+        [] if recognised else _mirrored(spectrum), _shrunk(spectrum, compounds, recognised)
+    ):
+        found = _match(rival, compounds)
+        if found and found.support > RECOGNISED:
+            own = given()
+            if own is None or found.log_evidence > own.log_evidence + _LEAST_GAIN:
+                return problem
+    return None
+
+
+def check_field(trace: Trace, listed: Sequence[Metabolite], scale: str, offset: float) -> Problem | None:
+    """Whether the splittings are those of another frequency. The peaks lie `offset` above that `scale`."""
+    compounds = witnesses(listed if len(listed) <= _MOST_LISTED else (), trace.mhz, scale, landmarks=True)
+    if (mhz := better_field(trace, compounds, offset)) is None:
+        return None
+    words = f"Its splittings suit about {round(mhz, -1):.0f} MHz, not {trace.mhz:.0f}. Check --mhz."
+    return Problem(WRONG_MHZ, words)
+
+
+def _mirrored(spectrum: Spectrum) -> Iterator[tuple[Spectrum, Problem]]:
+    ppm = spectrum.ppm
+    mirrored = replace(spectrum, ppm=ppm[0] + ppm[-1] - ppm[::-1], intensity=spectrum.intensity[::-1])
+    if not find_singlet(spectrum) or align(mirrored).standard:
+        yield mirrored, Problem(MIRRORED, "Its intensities run the opposite way to its ppm axis.")
+
+
+def _shrunk(
+    spectrum: Spectrum, compounds: Sequence[Metabolite], recognised: bool
+) -> Iterator[tuple[Spectrum, Problem]]:
+    singlet = find_singlet(spectrum)
+    centred = replace(spectrum, ppm=spectrum.ppm - singlet.position) if singlet else spectrum
+    if (trace := make_trace(centred, keep_water=True)) is None or trace.lines < _FEWEST_LINES:
+        return
+    for factor in likely_stretches(trace, compounds, _SLIGHT_STRETCH if recognised else _MOST_STRETCH):
+        slight = max(factor, 1 / factor) < _SLIGHT_STRETCH
+        words = f"Its peaks lie at {factor:.3f} times their ppm. Check the MHz that made the axis."
+        # An axis made from Hz with a wrong frequency has the splittings that suit that frequency.
+        for mhz in (spectrum.mhz, spectrum.mhz * factor)[: 1 if slight else 2]:
+            yield replace(centred, ppm=centred.ppm / factor, mhz=mhz), Problem(STRETCHED, words)
+
+
+def _match(spectrum: Spectrum, compounds: Sequence[Metabolite]) -> Offset | None:
+    if (trace := make_trace(align(spectrum).spectrum)) is None:
+        return None
+    return estimate_offset(trace, compounds, _RIVAL_PRIOR)

@@ -1,0 +1,117 @@
+"""How well a multiplet's pattern matches a spectrum, at each position."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array, Multiplet
+from torch_mccavi.nmr.processing.trace import NOISE_SDS, STEP, Trace, cut
+
+CORE, FLANKS = 0.4, 1.3
+"""Errors of position have heavy tails: half have the first of these multiples of the sd, half the second."""
+
+_SURROUNDINGS = 0.25
+"""How far to each side, in ppm, the rival positions are taken from."""
+_MARGIN_WIDTHS = 3.0
+_SHAPE_WEIGHT = 6.0
+"""A match loses a factor of e for each sixth by which its correlation falls short of 1."""
+_SIZE_POWER = 0.5
+"""Listed compounds tend to be the large peaks, though less than in proportion to size."""
+_CLEAR, _OVERLAPPED, _UNSEEN = 0.65, 0.3, 0.05
+"""The chances that a multiplet shows its own pattern, lies in signal of another shape, or does not show."""
+_POOR_MATCH = 0.02
+"""Added to the rivals, times their size: where nothing has the pattern, the least bad place gains little."""
+_FAINT = 0.001
+"""Added to the rivals, times the tallest line: where there is nothing else, an impurity gains little."""
+_AMOUNT_SD = 0.45
+"""How far the log amounts of one compound's multiplets differ, through relaxation, width and overlap."""
+_SPARE_RIVALS, _SPARE_ROOM = 0.15, 0.05
+"""Added to the number of peaks of like size, and to the share of the axis that could hide one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """A pattern slid along a stretch of a trace. Positions are `STEP` apart."""
+
+    start: float
+    size: Array
+    """The norm of the part of the signal that has the pattern's shape."""
+    signal: Array
+    """The norm of all the signal within the pattern's reach, less that of noise."""
+    quality: Array
+    """1 for the very pattern."""
+    seen: np.ndarray
+    """False where there are no data."""
+    norm: float
+    """The `size` of a unit amount."""
+
+    def odds(self, trace: Trace) -> Array:
+        """How much likelier the multiplet is at each position than anywhere around, whatever its amount."""
+        points, faint = max(self.seen.sum(), 1), _FAINT * trace.tallest**_SIZE_POWER
+        weight = np.maximum(self.size - NOISE_SDS * trace.sharp_noise, 0) ** _SIZE_POWER
+        score, crowd = weight * self.quality, self.signal**_SIZE_POWER
+        clear = score * (_CLEAR / ((score.sum() + _POOR_MATCH * weight.sum()) / points + faint))
+        overlapped = crowd * (_OVERLAPPED / (crowd.sum() / points + faint))
+        return np.where(self.seen, clear + overlapped + _UNSEEN, 1)
+
+    def odds_by_amount(self, trace: Trace, positions: Array, sds: Array, log_amounts: Array) -> Array:
+        """The same near each position (rows), for each amount (columns). Its rivals are of like size."""
+        size = self.size
+        peaks = 1 + np.flatnonzero((size[1:-1] > size[:-2]) & (size[1:-1] >= size[2:]))
+        peaks = peaks[
+            (size[peaks] > NOISE_SDS * trace.sharp_noise + 1e-12) & (self.quality[peaks] > _POOR_MATCH)
+        ]
+        misfit = (np.log(size[peaks] / self.norm)[:, None] - log_amounts) / _AMOUNT_SD
+        weights = self.quality[peaks, None] * np.exp(-0.5 * misfit**2)
+        weights *= self.seen.sum() * STEP / (weights.sum(axis=0) + _SPARE_RIVALS)
+        distances = np.minimum(((positions[:, None] - self.start - peaks * STEP) / sds[:, None]) ** 2, 100)
+        density = np.exp(-0.5 * distances / CORE**2) / CORE + np.exp(-0.5 * distances / FLANKS**2) / FLANKS
+        clear = density @ weights / (2 * np.sqrt(2 * np.pi) * sds[:, None])
+
+        nearest = np.rint((positions - self.start) / STEP).astype(int)
+        least = self.norm * np.exp(log_amounts - _AMOUNT_SD)
+        room = (self.signal[::4, None] > least).sum(axis=0) * 4 / max(self.seen.sum(), 1)
+        overlapped = (self.signal[nearest, None] > least) / (room + _SPARE_ROOM)
+        return np.where(self.seen[nearest, None], _CLEAR * clear + _OVERLAPPED * overlapped + _UNSEEN, 1)
+
+
+def match(trace: Trace, multiplet: Multiplet, low: float, high: float) -> Match:
+    """The match from `low` to `high` ppm, and in the surroundings."""
+    pattern = _pattern(trace, multiplet)
+    first = round((low - _SURROUNDINGS - trace.ppm[0]) / STEP)
+    count = 2 * round((high - low + 2 * _SURROUNDINGS) / STEP / 2)
+    sharp = cut(trace.sharp, first - pattern.size // 2, count + pattern.size - 1)
+    norm = float(np.sqrt(pattern @ pattern)) or 1.0
+    size = np.correlate(sharp, pattern / norm, "valid")
+    energy = np.concatenate([[0], np.cumsum(sharp**2)])
+    signal = np.sqrt(energy[pattern.size :] - energy[: -pattern.size] + 1e-12 * energy[-1] + 1e-30)
+    return Match(
+        float(trace.ppm[0] + first * STEP),
+        size,
+        np.maximum(signal - trace.sharp_noise * (np.sqrt(pattern.size) + NOISE_SDS), 0),
+        np.exp(_SHAPE_WEIGHT * (size / signal - 1)),
+        cut(trace.usable, first, count),
+        norm,
+    )
+
+
+def _pattern(trace: Trace, multiplet: Multiplet) -> Array:
+    """The multiplet as `Trace.sharp` would show it, with its position at the middle point."""
+    width = (trace.width_hz + multiplet.extra_width_hz) / trace.step_hz
+    if multiplet.raster is None:
+        return trace.sharpen(
+            _lines(multiplet.offsets_hz, multiplet.areas, round(trace.step_hz, 4), round(width, 1))
+        )
+    offsets, values = multiplet.raster
+    reach = int(np.abs(offsets).max() / STEP + _MARGIN_WIDTHS * width)
+    curve = np.interp(np.arange(-reach, reach + 1) * STEP, offsets, values)
+    return trace.sharpen(curve * multiplet.protons / (np.abs(curve).sum() or 1))
+
+
+@lru_cache(maxsize=4_096)
+def _lines(offsets_hz: tuple[float, ...], areas: tuple[float, ...], step_hz: float, width: float) -> Array:
+    offsets = np.array(offsets_hz) / step_hz
+    reach = int(np.abs(offsets).max() + _MARGIN_WIDTHS * width) + 2
+    distances = (np.arange(-reach, reach + 1)[:, None] - offsets) * 2 / width
+    return 1 / (1 + distances**2) @ np.array(areas) * 2 / (np.pi * width)

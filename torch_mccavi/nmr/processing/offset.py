@@ -1,0 +1,229 @@
+"""The offset of a spectrum's axis and its pH, from the compounds and from what the standard suggests.
+
+A coarse grid of both finds the offset and the rough pH. A fine grid of pH then follows the compounds that
+titrate there, with the patterns that they have at that pH.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d
+from scipy.special import logsumexp, softmax
+
+from torch_mccavi.nmr.data import Array, Metabolite
+from torch_mccavi.nmr.library import for_spectrum, positions_at
+from torch_mccavi.nmr.processing.evidence import OFFSET_STEP, by_ph, by_ph_and_offset, telling_multiplets
+from torch_mccavi.nmr.processing.trace import Trace
+
+
+@dataclass(frozen=True)
+class OffsetPrior:
+    components: tuple[tuple[float, float, float], ...]
+    """The weight, mean and sd of each normal component, in ppm."""
+    reach: float
+    is_trusted: bool = False
+    """Whether no offset stands unless the compounds are certain of another."""
+
+    def log_density(self, offsets: Array) -> Array:
+        weight, mean, sd = np.array(self.components).T[..., None]
+        return logsumexp(
+            np.log(weight / sd / np.sqrt(2 * np.pi)) - 0.5 * ((offsets - mean) / sd) ** 2, axis=0
+        )
+
+
+AFTER_STANDARD = OffsetPrior(
+    ((0.94, 0, 0.002), (0.02, -0.014, 0.004), (0.03, 0, 0.018), (0.01, 0, 0.04)), 0.1, is_trusted=True
+)
+"""The standard is mostly right. Deuterated DSS passes for TSP, and acid moves TSP the same way. It seldom
+moves farther."""
+WITHOUT_STANDARD = OffsetPrior(((0.6, 0, 0.015), (0.4, 0, 0.12)), 0.3)
+
+LISTED_PH = 7.4
+"""Compounds are matched with the patterns and limits of this pH, until the sample's is known."""
+_CERTAIN, _LEAST_SUPPORT = 0.9, 7.5
+"""An offset is clear with this probability and support. One or two peaks alone could be anything."""
+_COARSE_PH = np.arange(10, 121) / 10
+_FINE_PH = np.arange(-90, 91) / 100
+_BUFFERED, _BUFFERED_PH, _BUFFERED_SD = 0.8, 7.1, 0.45
+"""The share of samples near neutral pH, and their mean and sd. The rest may have any pH."""
+_OWN_PH_SDS = (0.03, 0.12)
+"""How far salt, D2O and temperature move one compound's pKa against the others': as often little as much."""
+_FINE_STEP = 0.0001
+_MODE_PPM, _MODE_PH = 0.008, 0.6
+"""How far the posterior's peak reaches around the best offset, and around the best pH."""
+_LEAST_TITRATION = 0.01
+"""A compound that moves less than this over the fine grid, in ppm, says nothing of the pH."""
+_MEASURED_PH_SD = 0.25
+"""A posterior wider than this, near the buffered pH, is mostly the prior: nothing titrates."""
+_NEAR_NEUTRAL = 1.5
+"""Rough values of pH within this of the buffered one compete with those beyond."""
+_BROADENING_HZ = 1.2
+"""Exchange broadens titrating lines by differing amounts, which this evens out."""
+_LEAST_CHANCE = 0.01
+_JURY = 12
+"""The most compounds that are asked to choose between two rough values of pH."""
+_SAME_PEAK = 0.02
+_PEAK_PH, _MAIN_PEAK = 0.15, 0.85
+"""How far the fine posterior's main peak reaches, and the share of it that makes the rest negligible."""
+
+
+@dataclass(frozen=True, eq=False)
+class Offset:
+    ppm: float
+    """How far the peaks lie above their listed positions."""
+    sd: float
+    is_clear: bool
+    """Whether the compounds alone single it out."""
+    is_disputed: bool
+    """Whether it overrules the standard without being clear."""
+    log_evidence: float
+    """For the compounds, over all offsets and pH."""
+    support: float
+    """The log likelihood of this offset, against that of a typical wrong one."""
+    rough_ph: Array
+    """The posterior on the coarse grid."""
+    likelihoods: Array
+    """Each compound's (rows) on that grid."""
+
+
+@dataclass(frozen=True)
+class Acidity:
+    ph: float
+    sd: float
+    own: dict[str, tuple[float, float]]
+    """By name: the mean and sd of the pH at which a titrating compound's own multiplets lie."""
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it is worth reporting. A vaguer pH still says on which side to look for peaks."""
+        return self.sd <= _MEASURED_PH_SD
+
+
+def estimate_offset(trace: Trace, metabolites: Sequence[Metabolite], prior: OffsetPrior) -> Offset:
+    """The metabolites are placed for `LISTED_PH`."""
+    steps = round(prior.reach / OFFSET_STEP)
+    grid = np.arange(-steps, steps + 1) * OFFSET_STEP
+    own_prior = _own_ph_prior(_COARSE_PH).astype(np.float32)
+    tables = [by_ph_and_offset(trace, each, _COARSE_PH, grid) for each in metabolites]
+    joint = np.log(_ph_density(_COARSE_PH) * np.diff(_COARSE_PH)[0])[:, None].repeat(grid.size, axis=1)
+    for table in tables:
+        joint += np.log(table if len(table) == 1 else own_prior @ table)
+    marginal = logsumexp(joint, axis=0)
+
+    offsets = np.arange(grid[0], grid[-1], _FINE_STEP)
+    log_posterior = CubicSpline(grid, marginal)(offsets) + prior.log_density(offsets) + np.log(_FINE_STEP)
+    posterior = softmax(log_posterior)
+    offset, sd, certainty = _around(offsets, posterior, offsets[posterior.argmax()], _MODE_PPM)
+    supports = marginal - np.median(marginal)
+    is_supported = bool(supports[np.abs(grid - offset).argmin()] > _LEAST_SUPPORT)
+    is_clear = is_supported and certainty > _CERTAIN
+    if prior.is_trusted and not (is_supported and certainty > 0.5):
+        offset, sd, _ = _around(offsets, posterior, 0.0, _MODE_PPM)
+    is_disputed = prior.is_trusted and not is_clear and abs(offset) > _MODE_PPM
+    column = np.abs(grid - offset).argmin()
+    return Offset(
+        offset,
+        sd,
+        is_clear,
+        is_disputed,
+        float(logsumexp(log_posterior)),
+        float(supports[column]),
+        softmax(joint[:, column]),
+        np.array([np.broadcast_to(table[:, column], _COARSE_PH.shape) for table in tables]),
+    )
+
+
+def estimate_ph(
+    trace: Trace, metabolites: Sequence[Metabolite], offset: Offset, scale: str
+) -> Acidity | None:
+    """None if nothing that titrates shows the pH. The metabolites are those that gave the offset."""
+
+    trace = trace.broadened(_BROADENING_HZ)
+
+    def likelihoods(chosen: Sequence[Metabolite], centre: float) -> dict[str, Array]:
+        placed = for_spectrum(chosen, mhz=trace.mhz, standard=scale, ph=centre)
+        return {each.name: by_ph(trace, each, centre + _FINE_PH, offset.ppm) for each in placed}
+
+    own_prior = _own_ph_prior(_FINE_PH)
+
+    def log_posterior(own: dict[str, Array], centre: float) -> Array:
+        return sum(
+            (np.log(own_prior @ each) for each in own.values()), np.log(_ph_density(centre + _FINE_PH))
+        )
+
+    modes = _rough_modes(offset.rough_ph)
+    if len(modes) > 1:
+        odds = []
+        for mode in modes:
+            ph = _COARSE_PH[mode]
+            jury = _jury(metabolites, offset.likelihoods[:, mode], ph)
+            odds.append(logsumexp(log_posterior(likelihoods(jury, ph), ph)))
+        modes = [modes[int(np.argmax(odds))]]
+    centre = float(_COARSE_PH[modes[0]])
+    grid = centre + _FINE_PH
+    moving = [each for each in metabolites if _travel(each, grid) > _LEAST_TITRATION]
+    own = likelihoods(moving, centre)
+    posterior = softmax(log_posterior(own, centre))
+    ph, sd = _summary(grid, posterior)
+    if sd > _MEASURED_PH_SD and abs(ph - _BUFFERED_PH) < _BUFFERED_SD:
+        return None
+    # Given the other compounds' word on the sample's pH, and its own peaks.
+    each_own = {name: (posterior / (own_prior @ each)) @ own_prior * each for name, each in own.items()}
+    return Acidity(ph, sd, {name: _summary(grid, each / each.sum()) for name, each in each_own.items()})
+
+
+def _rough_modes(posterior: Array) -> list[int]:
+    """The likeliest pH of a buffered sample and that of another, as indices, if each has a chance."""
+    near = np.abs(_COARSE_PH - _BUFFERED_PH) < _NEAR_NEUTRAL
+    peaks = posterior >= maximum_filter1d(posterior, 2 * round(_MODE_PH / np.diff(_COARSE_PH)[0]) + 1)
+    modes = [int((posterior * side).argmax()) for side in (near, peaks & ~near)]
+    return [index for index in modes if posterior[index] > _LEAST_CHANCE * posterior.max()] or [
+        int(posterior.argmax())
+    ]
+
+
+def _jury(metabolites: Sequence[Metabolite], likelihoods: Array, ph: float) -> list[Metabolite]:
+    """The compounds that match best at this pH, but for any whose main peak a better one has claimed."""
+    jury, claimed = [], np.empty(0)
+    for index in np.argsort(-likelihoods)[: min(_JURY, (likelihoods > 1).sum())]:
+        positions = positions_at(metabolites[index], ph).ravel()
+        main = positions[telling_multiplets(metabolites[index])[0]]
+        if not (np.abs(claimed - main) < _SAME_PEAK).any():
+            jury.append(metabolites[index])
+            claimed = np.concatenate([claimed, positions])
+    return jury
+
+
+def _travel(metabolite: Metabolite, ph: Array) -> float:
+    return (
+        float(np.ptp(positions_at(metabolite, ph[[0, -1]]), axis=-1).max()) if metabolite.multiplets else 0.0
+    )
+
+
+def _own_ph_prior(ph: Array) -> Array:
+    """The pH at which a compound's multiplets lie (columns), given the sample's (rows)."""
+    weights = np.sum([np.exp(-0.5 * ((ph[:, None] - ph) / sd) ** 2) / sd for sd in _OWN_PH_SDS], axis=0)
+    weights[weights < 1e-9] = 0  # denormal numbers are slow
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _ph_density(ph: Array) -> Array:
+    buffered = np.exp(-0.5 * ((ph - _BUFFERED_PH) / _BUFFERED_SD) ** 2) / (_BUFFERED_SD * np.sqrt(2 * np.pi))
+    return _BUFFERED * buffered + (1 - _BUFFERED) / np.ptp(_COARSE_PH)
+
+
+def _summary(ph: Array, posterior: Array) -> tuple[float, float]:
+    """The mean and sd of the main peak if that is nearly all, and else of the whole."""
+    mean, sd, share = _around(ph, posterior, ph[posterior.argmax()], _PEAK_PH)
+    return (mean, sd) if share > _MAIN_PEAK else _around(ph, posterior, mean, np.inf)[:2]
+
+
+def _around(values: Array, probabilities: Array, centre: float, reach: float) -> tuple[float, float, float]:
+    """The mean, sd and probability of the values within `reach` of `centre`."""
+    near = np.abs(values - centre) <= reach
+    share = probabilities[near].sum()
+    mean = values[near] @ probabilities[near] / share
+    variance = (values[near] - mean) ** 2 @ probabilities[near] / share + (values[1] - values[0]) ** 2 / 12
+    return float(mean), float(np.sqrt(variance)), float(share)

@@ -1,0 +1,115 @@
+"""Scans for a stretched axis, by the multiplets' positions, and a wrong frequency, by their splittings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
+
+from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
+from torch_mccavi.nmr.processing.evidence import telling_multiplets
+from torch_mccavi.nmr.processing.trace import NOISE_SDS, STEP, Trace, cut, gaussian
+
+_STRETCH_STEP = 0.0005
+"""It moves a peak at 8 ppm by less than its shift limit."""
+_LEAST_STRETCH = 0.0035
+"""Less than this moves the aliphatic peaks by no more than an offset and their shift limits allow."""
+_ORIGINS = np.arange(-5, 6) * 0.006
+_ORIGIN_COST = 1.5
+"""Where the axis's zero may lie, and the log odds against any place but the standard's."""
+_POOL = 4
+_BLUR_PPM, _SURROUNDINGS_PPM = 0.006, 0.6
+_HEIGHT_POWER = 0.7
+_CHANCE = 0.3
+"""The share of a multiplet's vote that is spread evenly, since it may be absent or hidden."""
+_CANDIDATES = 3
+
+_FIELD_RATIOS = np.exp(np.arange(-37, 38) * 0.02)
+"""From under a half to over twice."""
+_LEAST_FIELD_ERROR = 0.05
+"""Couplings vary by a few percent between samples and between tables."""
+_POSITION_STEPS = 16
+"""How many points of the trace a multiplet may lie to either side."""
+_PLAIN_LINES, _PLAIN_SHARE = 4, 0.85
+"""A multiplet is plain if so few lines hold this much of its area."""
+_SHAPE_WEIGHT, _CLEAR_CORRELATION = 15.0, 0.8
+"""A splitting counts once the pattern correlates this well, and gains a factor of e with each fifteenth."""
+_RESOLVED = 0.7
+"""The least sd of the lines' offsets, in line widths. A tighter pattern matches any singlet."""
+_FINE = 8
+"""Points of the line shape's table for each point of the trace."""
+_FIELD_LEAD, _FIELD_SCORE = 5.0, 14.0
+"""The log odds by which another frequency must lead, and which it must reach: five clear multiplets."""
+
+
+def likely_stretches(trace: Trace, metabolites: Sequence[Metabolite], most: float) -> list[float]:
+    """Factors from 1 / `most` to `most` by which the axis may be too long, the likeliest first.
+
+    Each puts more multiplets on peaks than 1 does.
+    """
+    steps = int(np.log(most) / _STRETCH_STEP)
+    factors = np.exp(np.arange(-steps, steps + 1) * _STRETCH_STEP)
+    heights = np.maximum(trace.sharp - NOISE_SDS * trace.sharp_noise, 0) ** _HEIGHT_POWER
+    heights = heights[: heights.size // _POOL * _POOL].reshape(-1, _POOL).mean(axis=1)
+    step = _POOL * STEP
+    around = uniform_filter1d(heights, round(_SURROUNDINGS_PPM / step)) + heights.mean() / 4 + 1e-12
+    odds = _CHANCE + (1 - _CHANCE) * np.convolve(heights, gaussian(_BLUR_PPM / step), "same") / around
+    odds = np.pad(odds, 1, constant_values=_CHANCE).astype(np.float32)
+    origins = np.rint(_ORIGINS / step).astype(int)[:, None]
+    scores = np.zeros((origins.size, factors.size), np.float32)
+    for metabolite in metabolites:
+        product = np.ones_like(scores)
+        for multiplet in _telling(metabolite):
+            places = np.rint((factors * multiplet.position - trace.ppm[0]) / step + 0.5).astype(int)
+            product *= odds.take(places + origins, mode="clip")
+        scores += np.log1p(product)
+    best = (scores - _ORIGIN_COST * (origins != 0)).max(axis=0)
+    given = best[np.abs(np.log(factors)) < _LEAST_STRETCH].max()
+    peaks = find_peaks(best, height=given + 1, distance=10)[0]
+    return factors[peaks[np.argsort(-best[peaks])[:_CANDIDATES]]].tolist()
+
+
+def better_field(trace: Trace, metabolites: Sequence[Metabolite], offset: float) -> float | None:
+    """The frequency at which the splittings fit, if they fit far better than at the trace's own."""
+    reach = round(4 * trace.width_hz / trace.step_hz)
+    points = np.arange(-2 * reach, 2 * reach + 1) + np.arange(_FINE)[:, None] / _FINE
+    shapes = [trace.sharpen(1 / (1 + (2 * each * trace.step_hz / trace.width_hz) ** 2)) for each in points]
+    line = np.pad(np.array(shapes).T.ravel()[reach * _FINE : 3 * reach * _FINE + 1], 1)
+    scores = np.zeros(_FIELD_RATIOS.size)
+    for multiplet in (each for metabolite in metabolites for each in _telling(metabolite) if _is_plain(each)):
+        correlation = _correlations(trace, multiplet, offset, line)
+        odds = 1 + np.exp(_SHAPE_WEIGHT * (correlation - _CLEAR_CORRELATION))
+        scores += np.log(odds)
+    given = scores[np.abs(np.log(_FIELD_RATIOS)) < _LEAST_FIELD_ERROR].max()
+    if scores.max() < max(given + _FIELD_LEAD, _FIELD_SCORE):
+        return None
+    return trace.mhz * float(_FIELD_RATIOS[scores.argmax()])
+
+
+def _correlations(trace: Trace, multiplet: Multiplet, offset: float, line: Array) -> Array:
+    """For each field ratio, the pattern's best correlation near its position; 0 if its lines would merge."""
+    main = np.argsort(multiplet.areas)[-2 * _PLAIN_LINES :]
+    areas = np.array(multiplet.areas)[main]
+    lines = np.array(multiplet.offsets_hz)[main] / trace.step_hz / _FIELD_RATIOS[:, None]
+    width = trace.width_hz / trace.step_hz
+    extents = np.abs(lines).max(axis=1) + 2 * width
+    points = np.arange(-int(extents.max()), int(extents.max()) + 1)
+    places = np.rint((points - lines[..., None]) * _FINE).astype(int) + line.size // 2
+    inside = np.abs(points) <= extents[:, None]
+    patterns = areas @ line.take(places, mode="clip") * inside
+    first = round((multiplet.position + offset - trace.ppm[0]) / STEP) + points[0] - _POSITION_STEPS
+    windows = sliding_window_view(cut(trace.sharp, first, points.size + 2 * _POSITION_STEPS), points.size).T
+    energy = inside @ windows**2 + (NOISE_SDS * trace.sharp_noise) ** 2 + 1e-30
+    correlation = (patterns @ windows / np.sqrt(energy)).max(axis=1) / np.linalg.norm(patterns, axis=1)
+    spread = np.sqrt((lines - lines @ areas[:, None] / areas.sum()) ** 2 @ areas / areas.sum())
+    return correlation * (spread > _RESOLVED * width)
+
+
+def _is_plain(multiplet: Multiplet) -> bool:
+    areas = sorted(multiplet.areas, reverse=True)
+    return len(areas) > 1 and sum(areas[:_PLAIN_LINES]) >= _PLAIN_SHARE * sum(areas)
+
+
+def _telling(metabolite: Metabolite) -> list[Multiplet]:
+    return [metabolite.multiplets[index] for index in telling_multiplets(metabolite)]

@@ -1,0 +1,69 @@
+"""The singlet of TSP or DSS as a compound to be fitted: where it really lies, and how broad it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch_mccavi.nmr.data import Metabolite, Multiplet, Spectrum
+from torch_mccavi.nmr.processing.landmarks import standard_name
+from torch_mccavi.nmr.processing.referencing import find_singlet
+from torch_mccavi.nmr.processing.trace import Trace
+
+_BROADER = 1.5
+"""Up to this many times the width of other lines, the fit finds the standard's width unaided."""
+_BOUND, _BOUND_EXTRA_HZ = 2.0, 1.5
+"""Free, the standard has the sharpest line of all. Exchange with protein makes it this much broader."""
+_SINGLET_BELOW_PPM = 0.3
+_SINGLET_LIMIT = 0.005
+
+
+@dataclass(frozen=True)
+class Standard:
+    position: float
+    width_hz: float
+    usual_width_hz: float
+    """That of the spectrum's other sharp lines."""
+
+    @property
+    def extra_width_hz(self) -> float:
+        return self.width_hz - self.usual_width_hz if self.width_hz > _BROADER * self.usual_width_hz else 0.0
+
+    @property
+    def is_bound(self) -> bool:
+        return self.width_hz > _BOUND * self.usual_width_hz and self.extra_width_hz > _BOUND_EXTRA_HZ
+
+
+def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:
+    singlet = find_singlet(spectrum)
+    return singlet and Standard(singlet.position, singlet.width * spectrum.mhz, trace.width_hz)
+
+
+def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tuple[Metabolite, ...]:
+    """Put the listed standard on the measured singlet. If both are listed, they keep their distance."""
+    singlets = [
+        multiplet
+        for each in metabolites
+        if standard_name(each.name)
+        for multiplet in each.multiplets
+        if multiplet.position < _SINGLET_BELOW_PPM
+    ]
+    if not singlets:
+        return tuple(metabolites)
+    move = min((standard.position - each.position for each in singlets), key=abs)
+
+    def placed(multiplet: Multiplet) -> Multiplet:
+        width = multiplet.extra_width_hz + standard.extra_width_hz
+        if multiplet in singlets:
+            limit = _SINGLET_LIMIT if len(singlets) == 1 else multiplet.max_shift
+            return replace(
+                multiplet, position=multiplet.position + move, max_shift=limit, extra_width_hz=width
+            )
+        # DSS's chain may or may not have moved with it.
+        limit = multiplet.max_shift + abs(move) / 2
+        return replace(
+            multiplet, position=multiplet.position + move / 2, max_shift=limit, extra_width_hz=width
+        )
+
+    return tuple(
+        replace(each, multiplets=tuple(map(placed, each.multiplets))) if standard_name(each.name) else each
+        for each in metabolites
+    )

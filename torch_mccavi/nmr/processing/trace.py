@@ -1,0 +1,140 @@
+"""A spectrum on a common even grid, with the few measures that aligning and checking share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import convolve1d
+from scipy.signal import find_peaks, peak_widths
+
+from torch_mccavi.nmr.data import Array, Spectrum
+
+STEP = 0.0005
+"""In ppm: under half the width of a sharp line at any field."""
+WATER = (4.5, 5.1)
+"""Water and what its suppression distorts, on an axis that may still be 0.1 ppm off."""
+NOISE_SDS = 4.0
+"""What is smaller than this many sds of the noise counts as noise."""
+
+_RANGE = (-0.7, 10.3)
+_FEWEST_POINTS = 200
+_LOWEST_MHZ = 40.0
+"""Below it a multiplet would span much of the trace."""
+_BLANK_RUN = 20
+"""A stretch of this many points of the axis without data, or with zeros, was cut out."""
+_NOISE_BLOCK = 64
+_WIDTH_PEAKS = 20
+_WIDTH_QUANTILE = 0.25
+"""The narrower of the tall peaks are single lines. The rest overlap, or hide small couplings."""
+_WIDTH_LIMITS_HZ = (0.8, 6.0)
+_FAINTEST_LINE = 0.002
+_SHARPENING = 0.6
+"""The sd of the filter that picks lines out, in line widths."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    ppm: Array
+    """Rises by `STEP`."""
+    values: Array
+    """On a scale of about 1, and bridged by straight lines where they are not `usable`."""
+    usable: NDArray[np.bool_]
+    """False in the water region, and where the spectrum has no data."""
+    mhz: float
+
+    @property
+    def step_hz(self) -> float:
+        return STEP * self.mhz
+
+    @cached_property
+    def width_hz(self) -> float:
+        """The full width at half height of the spectrum's sharp lines."""
+        reach = round(4 * _WIDTH_LIMITS_HZ[1] / self.step_hz) + 2
+        peaks, found = find_peaks(self.values, prominence=0.01 * np.ptp(self.values), wlen=2 * reach + 1)
+        if not peaks.size:
+            return _WIDTH_LIMITS_HZ[0]
+        tallest = np.argsort(found["prominences"])[-_WIDTH_PEAKS:]
+        bases = tuple(found[key][tallest] for key in ("prominences", "left_bases", "right_bases"))
+        widths = peak_widths(self.values, peaks[tallest], prominence_data=bases)[0] * self.step_hz
+        return float(np.clip(np.quantile(widths, _WIDTH_QUANTILE), *_WIDTH_LIMITS_HZ))
+
+    def broadened(self, hz: float) -> "Trace":
+        """Smoothed by a Gaussian of this full width at half height."""
+        kernel = gaussian(hz / np.sqrt(8 * np.log(2)) / self.step_hz)
+        return replace(self, values=convolve1d(self.values, kernel, mode="nearest"))
+
+    def sharpen(self, values: Array) -> Array:
+        """Minus the smoothed curvature: it keeps the lines, and drops baselines and humps."""
+        return convolve1d(values, self._filter, mode="nearest")
+
+    @cached_property
+    def _filter(self) -> Array:
+        return np.convolve(gaussian(max(_SHARPENING * self.width_hz / self.step_hz, 1)), [-1, 2, -1])
+
+    @cached_property
+    def sharp(self) -> Array:
+        return self.sharpen(self.values) * self.usable
+
+    @cached_property
+    def sharp_noise(self) -> float:
+        return noise_sd(self.sharp[self.usable], max(_NOISE_BLOCK, 3 * self._filter.size))
+
+    @cached_property
+    def lines(self) -> int:
+        """How many lines stand well above the noise."""
+        return find_peaks(
+            self.sharp, height=max(2 * NOISE_SDS * self.sharp_noise, _FAINTEST_LINE * self.tallest)
+        )[0].size
+
+    @cached_property
+    def tallest(self) -> float:
+        return max(float(np.abs(self.sharp).max()), 1e-12)
+
+
+def gaussian(sd: float) -> Array:
+    """Weights that add up to 1, out to four sds."""
+    weights = np.exp(-0.5 * (np.arange(-int(4 * sd) - 1, int(4 * sd) + 2) / sd) ** 2)
+    return weights / weights.sum()
+
+
+def make_trace(spectrum: Spectrum, *, keep_water: bool = False) -> Trace | None:
+    """None if too little of the spectrum lies where metabolites have peaks, or the field is too low."""
+    ppm, intensity = spectrum.ppm, spectrum.intensity
+    edges = np.arange(max(ppm[0], _RANGE[0]), min(ppm[-1], _RANGE[1]), STEP)
+    if edges.size < _FEWEST_POINTS or spectrum.mhz < _LOWEST_MHZ or not intensity.any():
+        return None
+    intensity = intensity / np.abs(intensity).max()
+    grid, spacing = edges[:-1] + STEP / 2, np.diff(ppm)
+    if (usual := np.median(spacing)) < STEP:
+        integral = np.concatenate([[0], np.cumsum(spacing * (intensity[1:] + intensity[:-1]) / 2)])
+        values = np.diff(np.interp(edges, ppm, integral)) / STEP
+    else:
+        values = np.interp(grid, ppm, intensity)
+    measured = np.concatenate([[-np.inf], ppm[intensity != 0], [np.inf]])
+    after = np.searchsorted(measured, grid)
+    usable = measured[after] - measured[after - 1] <= _BLANK_RUN * usual
+    usable &= keep_water | (grid < WATER[0]) | (grid > WATER[1])
+    if usable.sum() < _FEWEST_POINTS or np.ptp(values[usable]) < 1e-9:
+        return None
+    values = np.interp(grid, grid[usable], values[usable])
+    return Trace(grid, values / np.abs(values).max(), usable, spectrum.mhz)
+
+
+def noise_sd(values: Array, length: int = _NOISE_BLOCK) -> float:
+    """The spread about a straight line in the quieter stretches."""
+    length = min(length, values.size)
+    size = float(np.abs(values).max()) or 1.0
+    blocks = values[: values.size // length * length].reshape(-1, length) / size
+    ramp = np.linspace(-1, 1, length)
+    spread = (blocks - np.outer(blocks @ ramp / (ramp @ ramp), ramp)).std(axis=1)
+    return size * float(np.quantile(spread[spread > 0], 0.25)) if spread.any() else 0.0
+
+
+def cut(values: np.ndarray, first: int, count: int) -> np.ndarray:
+    """A stretch of the values, with zeros beyond their ends."""
+    piece = np.zeros(count, values.dtype)
+    low, high = max(first, 0), min(first + count, values.size)
+    if low < high:
+        piece[low - first : high - first] = values[low:high]
+    return piece
