@@ -67,6 +67,7 @@ def test_varian_refusals(tmp_path, changes, cause):
 def test_varian_and_its_nmrml_twin(tmp_path):
     write_varian(tmp_path / "a.fid", simulate_fid(phase=30))
     write_nmrml(tmp_path / "a.nmrML", simulate_fid(phase=30), vendor="Varian")
+    (write_varian(tmp_path / "saved.par", simulate_fid(points=512)) / "fid").unlink()
     varian, twin = open_spectra(tmp_path)
     assert (varian.name, twin.name, varian.acquisition.receiver_gain) == ("a.fid", "a.nmrML", 10)
     assert_is_the_simulated_spectrum(twin.load())

@@ -28,24 +28,26 @@ from torch_mccavi.nmr.processing.fid.data import Fid
 
 SUFFIXES = (".jdf",)
 _SIGNATURE = b"JEOL.NMR"
+_FIELDS = (
+    ("little_endian", "u1", 8),
+    ("dimensions", "u1", 12),
+    ("number_type", "u1", 14),
+    ("axis_type", "u1", 24),
+    ("unit", "u1", 33),
+    ("title", "S124", 48),
+    ("points", ">u4", 176),
+    ("first_valid", ">u4", 208),
+    ("last_valid", ">u4", 240),
+    ("axis_start", ">f8", 272),
+    ("axis_stop", ">f8", 336),
+    ("parameters_start", ">u4", 1212),
+    ("data_start", ">u4", 1284),
+)
 _HEADER = np.dtype(
     {
-        name: (kind, offset)
-        for name, kind, offset in (
-            ("little_endian", "u1", 8),
-            ("dimensions", "u1", 12),
-            ("number_type", "u1", 14),
-            ("axis_type", "u1", 24),
-            ("unit", "u1", 33),
-            ("title", "S124", 48),
-            ("points", ">u4", 176),
-            ("first_valid", ">u4", 208),
-            ("last_valid", ">u4", 240),
-            ("axis_start", ">f8", 272),
-            ("axis_stop", ">f8", 336),
-            ("parameters_start", ">u4", 1212),
-            ("data_start", ">u4", 1284),
-        )
+        "names": [name for name, _, _ in _FIELDS],
+        "formats": [kind for _, kind, _ in _FIELDS],
+        "offsets": [offset for _, _, offset in _FIELDS],
     }
 )
 _NUMBER_TYPES = {0: "f8", 1: "f4"}

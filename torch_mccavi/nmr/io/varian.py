@@ -24,9 +24,10 @@ _FILE_HEADER_BYTES, _BLOCK_HEADER_BYTES = 32, 28
 
 
 def find_varian_folders(files: Sequence[InputFile]) -> dict[InputFile, InputFile | None]:
-    """Each procpar, with the fid beside it."""
+    """Each procpar, with the fid beside it. One that is only a saved set of parameters is left out."""
     fids = {file.parts[:-1]: file for file in files if file.name == "fid"}
-    return {file: fids.get(file.parts[:-1]) for file in files if file.name == PARAMETER_FILE}
+    found = {file: fids.get(file.parts[:-1]) for file in files if file.name == PARAMETER_FILE}
+    return {file: fid for file, fid in found.items() if fid or file.parts[-2].lower().endswith(".fid")}
 
 
 def folder_name(procpar: InputFile) -> str:

@@ -221,7 +221,7 @@ def _columns(header: Row) -> dict[str, int]:
 
 def _named_by_position(keys: list[str]) -> list[str]:
     """BATMAN reads columns by position, so a table in its order may give them other names."""
-    order = _REQUIRED + _OPTIONAL
+    order: tuple[str, ...] = _REQUIRED + _OPTIONAL
     if len(keys) == len(order) + 1:  # older tables have a column in seventh place that is not used
         order = (*order[:6], "", *order[6:])
     if any(key in order and key and order[k : k + 1] != (key,) for k, key in enumerate(keys)):

@@ -120,7 +120,7 @@ def _starts(peaks: _Peaks) -> list[Phase]:
 
 
 def _refine(binned: Binned, peaks: _Peaks, start: Phase) -> Phase:
-    centre = np.abs(peaks.phasors) @ peaks.frequency
+    centre = float(np.abs(peaks.phasors) @ peaks.frequency)
     estimates = []
     for stiffness in _STIFFNESSES_PPM:
         start = _level_gaps(binned, Smoother(binned, stiffness), start, centre)
