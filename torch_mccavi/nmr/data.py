@@ -47,6 +47,8 @@ class Multiplet:
     slopes: tuple[tuple[float, float], ...] = ()
     """For a strongly coupled pattern: how each line's offset and area change with each Hz of the shift
     difference that the pattern depends on most."""
+    variants: tuple["Multiplet", ...] = ()
+    """The same pattern with that difference changed by -8, -4, 4 and 8 Hz, or none."""
 
     @property
     def protons(self) -> float:
