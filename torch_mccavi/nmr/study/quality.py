@@ -17,7 +17,7 @@ OUTLYING = 3.5
 _CHECKS = {
     "broad lines": (1, 0.08),  # log: 30% broader
     "weak signal": (-1, 0.3),  # log: a third of the signal-to-noise ratio
-    "little explained": (-1, 0.04),
+    "more unexplained": (-1, 0.04),
     "unusual pH": (0, 0.15),
     "unusual profile": (1, 0.15),  # log: 70% further from its group
 }
@@ -80,7 +80,7 @@ def outliers(
         measures: Mapping[str, Array] = {
             "broad lines": np.log(width),
             "weak signal": np.log(signal_to_noise),
-            "little explained": explained,
+            "more unexplained": explained,
             "unusual pH": ph,
             "unusual profile": np.log(np.maximum(distance, _LEAST_PROFILE_DISTANCE)),
         }

@@ -1,6 +1,7 @@
 """What the user should hear once the spectra are fitted."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
@@ -20,16 +21,20 @@ def closing_notices(study: Study) -> Iterator[str]:
 
 
 def _of_whole_spectra(study: Study) -> Iterator[str]:
-    align, statuses = study.manifest.settings.align, study.fitted.values()
-    if align != "none" and (unaligned := [each.name for each in statuses if not each.aligned_on]):
+    align, unaligned = study.manifest.settings.align, []
+    troubled: dict[str, dict[str, str]] = {}
+    for status, facts in zip(study.fitted.values(), study.overview.facts, strict=True):
+        if not (status.aligned_on or facts.problems):
+            unaligned.append(status.name)
+        for flag, sentence in zip_longest(facts.problems, facts.diagnosis, fillvalue=""):
+            troubled.setdefault(flag, {})[status.name] = sentence
+    if unaligned and align != "none":
         sought = _SOUGHT.get(align, align.upper())
         yield f"The ppm axis is used as it stands in {some_of(unaligned)}: there is no clear {sought} peak."
-    troubled: dict[str, list[str]] = {}
-    for status, facts in zip(statuses, study.overview.facts, strict=True):
-        for problem in facts.problems:
-            troubled.setdefault(problem, []).append(status.name)
-    for problem, names in troubled.items():
-        yield f"Every value of {some_of(names)} is flagged: {problem}."
+    for flag, sentences in troubled.items():
+        name, sentence = next(iter(sentences.items()))
+        example = f"In {name}: " if len(sentences) > 1 else ""
+        yield f'Every value of {some_of([*sentences])} is flagged "{flag}". {example}{sentence}'
 
 
 def _of_units(study: Study) -> Iterator[str]:
@@ -58,6 +63,10 @@ def _of_the_study(study: Study) -> Iterator[str]:
         yield f"These spectra stand apart from the others: {some_of(outlying)}. They stay in every table."
     if note := metaboanalyst.group_note(metaboanalyst.group_labels([each.sample for each in statuses])):
         yield note
+    if troubled := [
+        status.name for status, own in zip(statuses, overview.facts, strict=True) if own.problems
+    ]:
+        yield f"{METABOANALYST} holds spectra that are flagged as a whole: {some_of(troubled)}."
     measured = np.isfinite(overview.values[:, study.varying])
     if flagged := int(overview.flagged[:, study.varying][measured].sum()):
         yield (

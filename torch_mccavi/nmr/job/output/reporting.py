@@ -1,5 +1,6 @@
 """Hand a stored run to the report."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -9,12 +10,20 @@ from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.report.html import write_report
 from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
 
-_STANDARDS = {"TSP": "TSP at 0 ppm", "DSS": "DSS at 0 ppm", "glucose": "the anomeric doublet of glucose"}
+_STANDARDS = {
+    "TSP": "TSP at 0 ppm",
+    "DSS": "DSS at 0 ppm",
+    "glucose": "the anomeric doublet of glucose",
+    "compounds": "the peaks of known compounds",
+}
 
 
 def report_on(study: Study, path: Path) -> None:
     manifest = study.manifest
     standards = Counter(each.aligned_on for each in study.fitted.values() if each.aligned_on)
+    aligned_on = " or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common())
+    if aligned_on and any(math.isfinite(each.offset_sd_ppm) for each in study.overview.facts):
+        aligned_on += ", and each spectrum's offset was refined on the compounds' peaks"
     info = ReportInfo(
         spectra=len(study.fitted),
         title=Path(manifest.input).name,
@@ -24,7 +33,7 @@ def report_on(study: Study, path: Path) -> None:
         failures=list(manifest.failures.items()),
         notices=manifest.notices,
         library=manifest.library,
-        aligned_on=" or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common()),
+        aligned_on=aligned_on,
         reference=manifest.settings.reference,
         study=manifest.study,
         repeatability=study.repeatability(),

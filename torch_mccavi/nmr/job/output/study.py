@@ -33,11 +33,14 @@ class SpectrumFacts:
     offset_ppm: float = math.nan
     offset_sd_ppm: float = math.nan
     ph: float = math.nan
+    ph_sd: float = math.nan
     explained: float = math.nan
     eretic_area: float = math.nan
     quotient: float = math.nan
     processing: str = ""
     problems: tuple[str, ...] = ()
+    diagnosis: tuple[str, ...] = ()
+    """A sentence for each of the problems."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,18 +153,26 @@ class Study:
         if self.manifest.study.normalise == "pqn":
             own = quotient(self._logs((fit.concentrations, *spectrum.amounts)[-2]), self._profile)
         return SpectrumFacts(
-            mhz=record.mhz or math.nan,
+            mhz=_or_nan(record.mhz),
             line_width_hz=line_width(fit),
             signal_to_noise=float(fit.data.max() / fit.noise_sd),
             offset_ppm=record.axis.ppm,
+            offset_sd_ppm=_or_nan(record.axis.sd),
+            ph=_or_nan(record.axis.ph),
+            ph_sd=_or_nan(record.axis.ph_sd),
             explained=fit.explained,
             eretic_area=record.eretic.mean if record.eretic else math.nan,
             quotient=own.value if own else math.nan,
             processing=_in_words(record.processing) if record.processing else "",
             problems=record.flags,
+            diagnosis=record.axis.problems,
         )
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
 
 
 def _in_words(processing: FidProcessing) -> str:
     angles = f"phases {processing.zero_order:z.1f}° and {processing.first_order:z.1f}°"
-    return "; ".join(filter(None, (*processing.steps, angles, processing.doubt)))
+    return "; ".join((*processing.steps, angles))

@@ -70,7 +70,7 @@ def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metab
         passed_over=_others(found, sources),
         metabolites_for=lambda _: (),
         regions=None,
-        align="glucose" if (options.panel or "").strip().lower() in ("serum", "plasma") else "auto",
+        align="auto",
         library="",
     )
     return _with_chosen(plan, options, templates)

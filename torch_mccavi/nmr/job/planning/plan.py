@@ -60,6 +60,8 @@ class LoadedSpectrum:
         )
         if self.processing and self.processing.doubtful:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
+            sentence = f"The FID may be misphased: {self.processing.doubt}."
+            axis = replace(axis, problems=(*axis.problems, sentence))
         for fixed in self.positions:
             task = self._with_fixed(task, fixed)
         return task, axis

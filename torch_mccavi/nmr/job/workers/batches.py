@@ -16,7 +16,7 @@ from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
 from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
-from torch_mccavi.nmr.job.planning.preparation import AxisShift
+from torch_mccavi.nmr.job.planning.preparation import AxisShift, review_fit
 from torch_mccavi.nmr.job.workers.allocator import reusing_memory
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -88,7 +88,10 @@ def fit_batch(batch: Batch) -> BatchResult:
             fits.append(each)
         else:
             result, (task, axis) = next(remaining), each
-            fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags))
+            if isinstance(result, SpectrumFit):
+                fits.append(Fitted(*review_fit(task, axis, result)))
+            else:
+                fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags))
     return BatchResult(tuple(fits), largest)
 
 

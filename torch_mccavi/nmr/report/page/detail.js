@@ -71,6 +71,7 @@ async function spectrumView(spectrum) {
   const content = [
     picker("spectrum", spectra, spectrum, note(present(facts).join(" · ")), !spectrum.converged && flagChips(["not converged"]),
       flagChips([...spectrum.facts.problems ?? [], ...spectrum.facts.outlier ?? []])),
+    spectrum.facts.diagnosis?.length > 0 && el("section.failures", null, spectrum.facts.diagnosis.map((text) => el("p", null, text))),
     el("div.workbench", null, plot.element, el("section.amounts", null, el("h2", null, "Concentrations"), table.element)),
     closeUpSection("Largest first. Click one to find it in the spectrum.",
       el("div.cards", null, measured.map((result) => closeUpCard(curves, result, link(result.metabolite.target, result.name))))),
