@@ -7,9 +7,10 @@ import torch
 
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.model.backends import is_batched, resolve
+from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
 from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi, run_mcmc, run_nuts
-from torch_mccavi.nmr.model.search.scan import AMOUNTS, PHASES
+from torch_mccavi.nmr.model.search.scan import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem, padded_sizes
 from torch_mccavi.nmr.model.summary.summarise import summarise
@@ -37,7 +38,7 @@ def _fit_batch(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Spectr
         start = find_start(problem, settings)
         run = {"mccavi": run_mccavi, "mcmc": run_mcmc, "nuts": run_nuts}[settings.method]
         result = run(start, settings, sum(task.seed for task in tasks) % 2**63)
-        return summarise(batch, start, result, time.perf_counter() - began)
+        return summarise(start, result, time.perf_counter() - began)
 
 
 def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
@@ -64,10 +65,9 @@ def bytes_per_task(task: FitTask, settings: ModelSettings) -> int:
     """Roughly the device memory that one task takes in a torch batch."""
     prepared = _prepare(task, settings)
     points, window = padded_sizes([prepared])
-    multiplets = len(prepared.placements)
-    lines = [len(placement.lines.areas) for placement in prepared.placements]
-    templates = 20 * sum(lines) * window + 60 * multiplets * window * max(multiplets * window // points, 1)
-    scan = 5 * multiplets * PHASES * AMOUNTS * min(12 * max(lines), window)
+    lines = sum(len(each.lines.table) for each in prepared.placements)
+    parameters = PER_MULTIPLET * len(prepared.placements) + prepared.metabolites
+    # The counts are of the arrays of each shape that are alive at once.
     return 8 * (
-        templates + scan + 14 * points * prepared.metabolites + 200 * points + 10 * (6 * multiplets) ** 2
+        20 * lines * window + 3 * parameters**2 + 6 * points * prepared.metabolites + 4 * CHUNK_ELEMENTS
     )

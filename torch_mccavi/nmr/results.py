@@ -7,6 +7,8 @@ from torch_mccavi.nmr.data import Array
 
 AMBIGUOUS = "ambiguous assignment"
 SHIFT_AT_LIMIT = "shift at its limit"
+BEYOND_LIMIT = "match beyond the shift limit"
+NOT_QUANTITATIVE = "area not quantitative"
 POOR_FIT = "poor fit"
 NOT_CONVERGED = "not converged"
 OUTSIDE_REGIONS = "outside the regions"

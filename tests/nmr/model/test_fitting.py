@@ -16,7 +16,7 @@ from torch_mccavi.nmr.data import Metabolite, Multiplet
 from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi
-from torch_mccavi.nmr.model.summary.summarise import batch_estimates
+from torch_mccavi.nmr.model.summary.estimates import batch_estimates
 from torch_mccavi.nmr.results import AMBIGUOUS, NOT_CONVERGED, OUTSIDE_REGIONS, POOR_FIT, SHIFT_AT_LIMIT
 from torch_mccavi.nmr.settings import ModelSettings
 

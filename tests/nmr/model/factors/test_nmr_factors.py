@@ -9,16 +9,17 @@ from nmr_cases import SINGLET, both_back_ends, problem_of, step, task_of
 from scipy import integrate, stats
 
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
+from torch_mccavi.nmr.model.bases.lineshape import fade
 from torch_mccavi.nmr.model.compiled import samplers
 from torch_mccavi.nmr.model.factors.closed_form import NoiseFactor
 from torch_mccavi.nmr.model.factors.template_block import TemplateFactor
 from torch_mccavi.nmr.model.factors.template_moves import slide_along_ridges
 from torch_mccavi.nmr.model.factors.wavelet_block import WaveletFactor
+from torch_mccavi.nmr.model.methods.trainers import initial_posterior
 from torch_mccavi.nmr.model.posterior import bound
-from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
-from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.signal.templates import metabolite_signal
+from torch_mccavi.nmr.settings import ModelSettings
 
 
 def replicas(task, compiled, count):
@@ -27,17 +28,15 @@ def replicas(task, compiled, count):
 
 
 def posterior_of(problem, prior, level, bound_precision):
-    return Posterior(problem, prior, Shrinkage(problem, 0.05, 0.003, True), level, bound_precision)
+    changes = {"bound_level": level, "bound_precision": torch.full_like(level, bound_precision)}
+    return replace(initial_posterior(problem, ModelSettings()), prior=prior, **changes)
 
 
-@pytest.mark.parametrize(
-    ("low", "high"),
-    [(-np.inf, np.inf), (-1, 0.5), (0.1, np.inf), (-4, 3), (2, 2.1), (30, np.inf), (-9, -8), (1, 3)],
-)
-def test_numba_truncated_normal_matches_scipy(low, high):
+@pytest.mark.parametrize("low", [-np.inf, -1, 0.0, 0.1, 2, 30])
+def test_numba_truncated_normal_matches_scipy(low):
     samplers.seed(1)
-    draws = [samplers.truncated_normal(float(low), float(high)) for _ in range(4000)]
-    assert stats.kstest(draws, stats.truncnorm(low, high).cdf).pvalue > 0.002
+    draws = [samplers.normal_above(float(low)) for _ in range(4000)]
+    assert stats.kstest(draws, stats.truncnorm(low, np.inf).cdf).pvalue > 0.002
 
 
 @pytest.mark.parametrize("residual", [-9.0, -2.5, 4.0])
@@ -47,9 +46,9 @@ def test_integrating_the_bound_out_matches_quadrature(residual):
     assert ours.exp() == pytest.approx(expected)
 
 
-@both_back_ends
-def test_wavelet_block_matches_importance_sampling(compiled):
-    problem = replicas(task_of([0.0], [SINGLET]), compiled, 40)
+@pytest.mark.parametrize("spacing", [0.0008, 0.00025], ids=["one cell", "two cells"])
+def test_wavelet_block_matches_importance_sampling(spacing):
+    problem = problem_of(*[task_of([1.0], [SINGLET], spacing=spacing, width_hz=1400 * spacing)] * 40)
     rng, points = np.random.default_rng(0), problem.data.shape[1]
     pressed = [1, 200, 202, points - 2]  # Both ends, where the wavelets wrap round.
     level = torch.full_like(problem.data, -1e3)
@@ -69,13 +68,11 @@ def test_wavelet_block_matches_importance_sampling(compiled):
     variance = np.average((free - mean) ** 2, 0, weights)
 
     posterior = posterior_of(problem, initial_prior(problem), level, 1.5)
-    factor = WaveletFactor(
-        posterior, torch.zeros_like(level), torch.ones_like(level), problem.data, accelerate=False
-    )
+    factor = WaveletFactor(posterior, torch.zeros_like(level), torch.ones_like(level), accelerate=False)
     factor.update(expected, step(15))
     draws, averages = [], []
-    for seed in range(4000 if compiled else 60):
-        averages.append(factor.update(expected, step(seed=seed + 1))["wavelet"] @ basis.T)
+    for seed in range(100):
+        averages.append(factor.update(expected, step(2, seed=seed + 1))["wavelet"] @ basis.T)
         signal = problem.transform.inverse(factor.coefficients)
         assert (signal >= factor.bound - 1e-7).all()
         assert (factor.bound <= level).all()
@@ -95,13 +92,12 @@ def test_template_block_matches_quadrature(compiled):
     prior.precision[:, shift], prior.precision[:, width] = 4.0, 9.0
 
     grid = torch.cartesian_prod(torch.linspace(-2, 2, 41), torch.linspace(-2, 0.6, 27)).double()
-    hz = single.hz[0, 0]
+    hz = single.axis_hz[0] - single.expected_hz[0, 0]
+    gain = single.axis_gain[0] * fade((single.reach[0, 0] - hz.abs()) / single.spacing)
     half_width = grid[:, 1:].exp()
-    shapes = 3 * single.gain[0, 0] * half_width / np.pi / (half_width**2 + (hz - grid[:, :1]) ** 2)
+    shapes = 3 * gain * half_width / np.pi / (half_width**2 + (hz - grid[:, :1]) ** 2)
     amounts = torch.linspace(0.005, 5, 500, dtype=torch.float64)[:, None]
-    log_weight = (
-        amounts * (shapes @ single.windows(single.data)[0, 0]) - amounts**2 * shapes.square().sum(1) / 2
-    )
+    log_weight = amounts * (shapes @ single.data[0]) - amounts**2 * shapes.square().sum(1) / 2
     log_weight += -2 * grid[:, 0] ** 2 - 4.5 * (grid[:, 1] - np.log(0.5)) ** 2
     weight = log_weight.flatten().softmax(0).view_as(log_weight)
     values = torch.stack(torch.broadcast_tensors(amounts, grid[:, 0], grid[:, 1]))
@@ -149,7 +145,7 @@ def test_noise_block_is_the_normalised_log_joint():
     problem = problem_of(task_of([0.0], [SINGLET]))
     rng, points = np.random.default_rng(0), problem.data.shape[1]
     wavelet, gaps, psi = rng.normal(0, 0.3, points), rng.normal(0, 2, points), rng.uniform(1, 9, points)
-    posterior = replace(posterior_of(problem, None, problem.data, 1.0), bound_precision=0.2)
+    posterior = posterior_of(problem, None, problem.data, 0.2)
     zeros = torch.zeros_like(problem.data)
     expected = {
         "signal": zeros,
@@ -157,7 +153,7 @@ def test_noise_block_is_the_normalised_log_joint():
         "wavelet": torch.tensor(wavelet)[None],
         "wavelet_variance": zeros,
         "shrinkage": torch.tensor(psi)[None],
-        "bound_gap": torch.tensor([gaps @ gaps]),
+        "bound_gap": torch.tensor([0.2 * gaps @ gaps]),
     }
     thetas = np.linspace(0.5, 2.5, 800)[:, None]
     misfit = (problem.data - problem.transform.inverse(expected["wavelet"]))[0].numpy()

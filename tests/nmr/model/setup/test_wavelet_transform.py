@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from nmr_cases import both_back_ends, problem_of, task_of
 
 from torch_mccavi.nmr.model.bases.wavelets import BAND_OF_SLOT, LEVELS, TILE
-from torch_mccavi.nmr.model.factors.wavelet_block import independent_classes
+from torch_mccavi.nmr.model.factors.wavelet_block import independent_cells
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.setup.tiled import WaveletTransform
 
@@ -26,25 +26,22 @@ def test_matches_pywavelets_and_inverts(compiled, tiles, seed):
     np.testing.assert_allclose(transform.inverse(coefficients), signal, atol=1e-9)
 
 
-@both_back_ends
-def test_a_window_has_the_coefficients_of_the_whole_signal(compiled):
+def test_a_window_has_the_coefficients_of_the_whole_signal():
     signal = torch.zeros(640, dtype=torch.float64)
     signal[192:320] = torch.randn(128, generator=torch.Generator().manual_seed(0))
-    transform = WaveletTransform(LIKE, compiled)
-    window = transform.forward_window(signal[160:352].view(1, 1, 1, -1), torch.tensor([[[32, 160]]]))
-    torch.testing.assert_close(window.flatten()[32:160], transform.forward(signal)[192:320])
-
-
-@pytest.mark.parametrize("points", [352, 416, 1888])
-def test_classes_hold_every_coefficient_once_and_share_no_point(points):
     transform = WaveletTransform(LIKE, compiled=False)
-    classes = independent_classes(points)
-    assert sorted(np.concatenate([index for index, _, _ in classes])) == list(range(points))
-    for index, covered, wavelet in classes:
-        assert len(np.unique(covered)) == covered.size
-        coefficients, expected = np.zeros(points), np.zeros(points)
-        coefficients[index], expected[covered] = 1, wavelet
-        np.testing.assert_allclose(transform.inverse(torch.tensor(coefficients)), expected, atol=1e-12)
+    torch.testing.assert_close(transform.forward_window(signal[160:352]), transform.forward(signal)[160:352])
+
+
+@pytest.mark.parametrize("points", [352, 1248, 1280, 1888, 1920, 2912])
+def test_cells_move_every_coefficient_and_keep_its_wavelet_to_themselves(points):
+    reaches = (
+        WaveletTransform(LIKE, compiled=False).inverse(torch.eye(points, dtype=torch.float64)).numpy() != 0
+    )
+    cuts = independent_cells(points)
+    assert np.any([inside for _, inside in cuts], axis=0).all()
+    for cell, inside in cuts:
+        assert not (reaches & (cell != cell[:, None]))[inside].any()
 
 
 def test_unpooled_shrinkage_is_the_papers_update():

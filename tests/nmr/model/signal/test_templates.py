@@ -1,19 +1,28 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from nmr_cases import MHZ, PAIR, SINGLET, both_back_ends, lorentzians, problem_of, simulated_tasks, task_of
 
 from torch_mccavi.nmr.data import Metabolite, Multiplet
-from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.bases.lineshape import NODES, shape_table
-from torch_mccavi.nmr.model.posterior.cholesky import solve, variances
-from torch_mccavi.nmr.model.posterior.newton import Linearisation
+from torch_mccavi.nmr.library import select_metabolites
+from torch_mccavi.nmr.model.bases.layout import PATTERN, SHIFT
+from torch_mccavi.nmr.model.bases.lineshape import TERMS, line_shape
+from torch_mccavi.nmr.model.methods.trainers import initial_posterior, scanner_for
+from torch_mccavi.nmr.model.posterior.curvature import factorise
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
-from torch_mccavi.nmr.model.search.scan import Scanner
-from torch_mccavi.nmr.model.setup.grid import lay_out
 from torch_mccavi.nmr.model.setup.lines import lines_of
 from torch_mccavi.nmr.model.setup.prepare import prepare
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import metabolite_signal
+from torch_mccavi.nmr.settings import ModelSettings
+
+
+def coupled_task():
+    """A first-order pair and a singlet, with glutamine's strongly coupled protons among them."""
+    (glutamine,) = select_metabolites(["Glutamine"])
+    return replace(task_of([1.0, 1.0]), metabolites=(SINGLET, PAIR, glutamine))
 
 
 def random_parameters(problem, seed=0):
@@ -25,9 +34,10 @@ def random_parameters(problem, seed=0):
 
 
 def test_shape_terms_leave_the_area_at_one():
-    compressed = np.linspace(-1, 1, NODES)[1:-1]
-    areas = np.trapezoid(shape_table()[1:-1], compressed / (1 - np.abs(compressed)), axis=0)
-    np.testing.assert_allclose(areas, np.eye(len(areas))[0], atol=3e-3)
+    compressed = np.linspace(-1, 1, 4001)[1:-1]
+    u = compressed / (1 - np.abs(compressed))
+    areas = [np.trapezoid(line_shape(u, terms), u) for terms in np.eye(len(TERMS) + 1, len(TERMS))]
+    np.testing.assert_allclose(areas, 1, atol=1e-3)
 
 
 @both_back_ends
@@ -37,7 +47,7 @@ def test_templates_are_the_papers_lorentzians(compiled):
     parameters = paper_prior(problem).mean
     amounts, local, common = problem.split(parameters)
     amounts[0], local[..., SHIFT], common[0, 0] = torch.tensor([2.0, 5.0]) * MHZ, 1.2, np.log(0.8)
-    axis = lay_out(prepare(task).grid, problem.data.shape[1])
+    axis = prepare(task).axis(problem.data.shape[1])
     expected = sum(
         lorentzians(axis.hz / MHZ, multiplet, amount, width_hz=1.6, shift=1.2 / MHZ)
         for amount, metabolite in ((2.0, SINGLET), (5.0, PAIR))
@@ -47,45 +57,47 @@ def test_templates_are_the_papers_lorentzians(compiled):
     assert np.abs(error).max() < 2e-3 * expected.max()  # The far tails are cut off.
 
 
-@both_back_ends
-def test_gradient_and_curvature_match_autograd(compiled):
-    task = task_of([1.0, 1.0])
+def jacobian_case(task, compiled):
     reference, problem = problem_of(task), problem_of(task, compiled=compiled)
     parameters = random_parameters(problem)
+    problem.split(parameters)[1][..., PATTERN] += 0.7  # Past the first variant.
     jacobian = torch.func.jacfwd(lambda values: metabolite_signal(reference, values))(parameters)[0, :, 0]
-    linear = Linearisation(problem, parameters)
-    weight = torch.rand(problem.data.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
-    torch.testing.assert_close(linear.pull_back(weight)[0], weight[0] @ jacobian)
-    torch.testing.assert_close(linear.push_forward(parameters[:, None])[0, 0], jacobian @ parameters[0])
-    torch.testing.assert_close(linear.curvature(None, weight)[0], jacobian.T * weight @ jacobian)
-    transformed = problem.transform.forward(jacobian.T)
-    exact = transformed * weight @ transformed.T
-    scale = exact.diagonal().sqrt().clamp_min(1e-9)
-    assert ((linear.curvature(weight)[0] - exact) / scale / scale[:, None]).abs().max() < 0.02
+    weights = torch.rand(1, 2, len(jacobian), dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    return problem, Linearisation(problem, parameters), jacobian, weights
 
 
 @both_back_ends
-def test_solves_and_variances_match_numpy(compiled):
+def test_the_jacobian_matches_autograd(compiled):
+    _, linear, jacobian, weights = jacobian_case(coupled_task(), compiled)
+    parameters = linear.parameters
+    torch.testing.assert_close(linear.signal, metabolite_signal(problem_of(coupled_task()), parameters))
+    torch.testing.assert_close(linear.pull_back(weights)[0], weights[0] @ jacobian)
+    torch.testing.assert_close(linear.push_forward(parameters[:, None])[0, 0], jacobian @ parameters[0])
+
+
+@both_back_ends
+def test_the_factor_inverts_the_exact_curvature(compiled):
     (task,), _ = simulated_tasks(1)
-    problem = problem_of(task, compiled=compiled)
-    parameters, prior = random_parameters(problem), initial_prior(problem)
-    curvature = Linearisation(problem, parameters).curvature(torch.ones_like(problem.data))
-    inverse = np.linalg.inv((curvature[0] + prior.precision[0].diag()).numpy())
-    np.testing.assert_allclose(
-        variances(problem, curvature, prior.precision)[0], inverse.diagonal(), rtol=1e-5
-    )
-    ours = solve(problem, curvature, prior.precision, parameters)[0]
-    np.testing.assert_allclose(ours, inverse @ parameters[0].numpy(), rtol=1e-4, atol=1e-7)
+    problem, linear, jacobian, weights = jacobian_case(task, compiled)
+    precision, transformed = initial_prior(problem).precision, problem.transform.forward(jacobian.T)
+    exact = transformed * weights[0, 0] @ transformed.T + jacobian.T * weights[0, 1] @ jacobian
+    exact += precision[0].diag()
+    factor = factorise(problem, linear, weights, precision)
+    identity = torch.eye(len(exact), dtype=torch.float64)[None]
+    root = factor.backward(identity)[0]
+    # Columns are cut off where they no longer matter, so the match is close and not exact.
+    np.testing.assert_allclose(np.linalg.eigvalsh(root @ exact @ root.T), 1, atol=0.15)
+    torch.testing.assert_close(factor.forward(identity)[0], root.T)
 
 
 def test_back_ends_score_the_search_grid_alike():
-    (task,), _ = simulated_tasks(1, kind="distorted", seed=3)
     scores = []
     for compiled in (False, True):
-        problem = problem_of(task, compiled=compiled)
-        scanner, parameters = Scanner(problem), random_parameters(problem)
-        scanner.refresh(initial_prior(problem), parameters)
-        scores.append(scanner(parameters).score)
+        problem = problem_of(coupled_task(), compiled=compiled)
+        posterior, scanner = initial_posterior(problem, ModelSettings()), scanner_for(problem)
+        parameters = random_parameters(problem)
+        scanner.refresh(posterior, parameters)
+        scores.append(scanner(posterior, parameters, scanner.log_prior(posterior), try_patterns=True).score)
     torch.testing.assert_close(*scores, atol=0.02, rtol=1e-3)
 
 

@@ -4,21 +4,27 @@ The first two terms are the Gaussian share and the phase error. The rest are the
 those two leave unexplained in a family of badly shimmed lines: lopsided, with shoulders, or on a foot. They
 are scaled to that family's spread, so a coefficient of 1 is an ordinary amount.
 
-Shapes are functions of u, the distance from the line's centre in half widths. They are tabulated against
-u / (1 + |u|), so that one short table reaches to infinity and the cost does not grow with the terms.
+Shapes are functions of u, the distance from the line's centre in half widths. Each is a tail,
+(a + b u) / π(1 + u²), plus a tabulated core that ends at |u| = `CORE`. So the cost does not grow with the
+terms, and most points need no table.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
 
 NODES = 2049
+CORE = 16.0
+TAIL, TAPER = 24, 56
+"""Points beyond a multiplet's lines that keep its full tails, and over which they then fade to nothing."""
 ODD_TERMS = ("asymmetry", "asymmetry_2", "asymmetry_3", "asymmetry_4")
 EVEN_TERMS = ("shoulders", "shoulders_2", "shoulders_3", "shoulders_4")
 TERMS = ("gaussian_share", "phase", *ODD_TERMS, *EVEN_TERMS)
 FAMILY = 200
+USUAL_GAUSSIAN_SHARE = 0.2
 
 
 def _lorentzian(u: Array) -> Array:
@@ -30,23 +36,39 @@ def _gaussian(u: Array) -> Array:
 
 
 class _ShimmedLines:
-    """A fixed family of plausible lines of unit area: each a skewed main line, a shoulder and a foot."""
+    """A fixed family of plausible lines of unit area: each a skewed main line, a shoulder and a foot.
+
+    Cubing a uniform draw makes the extremes of skew, breadth and foot rare.
+    """
+
+    GAUSSIAN_SHARE, SKEW, SHOULDER_AREA, FOOT_AREA = 0.6, 0.3, 0.3, 0.2
+    """The most of each."""
+    SHOULDER_OFFSET, FOOT_OFFSET, FOOT_BREADTH = (0.5, 2.8), (0.0, 2.0), (2.0, 5.0)
+    """Ranges, in half widths of the main line."""
 
     def __init__(self) -> None:
         self._draws = np.random.default_rng(0).random((8, FAMILY, 1))
 
     def __call__(self, u: Array, centre: Array, width: Array) -> Array:
         share, skew, shoulder, offset, breadth, foot, foot_breadth, foot_offset = self._draws
+        share, shoulder, foot = (
+            self.GAUSSIAN_SHARE * share,
+            self.SHOULDER_AREA * shoulder,
+            self.FOOT_AREA * foot**3,
+        )
 
         def line(x: Array, scale: Array | float) -> Array:
-            x = x / scale / (1 + 0.3 * (2 * skew - 1) ** 3 * np.sign(x))
-            return ((1 - 0.6 * share) * _lorentzian(x) + 0.6 * share * _gaussian(x)) / scale
+            x = x / scale / (1 + self.SKEW * (2 * skew - 1) ** 3 * np.sign(x))
+            return ((1 - share) * _lorentzian(x) + share * _gaussian(x)) / scale
 
-        x, shoulder, foot = (u - centre) / width, 0.3 * shoulder, 0.2 * foot**3
+        def within(limits: tuple[float, float], draw: Array) -> Array:
+            return np.interp(draw, (0, 1), limits)
+
+        x = (u - centre) / width
         return (
             (1 - shoulder - foot) * line(x, 1.0)
-            + shoulder * line(x - 0.5 - 2.3 * offset, 1 + breadth**3)
-            + foot * line(x - 2 * foot_offset, 2 + 3 * foot_breadth)
+            + shoulder * line(x - within(self.SHOULDER_OFFSET, offset), 1 + breadth**3)
+            + foot * line(x - within(self.FOOT_OFFSET, foot_offset), within(self.FOOT_BREADTH, foot_breadth))
         ) / width
 
 
@@ -54,7 +76,7 @@ def _departures(u: Array, step: Array) -> Array:
     """Each of the family less the partly Gaussian line that fits it best, in that line's coordinates."""
     family, lorentzian = _ShimmedLines(), _lorentzian(u)
     blunting = _gaussian(u) - lorentzian
-    usual = lorentzian + 0.25 * blunting
+    usual = lorentzian + USUAL_GAUSSIAN_SHARE * blunting
     slope = np.gradient(usual, u)
     design = np.stack([slope, usual + u * slope, blunting])
     projector = np.linalg.solve(design * step @ design.T, design * step)
@@ -75,18 +97,43 @@ def _components(departures: Array, weight: Array, count: int) -> Array:
 
 
 @cache
-def shape_table() -> Array:
-    """Nodes by (Lorentzian, then each of `TERMS`)."""
+def shape_terms() -> tuple[Array, Array]:
+    """For each of `TERMS`, its core at the nodes (NODES, terms) and its tail's a and b (2, terms)."""
     compressed = np.linspace(-1, 1, NODES)[1:-1]
     u = compressed / (1 - np.abs(compressed))
-    step, lorentzian = np.gradient(u), _lorentzian(u)
+    step = np.gradient(u)
     departures = _departures(u, step)
+    # The flanks hold area that the fit would otherwise miss, so they count for more than their height.
     mirrored, weight = departures[:, ::-1], step * (1 + np.minimum(np.abs(u), 10))
-    columns = (
-        lorentzian,
-        _gaussian(u) - lorentzian,
-        u * lorentzian,
-        *_components((departures - mirrored) / 2, weight, len(ODD_TERMS)),
-        *_components((departures + mirrored) / 2, weight, len(EVEN_TERMS)),
+    components = np.concatenate(
+        [
+            _components((departures - mirrored) / 2, weight, len(ODD_TERMS)),
+            _components((departures + mirrored) / 2, weight, len(EVEN_TERMS)),
+        ]
     )
-    return np.pad(np.stack(columns, axis=1), ((1, 1), (0, 0)))
+    nodes = np.linspace(-CORE, CORE, NODES)
+    values = np.stack([np.interp(nodes, u, each) for each in components], axis=1)
+    tails = (values[0] + values[-1]) / 2 / _lorentzian(nodes[:1])
+    cores = (values - tails * _lorentzian(nodes)[:, None]) * (1 - (nodes[:, None] / nodes[-2]) ** 8).clip(0)
+    gaussian = _gaussian(nodes)[:, None] * (np.abs(nodes[:, None]) < nodes[-2])
+    cores -= (np.trapezoid(cores, nodes, axis=0) + tails) * gaussian
+    return (
+        np.concatenate([gaussian, np.zeros_like(gaussian), cores], axis=1),
+        np.array([[-1.0, 0.0, *tails], [0.0, 1.0, *np.zeros_like(tails)]]),
+    )
+
+
+def line_shape(u: Array, terms: Array) -> Array:
+    """A line of unit area and half width, with the given coefficient for each of `TERMS`."""
+    cores, tails = shape_terms()
+    a, b = tails @ terms
+    shape = (1 + a + b * u) * _lorentzian(u)
+    near = np.abs(u) < CORE
+    shape[near] += np.interp(u[near], np.linspace(-CORE, CORE, NODES), cores @ terms)
+    return shape
+
+
+def fade(points_inside: Any) -> Any:
+    """What is kept of a multiplet this many points inside its reach. Its far tails count as baseline."""
+    share = (points_inside / TAPER).clip(0, 1)
+    return share * share * (3 - 2 * share)

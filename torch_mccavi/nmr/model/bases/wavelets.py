@@ -59,3 +59,11 @@ def tile_supports() -> NDArray[np.int64]:
 def slot_centres() -> Array:
     """Where each of a tile's wavelets has its energy, in points from the tile's start."""
     return tile_basis() ** 2 @ np.arange(SPAN) - REACH * TILE
+
+
+def window_matrix(length: int) -> Array:
+    """Points by coefficients, for a window of whole tiles."""
+    matrix = np.zeros((length + 2 * REACH * TILE, length))
+    for first in range(0, length, TILE):
+        matrix[first : first + SPAN, first : first + TILE] = tile_basis().T
+    return matrix[REACH * TILE : REACH * TILE + length]

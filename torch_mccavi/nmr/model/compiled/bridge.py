@@ -1,24 +1,28 @@
-"""The numba kernels behind the torch path's signatures, for a batch of one spectrum."""
+"""The numba kernels behind the torch path's names and signatures, for a batch of one spectrum."""
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
-from torch_mccavi.nmr.model.bases.wavelets import tile_basis, tile_supports
+from torch_mccavi.nmr.model.bases.wavelets import window_matrix
 from torch_mccavi.nmr.model.compiled import curves, samplers, scan, skyline, tiles
-from torch_mccavi.nmr.model.compiled.jit import Indices, has_cached_code
+from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 
 if TYPE_CHECKING:
     from torch_mccavi.nmr.model.posterior.priors import Prior
+    from torch_mccavi.nmr.model.search.trials import Trials
     from torch_mccavi.nmr.model.setup.problem import Problem
     from torch_mccavi.nmr.model.setup.tiled import TileRows
+    from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+    from torch_mccavi.nmr.model.signal.templates import Windows
 
 
 def arrays(*tensors: Tensor) -> list[Array]:
@@ -35,93 +39,85 @@ def periodic(rows: TileRows, values: Tensor) -> Tensor:
     return torch.from_numpy(tiles.map_periodic(flat, rows.rows, rows.supports).reshape(values.shape))
 
 
-def windowed(rows: TileRows, windows: Tensor, extent: Tensor) -> Tensor:
-    return batched(tiles.map_windows(*arrays(windows, extent), rows.rows, rows.supports))
-
-
-def _template_arguments(problem: Problem, parameters: Tensor) -> list[Array]:
-    _, local, common = problem.split(parameters)
-    return [problem.shapes.numpy(), *arrays(problem.lines, problem.first_line, problem.extent, local, common)]
-
-
-def unit_curves(problem: Problem, parameters: Tensor, hz: Tensor, gain: Tensor) -> Tensor:
-    return batched(curves.unit_curves(*_template_arguments(problem, parameters), *arrays(hz, gain)))
-
-
-def derivatives(problem: Problem, parameters: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
-    local, terms = curves.derivatives(
-        *_template_arguments(problem, parameters),
-        *arrays(problem.hz, problem.gain, problem.window, amplitude),
-        problem.data.shape[1],
+@lru_cache(maxsize=2)
+def _geometry(problem: Problem) -> curves.Geometry:
+    own = (getattr(problem, name) for name in curves.Geometry._fields[3:-2])
+    return curves.Geometry(
+        *arrays(problem.axis_hz, problem.axis_gain, problem.spacing[None], *own),
+        problem.cores.numpy(),
+        problem.tails.numpy(),
     )
-    return batched(local), batched(terms)
 
 
-def gram(problem: Problem, local: Tensor, wide: Tensor, weight: Tensor) -> Tensor:
-    return batched(curves.gram(*arrays(local, wide, weight, problem.window, problem.extent, problem.pairs)))
+def unit_curves(problem: Problem, parameters: Tensor, windows: Windows) -> Tensor:
+    varying = arrays(windows.start, *problem.split(parameters)[1:])
+    return batched(curves.unit_curves(_geometry(problem), *varying, len(problem.window)))
 
 
-def _by_position(problem: Problem) -> Indices:
-    """The parameters' indices: the locals from low ppm to high, then those that reach everywhere."""
-    window, extent = arrays(problem.window, problem.extent)
-    first, end = problem.metabolites, problem.metabolites + problem.multiplets * PER_MULTIPLET
-    local = np.arange(first, end).reshape(-1, PER_MULTIPLET)[
-        np.argsort(window[:, 0] + extent[:, 1], kind="stable")
-    ]
-    return np.concatenate([local.ravel(), np.arange(first), np.arange(end, end + SHARED)])
+def derivatives(
+    problem: Problem, parameters: Tensor, windows: Windows, amplitude: Tensor
+) -> tuple[Tensor, Tensor]:
+    varying = arrays(windows.start, *problem.split(parameters)[1:], amplitude)
+    local, shared = curves.derivatives(_geometry(problem), *varying, len(problem.window))
+    return batched(local), batched(shared)
 
 
-def solve(problem: Problem, matrix: Tensor, diagonal: Tensor, vector: Tensor) -> Tensor:
-    return batched(skyline.solve(*arrays(matrix, diagonal, vector), _by_position(problem)))
+class _Skyline:
+    def __init__(self, factor: skyline.Factor) -> None:
+        self._factor = factor
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        return batched(skyline.forward(self._factor, *arrays(vectors)))
+
+    def backward(self, vectors: Tensor) -> Tensor:
+        return batched(skyline.backward(self._factor, *arrays(vectors)))
 
 
-def inverse_diagonal(problem: Problem, matrix: Tensor, diagonal: Tensor) -> Tensor:
-    return batched(skyline.inverse_diagonal(*arrays(matrix, diagonal), _by_position(problem)))
+@lru_cache(maxsize=8)
+def _window_matrix(length: int) -> NDArray[np.float32]:
+    return window_matrix(length).astype(np.float32)
+
+
+def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> _Skyline:
+    root, start = weights.sqrt(), linear.windows.start
+    allowance = problem.split(prior_precision)[1] / linear.scale.square()
+    length = len(problem.window)
+    # A curvature needs few digits, and single precision halves the cost of the largest product.
+    coefficients = linear.local.float().numpy().reshape(-1, length) @ _window_matrix(length)
+    columns = skyline.weigh_columns(
+        coefficients.reshape(linear.local.shape[1:]), *arrays(linear.local, start, root, allowance.flatten(1))
+    )
+    shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
+    rest = arrays(shared, start, linear.scale.flatten(1), linear.area, problem.owner, prior_precision)
+    return _Skyline(skyline.factorise(*columns, *rest))
 
 
 def shift_scores(
-    problem: Problem, tensors: tuple[Tensor, ...], constants: tuple[float, ...]
+    problem: Problem, trials: Trials, seen: Tensor, drawn: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
-    scores, shifts = scan.shift_scores(*arrays(*tensors), *constants)
+    layout = trials.owner, trials.base, trials.points, trials.evidence
+    scores, shifts = scan.shift_scores(*arrays(seen, drawn, amounts, log_prior, *layout))
     return batched(scores), batched(shifts)
-
-
-def _seed(step: Step) -> None:
-    samplers.seed(int(torch.randint(2**32, (), generator=step.generator)))
-
-
-def wavelet_sweeps(
-    problem: Problem, state: tuple[Tensor, ...], bound_sd: Tensor, clear_sd: float, step: Step
-) -> tuple[Tensor, Tensor, Tensor]:
-    tensors = *state[:2], problem.transform.inverse(state[0]), *state[2:]
-    _seed(step)
-    offset, square, gap = samplers.wavelet_sweeps(
-        *arrays(*tensors), tile_basis(), tile_supports(), float(bound_sd), clear_sd, step.size
-    )
-    return batched(offset), batched(square), batched(np.array(gap))
 
 
 def template_sweeps(
     problem: Problem,
     prior: Prior,
+    windows: Windows,
     position: Tensor,
     target: Tensor,
     precision: Tensor,
     proposals: tuple[Tensor, Tensor],
     step: Step,
 ) -> tuple[Tensor, ...]:
-    _seed(step)
+    samplers.seed(int(torch.randint(2**32, (), generator=step.generator)))
     position = prior.clamp(position)
+    box = torch.stack([prior.mean, prior.precision, prior.lower, prior.upper], 1)
     averages = samplers.template_sweeps(
-        problem.shapes.numpy(),
-        *arrays(problem.lines, problem.first_line, problem.extent, problem.hz, problem.gain, problem.window),
-        *arrays(
-            problem.owner,
-            problem.members,
-            torch.stack([prior.mean, prior.precision, prior.lower, prior.upper], 1),
-        ),
-        *arrays(position, target, *proposals),
+        _geometry(problem),
+        *arrays(windows.start, problem.owner, problem.members, box, position, target, *proposals),
         float(precision),
+        len(problem.window),
         step.size,
     )
     return position, *(batched(np.asarray(average)) for average in averages)
@@ -130,13 +126,12 @@ def template_sweeps(
 _ENTRY_POINTS = (
     curves.unit_curves,
     curves.derivatives,
-    curves.gram,
-    skyline.solve,
-    skyline.inverse_diagonal,
+    skyline.weigh_columns,
+    skyline.factorise,
+    skyline.forward,
+    skyline.backward,
     tiles.map_periodic,
-    tiles.map_windows,
     scan.shift_scores,
-    samplers.wavelet_sweeps,
     samplers.template_sweeps,
 )
 

@@ -1,117 +1,40 @@
-"""Numba loops for templates and their normal equations."""
+"""Numba loops for the templates and their derivatives."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PER_MULTIPLET, ROOF, SHIFT, STRETCH, WIDTH
-from torch_mccavi.nmr.model.bases.lineshape import NODES
+from torch_mccavi.nmr.model.bases.layout import (
+    AREA,
+    BLUNTNESS,
+    PATTERN,
+    PER_MULTIPLET,
+    SHARED,
+    SHIFT,
+    STRETCH,
+    VARIANTS,
+    WIDTH,
+)
+from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, TAPER
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
-HALF = (NODES - 1) / 2
+NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
 
 
-@kernel
-def mix_shapes(shapes: Array, common: Array) -> Array:
-    """At each node, the line shape and its rise to the next node; then the same for the Gaussian term."""
-    table = np.zeros((NODES, 4))
-    for node in range(NODES):
-        value = shapes[node, 0]
-        for term in range(1, shapes.shape[1]):
-            value += shapes[node, term] * common[term]
-        table[node, 0], table[node, 2] = value, shapes[node, 1]
-    for node in range(NODES - 1):
-        table[node, 1], table[node, 3] = (
-            table[node + 1, 0] - table[node, 0],
-            table[node + 1, 2] - table[node, 2],
-        )
-    return table
+class Geometry(NamedTuple):
+    """One spectrum's share of the `Problem` fields of the same names."""
 
-
-@kernel
-def fill_curve(
-    curve: Array, table: Array, lines: Array, local: Array, log_width: float, hz: Array, gain: Array
-) -> None:
-    narrowness, blunt = np.exp(-log_width - local[WIDTH]), local[BLUNTNESS]
-    for i in range(len(curve)):
-        curve[i] = 0.0
-    for line in range(len(lines)):
-        centre = local[SHIFT] + lines[line, 0] * (1 + local[STRETCH])
-        height = lines[line, 1] * (1 + local[ROOF] * lines[line, 2]) * narrowness
-        for i in range(len(curve)):
-            u = (hz[i] - centre) * narrowness
-            place = (u / (1 + abs(u)) + 1) * HALF
-            # The clamp keeps a NaN from indexing outside the table.
-            node = min(np.uint32(place), np.uint32(NODES - 1))
-            low, rise = table[node, 0] + blunt * table[node, 2], table[node, 1] + blunt * table[node, 3]
-            curve[i] += height * gain[i] * (low + (place - node) * rise)
-
-
-@kernel
-def unit_curves(
-    shapes: Array,
-    lines: Array,
-    first_line: Indices,
-    extent: Indices,
-    local: Array,
-    common: Array,
-    hz: Array,
-    gain: Array,
-) -> Array:
-    curves = np.zeros(hz.shape)
-    table = mix_shapes(shapes, common)
-    for u in range(len(hz)):
-        a, b = extent[u]
-        own = lines[first_line[u] : first_line[u + 1]]
-        fill_curve(curves[u, a:b], table, own, local[u], common[0], hz[u, a:b], gain[u, a:b])
-    return curves
-
-
-@kernel
-def derivatives(
-    shapes: Array,
-    lines: Array,
-    first_line: Indices,
-    extent: Indices,
-    local: Array,
-    common: Array,
-    hz: Array,
-    gain: Array,
-    window: Indices,
-    amplitude: Array,
-    points: int,
-) -> tuple[Array, Array]:
-    columns = np.zeros((len(hz), PER_MULTIPLET, hz.shape[1]))
-    terms = np.zeros((points, shapes.shape[1]))
-    table = mix_shapes(shapes, common)
-    for m in range(len(hz)):
-        narrowness, blunt = np.exp(-common[0] - local[m, WIDTH]), local[m, BLUNTNESS]
-        for line in range(first_line[m], first_line[m + 1]):
-            offset, area, lean = lines[line]
-            centre = local[m, SHIFT] + offset * (1 + local[m, STRETCH])
-            height = area * (1 + local[m, ROOF] * lean) * narrowness
-            for i in range(np.uint64(extent[m, 0]), np.uint64(extent[m, 1])):
-                u = (hz[m, i] - centre) * narrowness
-                squeeze = 1 / (1 + abs(u))
-                place = (u * squeeze + 1) * HALF
-                node = min(np.uint64(place), np.uint64(NODES - 2))
-                after = node + np.uint64(1)
-                fraction = place - node
-                rise = table[node, 1] + blunt * table[node, 3]
-                shape = gain[m, i] * (table[node, 0] + blunt * table[node, 2] + fraction * rise)
-                slope = gain[m, i] * height * rise * squeeze * squeeze * HALF
-                columns[m, AREA, i] += height * shape
-                columns[m, SHIFT, i] -= slope * narrowness
-                columns[m, WIDTH, i] -= height * shape + slope * u
-                columns[m, ROOF, i] += shape * area * lean * narrowness
-                columns[m, STRETCH, i] -= slope * offset * narrowness
-                columns[m, BLUNTNESS, i] += gain[m, i] * height * (table[node, 2] + fraction * table[node, 3])
-                point = np.uint64(window[m, i])
-                weight = amplitude[m] * gain[m, i] * height
-                terms[point, 0] += amplitude[m] * height * shape
-                for term in range(1, shapes.shape[1]):
-                    low = shapes[node, term]
-                    terms[point, term] += weight * (low + fraction * (shapes[after, term] - low))
-    return columns, np.ascontiguousarray(terms.T)
+    axis_hz: Array
+    axis_gain: Array
+    spacing: Array
+    expected_hz: Array
+    middle: Array
+    reach: Array
+    first_line: Indices
+    lines: Array
+    cores: Array
+    tails: Array
 
 
 @kernel
@@ -123,32 +46,188 @@ def dot(left: Array, right: Array) -> float:
 
 
 @kernel
-def gram(local: Array, wide: Array, weight: Array, window: Indices, extent: Indices, pairs: Indices) -> Array:
-    edge = len(local) * PER_MULTIPLET
-    product = np.zeros((edge + len(wide), edge + len(wide)))
-    weighted, pair = np.empty((PER_MULTIPLET, local.shape[2])), 0
-    for u in range(len(local)):
-        start, first, end = window[u, 0], extent[u, 0], extent[u, 1]
-        for a in range(PER_MULTIPLET):
-            row, column, own = weighted[a, first:end], local[u, a, first:end], weight[start + first :]
-            for i in range(len(row)):
-                row[i] = column[i] * own[i]
-            for k in range(len(wide)):
-                value = dot(row, wide[k, start + first :])
-                product[u * PER_MULTIPLET + a, edge + k] = product[edge + k, u * PER_MULTIPLET + a] = value
-        # Pairs are sorted by their first multiplet.
-        while pair < len(pairs) and pairs[pair, 0] == u:
-            v, pair = pairs[pair, 1], pair + 1
-            lag = window[v, 0] - start
-            low, high = max(first, extent[v, 0] + lag), min(end, extent[v, 1] + lag)
-            for a in range(PER_MULTIPLET):
-                for b in range(PER_MULTIPLET):
-                    value = dot(weighted[a, low:high], local[v, b, low - lag :])
-                    product[u * PER_MULTIPLET + a, v * PER_MULTIPLET + b] = product[
-                        v * PER_MULTIPLET + b, u * PER_MULTIPLET + a
-                    ] = value
-    for k in range(len(wide)):
-        row = wide[k] * weight
-        for j in range(k + 1):
-            product[edge + k, edge + j] = product[edge + j, edge + k] = dot(row, wide[j])
-    return product
+def add(total: Array, factor: float, values: Array) -> None:
+    for i in range(len(values)):
+        total[i] += factor * values[i]
+
+
+@kernel
+def mix_shapes(geometry: Geometry, common: Array) -> tuple[Array, float, float]:
+    """At each node, the core and its rise to the next node, then the same for the Gaussian; and the tail."""
+    cores, table = geometry.cores, np.zeros((NODES, 4))
+    for node in range(NODES):
+        for term in range(SHARED - 1):
+            table[node, 0] += cores[node, term] * common[1 + term]
+        table[node, 2] = cores[node, 0]
+    for node in range(NODES - 1):
+        table[node, 1] = table[node + 1, 0] - table[node, 0]
+        table[node, 3] = table[node + 1, 2] - table[node, 2]
+    return table, 1 + dot(geometry.tails[0], common[1:]), dot(geometry.tails[1], common[1:])
+
+
+@kernel
+def _lay_window(geometry: Geometry, u: int, start: int, shift: float, work: Array) -> tuple[int, int, bool]:
+    """Put Hz and gain in `work`'s first rows. Return where the gain is not 0, and if the axis is even."""
+    hz, gain, spacing = work[0], work[1], geometry.spacing[0]
+    axis_hz, axis_gain = geometry.axis_hz[start:], geometry.axis_gain[start:]
+    origin, middle, reach = geometry.expected_hz[u] + shift, geometry.middle[u], geometry.reach[u]
+    for i in range(len(hz)):
+        hz[i] = axis_hz[i] - origin
+        share = min(max((reach - abs(hz[i] - middle)) / (TAPER * spacing), 0.0), 1.0)
+        gain[i] = axis_gain[i] * share * share * (3 - 2 * share)
+    first, end = 0, len(hz)
+    while first < end and gain[first] == 0:
+        first += 1
+    while first < end and gain[end - 1] == 0:
+        end -= 1
+    uneven = 0
+    for i in range(first, end):
+        uneven += abs(hz[i] - hz[first] - (i - first) * spacing) > spacing
+    return first, end, uneven == 0 and first < end
+
+
+@kernel
+def _core_range(hz: Array, even: bool, spacing: float, centre: float, narrowness: float) -> tuple[int, int]:
+    if not even:
+        return 0, len(hz)
+    place, reach = (centre - hz[0]) / spacing, CORE / narrowness / spacing + 2
+    if not place + reach > 0:
+        return 0, 0
+    return int(min(max(place - reach, 0.0), len(hz))), int(min(place + reach, len(hz)))
+
+
+@kernel
+def _node(u: float) -> tuple[np.uint64, float]:
+    place = min(max((u + CORE) * NODES_PER_HALF_WIDTH, 0.0), NODES - 1.0)
+    # The last clamp keeps a NaN from indexing outside the table.
+    node = min(np.uint64(place), np.uint64(NODES - 2))
+    return node, place - node
+
+
+@kernel
+def _variant(geometry: Geometry, u: int, pattern: float) -> tuple[Array, float]:
+    """The multiplet's lines at the nearest whole `pattern`, and what is left of that."""
+    whole = min(max(np.floor(pattern + 0.5), -VARIANTS), VARIANTS) if pattern == pattern else 0.0
+    return geometry.lines[
+        geometry.first_line[u] : geometry.first_line[u + 1], VARIANTS + int(whole)
+    ], pattern - whole
+
+
+@kernel
+def fill_curve(
+    curve: Array,
+    geometry: Geometry,
+    shape: tuple[Array, float, float],
+    u: int,
+    start: int,
+    local: Array,
+    log_width: float,
+    work: Array,
+) -> None:
+    first, end, even = _lay_window(geometry, u, start, local[SHIFT], work)
+    curve[:] = 0.0
+    hz, gain, out = work[0, first:end], work[1, first:end], curve[first:end]
+    table, absorption, dispersion = shape
+    narrowness, blunt = np.exp(-log_width - local[WIDTH]), local[BLUNTNESS]
+    lines, rest = _variant(geometry, u, local[PATTERN])
+    for line in range(len(lines)):
+        if lines[line, 1] == 0 and lines[line, 3] == 0:
+            continue
+        centre = (lines[line, 0] + rest * lines[line, 2]) * (1 + local[STRETCH])
+        height = (lines[line, 1] + rest * lines[line, 3]) * narrowness
+        a, b = height * (absorption - blunt) / np.pi, height * dispersion / np.pi
+        for i in range(len(hz)):
+            x = (hz[i] - centre) * narrowness
+            out[i] += (a + b * x) / (1 + x * x)
+        low, high = _core_range(hz, even, geometry.spacing[0], centre, narrowness)
+        for i in range(np.uint64(low), np.uint64(high)):
+            node, fraction = _node((hz[i] - centre) * narrowness)
+            rise = table[node, 1] + blunt * table[node, 3]
+            out[i] += height * (table[node, 0] + blunt * table[node, 2] + fraction * rise)
+    for i in range(len(hz)):
+        out[i] *= gain[i]
+
+
+@kernel
+def unit_curves(geometry: Geometry, start: Indices, local: Array, common: Array, length: int) -> Array:
+    curves, work = np.empty((len(start), length)), np.empty((2, length))
+    shape = mix_shapes(geometry, common)
+    for u in range(len(start)):
+        fill_curve(curves[u], geometry, shape, u, start[u], local[u], common[0], work)
+    return curves
+
+
+@kernel
+def derivatives(
+    geometry: Geometry, start: Indices, local: Array, common: Array, amplitude: Array, length: int
+) -> tuple[Array, Array]:
+    columns, shared = np.zeros((len(start), PER_MULTIPLET, length)), np.zeros((SHARED, len(geometry.axis_hz)))
+    work, fine = np.empty((6, length)), np.empty((length, SHARED - 3))
+    table, absorption, dispersion = mix_shapes(geometry, common)
+    cores = geometry.cores
+    for u in range(len(start)):
+        first, end, even = _lay_window(geometry, u, start[u], local[u, SHIFT], work)
+        work[2:4], fine[: end - first] = 0.0, 0.0
+        hz, gain, lorentzian = work[0, first:end], work[1, first:end], work[2, first:end]
+        dispersive, shape, slope = work[3, first:end], work[4, first:end], work[5, first:end]
+        area, shift, width = (
+            columns[u, AREA, first:end],
+            columns[u, SHIFT, first:end],
+            columns[u, WIDTH, first:end],
+        )
+        pattern, stretch = columns[u, PATTERN, first:end], columns[u, STRETCH, first:end]
+        blunting = columns[u, BLUNTNESS, first:end]
+        narrowness, blunt = np.exp(-common[0] - local[u, WIDTH]), local[u, BLUNTNESS]
+        a, b, spread = (absorption - blunt) / np.pi, dispersion / np.pi, 1 + local[u, STRETCH]
+        lines, rest = _variant(geometry, u, local[u, PATTERN])
+        for line in range(len(lines)):
+            if lines[line, 1] == 0 and lines[line, 3] == 0:
+                continue
+            offset = lines[line, 0] + rest * lines[line, 2]
+            height = (lines[line, 1] + rest * lines[line, 3]) * narrowness
+            centre = offset * spread
+            for i in range(len(hz)):
+                x = (hz[i] - centre) * narrowness
+                shape[i] = 1 / (1 + x * x)
+            add(lorentzian, height / np.pi, shape)
+            for i in range(len(hz)):
+                dispersive[i] += height / np.pi * shape[i] * (hz[i] - centre) * narrowness
+            for i in range(len(hz)):
+                x, fall = (hz[i] - centre) * narrowness, shape[i]
+                shape[i] = (a + b * x) * fall
+                slope[i] = (b - 2 * x * shape[i]) * fall
+            low, high = _core_range(hz, even, geometry.spacing[0], centre, narrowness)
+            for i in range(np.uint64(low), np.uint64(high)):
+                node, fraction = _node((hz[i] - centre) * narrowness)
+                gaussian = table[node, 2] + fraction * table[node, 3]
+                shape[i] += table[node, 0] + fraction * table[node, 1] + blunt * gaussian
+                slope[i] += (table[node, 1] + blunt * table[node, 3]) * NODES_PER_HALF_WIDTH
+                blunting[i] += height * gaussian
+                below, above = height * (1 - fraction), height * fraction
+                for term in range(SHARED - 3):
+                    fine[i, term] += (
+                        below * cores[node, 2 + term] + above * cores[node + np.uint64(1), 2 + term]
+                    )
+            add(area, height, shape)
+            add(shift, -height * narrowness, slope)
+            add(stretch, -height * narrowness * offset, slope)
+            add(pattern, lines[line, 3] * narrowness, shape)
+            add(pattern, -height * narrowness * lines[line, 2] * spread, slope)
+        for i in range(len(hz)):
+            width[i] = hz[i] * shift[i] - spread * stretch[i] - area[i]
+            blunting[i] -= lorentzian[i]
+        for kind in range(PER_MULTIPLET):
+            column = columns[u, kind, first:end]
+            for i in range(len(hz)):
+                column[i] *= gain[i]
+        at = start[u] + first
+        add(shared[0, at:], amplitude[u], width)
+        add(shared[1, at:], amplitude[u], blunting)
+        for i in range(len(hz)):
+            shape[i] = dispersive[i] * gain[i]
+        add(shared[2, at:], amplitude[u], shape)
+        for term in range(SHARED - 3):
+            row, tail = shared[3 + term, at:], geometry.tails[0, 2 + term]
+            for i in range(len(hz)):
+                row[i] += amplitude[u] * gain[i] * (fine[i, term] + tail * lorentzian[i])
+    return columns, shared

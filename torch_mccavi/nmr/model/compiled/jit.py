@@ -1,17 +1,20 @@
 """How the numba kernels are compiled and cached."""
 
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
-from torch_mccavi.nmr.model.bases.lineshape import NODES
+from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, TAPER
 from torch_mccavi.nmr.model.bases.wavelets import SPAN
 
 Indices = NDArray[np.int64]
@@ -21,22 +24,35 @@ FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 def _source_checksum() -> str:
     """numba only notices a change in a kernel's own file, not in what it calls or in constants it imports."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return (
-        f"{zlib.crc32(sources + repr((NODES, SHARED, PER_MULTIPLET, SPAN, numba.__version__)).encode()):08x}"
+    sources = b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "bridge"
     )
+    constants = repr((NODES, CORE, SHARED, PER_MULTIPLET, SPAN, TAPER, numba.__version__)).encode()
+    return f"{zlib.crc32(sources + constants):08x}"
 
 
 _SOURCE_CHECKSUM = _source_checksum()
 
 
+class _OptionalCache(FunctionCache):
+    """A cache that is full, read-only or damaged costs the time to compile, and stops nothing."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_SOURCE_CHECKSUM}"  # The cache's files are named after it.
-    options: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", "nogil": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder for the cache is writable.
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(fastmath=FAST_MATH, error_model="numpy", nogil=True)(function)
+    with suppress(RuntimeError):  # No folder for the cache is writable.
+        dispatcher._cache = _OptionalCache(function)  # what cache=True does, with numba's own class
+    return dispatcher
 
 
 def has_cached_code(dispatcher: Any) -> bool:

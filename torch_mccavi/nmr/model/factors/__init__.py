@@ -4,11 +4,11 @@ They share these statistics, each with the spectra as its first dimension:
 
     shrinkage          each coefficient's prior precision over θ, from E ψ
     noise_precision    E θ
-    parameters         E of the amounts, locals and commons; `concentration` is the amounts alone
+    parameters         E of the amounts, local and shared parameters; `concentration` is the amounts alone
     standardised       the amounts over a rough posterior sd, for the stopping rule
     signal             E Tβ at each point; `signal_spread` is its total variance
     wavelet            E ϑ; `wavelet_variance` is each coefficient's variance
-    bound_gap          Σ E (τ − h)²
+    bound_gap          Σ r E (τ − h)²
 """
 
 import torch
@@ -39,6 +39,6 @@ def build_model(posterior: Posterior, start: Tensor | None, amount_sd: Tensor, *
         "shrinkage": ShrinkageFactor(posterior),
         "noise": NoiseFactor(posterior, noise_precision),
         "templates": TemplateFactor(posterior, start, signal, amount_sd, accelerate=accelerate),
-        "wavelets": WaveletFactor(posterior, wavelet, variance, signal, accelerate=accelerate),
+        "wavelets": WaveletFactor(posterior, wavelet, variance, accelerate=accelerate),
     }
     return Model(factors, batch_shape=(len(problem.data),))

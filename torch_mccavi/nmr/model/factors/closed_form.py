@@ -47,7 +47,6 @@ class NoiseFactor(ClosedFormFactor):
             + expected["wavelet_variance"]
             + expected["shrinkage"] * _wavelet_squares(expected)
         )
-        bound = self.posterior.bound_precision * expected["bound_gap"]
-        rate = (NOISE_RATE + squares.sum(1) + expected["signal_spread"] + bound) / 2
+        rate = (NOISE_RATE + squares.sum(1) + expected["signal_spread"] + expected["bound_gap"]) / 2
         # The data, the coefficients and the bounds each bring half a power of θ a point.
         return Gamma(torch.full_like(rate, NOISE_SHAPE + 1.5 * misfit.shape[1]), rate, validate_args=False)

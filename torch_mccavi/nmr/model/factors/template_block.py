@@ -5,23 +5,32 @@ from torch import Tensor
 
 from torch_mccavi.factors import SampledFactor, Statistics, Step
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
-from torch_mccavi.nmr.model.factors.template_moves import Proposals, slide_along_ridges, template_sweeps
-from torch_mccavi.nmr.model.posterior.cholesky import factorise
+from torch_mccavi.nmr.model.factors.template_moves import (
+    BEST_STEP,
+    Proposals,
+    slide_along_ridges,
+    template_sweeps,
+)
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.newton import Linearisation
-from torch_mccavi.nmr.model.signal.templates import metabolite_signal
+from torch_mccavi.nmr.model.posterior.curvature import JITTER
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import metabolite_signal, windows_at
 
 TARGET_ACCEPTANCE = 0.3
+"""Near the optimum for a random walk on a normal target (Gelman, Roberts and Gilks, 1996)."""
+ADAPTATION_SPAN, ADAPTATION_DECAY = 10, 0.6
+"""The step size's gain falls with this power of the iterations, counted in spans."""
 RESHAPE_EVERY = 10
 
 
-def _proposal_factor(curvature: Tensor, precision: Tensor) -> Tensor:
-    """Turns standard normals into random-walk steps of the best size for a normal target."""
-    size = curvature.shape[-1]
-    identity = torch.eye(size, dtype=curvature.dtype, device=curvature.device)
-    return torch.linalg.solve_triangular(factorise(curvature, precision).mT, identity, upper=True) * (
-        2.4 / size**0.5
-    )
+def _proposal_factor(columns: Tensor, noise_precision: Tensor, prior_precision: Tensor) -> Tensor:
+    """Turns standard normals into random-walk steps of the best size for this Jacobian."""
+    size, columns = columns.shape[-2], columns.double()
+    curvature = noise_precision * (columns @ columns.mT) + torch.diag_embed(prior_precision)
+    curvature.diagonal(dim1=-2, dim2=-1).mul_(1 + JITTER)
+    identity = torch.eye(size, dtype=columns.dtype, device=columns.device)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(curvature).L.mT, identity, upper=True)
+    return (inverse * (BEST_STEP / size**0.5)).to(prior_precision.dtype)
 
 
 class TemplateFactor(SampledFactor):
@@ -67,19 +76,11 @@ class TemplateFactor(SampledFactor):
     def initial_statistics(self) -> Statistics:
         return self._publish(self.initial_signal, torch.zeros_like(self.posterior.problem.spacing))
 
-    def _reshape_proposals(self, noise_precision: Tensor) -> None:
-        problem = self.posterior.problem
-        curvature = Linearisation(problem, self.mean).curvature(None, noise_precision.expand_as(problem.data))
-        _, local_precision, common_precision = problem.split(self.posterior.prior.precision)
-        inner = slice(problem.metabolites, -SHARED)
-        blocks = (
-            curvature[:, inner, inner].unflatten(2, (-1, PER_MULTIPLET)).unflatten(1, (-1, PER_MULTIPLET))
-        )
-        blocks = blocks.diagonal(dim1=1, dim2=3).movedim(3, 1)
-        self.local_steps = _proposal_factor(blocks, local_precision).to(self.mean.dtype)
-        self.common_steps = _proposal_factor(curvature[:, -SHARED:, -SHARED:], common_precision).to(
-            self.mean.dtype
-        )
+    def _reshape_proposals(self, linear: Linearisation, noise_precision: Tensor) -> None:
+        _, local, common = linear.problem.split(self.posterior.prior.precision)
+        theta = noise_precision[:, None, None]
+        self.local_steps = _proposal_factor(linear.local * linear.scale[..., None], theta[..., None], local)
+        self.common_steps = _proposal_factor(linear.shared, theta, common)
 
     def _newton_move(self, expected: Statistics, target: Tensor) -> Tensor:
         """Make the templates' half of the joint move; return the target after the wavelets' half."""
@@ -97,17 +98,25 @@ class TemplateFactor(SampledFactor):
         problem, noise_precision = self.posterior.problem, expected["noise_precision"]
         target = problem.data - problem.transform.inverse(expected["wavelet"])
         if step.iteration == 0 or (step.burn_in and step.iteration % RESHAPE_EVERY == 0):
-            self._reshape_proposals(noise_precision[:, None])
+            self._reshape_proposals(Linearisation(problem, self.mean), noise_precision)
         if self.accelerate and step.burn_in:
             target = self._newton_move(expected, target)
         scale = self.log_scale.exp()[..., None, None]
         proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1])
         self.position, self.mean, residual, square, accepted = template_sweeps(
-            problem, self.posterior.prior, self.position, target, noise_precision, proposals, step
+            problem,
+            self.posterior.prior,
+            windows_at(problem, self.position),
+            self.position,
+            target,
+            noise_precision,
+            proposals,
+            step,
         )
         if step.burn_in:
             self.log_scale = (
-                self.log_scale + (accepted - TARGET_ACCEPTANCE) * (1 + step.iteration / 10) ** -0.6
+                self.log_scale
+                + (accepted - TARGET_ACCEPTANCE) * (1 + step.iteration / ADAPTATION_SPAN) ** -ADAPTATION_DECAY
             )
         return self._publish(target - residual, (square - residual.square().sum(1)).clamp_min(0))
 

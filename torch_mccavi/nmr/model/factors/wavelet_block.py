@@ -1,101 +1,53 @@
 """The sampled block q(ϑ, τ): wavelet coefficients whose signal stays above the bound."""
 
-from functools import cache
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.distributions import sample_truncated_normal
 from torch_mccavi.factors import SampledFactor, Statistics, Step
-from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.wavelets import BAND_OF_SLOT, REACH, TILE, tile_basis, tile_supports
+from torch_mccavi.nmr.model.bases.wavelets import REACH, TILE
+from torch_mccavi.nmr.model.posterior.bound import hazard
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
-from torch_mccavi.nmr.model.setup.problem import Problem
-
-CLEAR_SD = 5.0
-"""A conditional whose limits are this many sd away counts as an untruncated normal."""
 
 
-@cache
-def independent_classes(points: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Sets of coefficients of one level that share no point: their indices, points and common wavelet."""
-    classes = []
-    firsts, ends = tile_supports().T
-    for band in np.unique(BAND_OF_SLOT):
-        slots = np.flatnonzero(band == BAND_OF_SLOT)
-        first, end, spacing = firsts[slots[0]], ends[slots[0]], TILE // len(slots)
-        index = (np.arange(0, points, TILE)[:, None] + slots).ravel()
-        # Runs of at least one support's length, so that equal places in them are far enough apart.
-        runs = np.array_split(np.arange(len(index)), max(len(index) // -(-(end - first) // spacing), 1))
-        for place in range(len(runs[0])):
-            chosen = np.array([run[place] for run in runs if place < len(run)])
-            covered = (spacing * chosen[:, None] + np.arange(first, end) - REACH * TILE) % points
-            classes.append((index[chosen], covered, tile_basis()[slots[0], first:end]))
-    return classes
+def independent_cells(points: int) -> list[tuple[NDArray[np.int64], NDArray[np.bool_]]]:
+    """Two ways to cut the axis into cells: each point's cell, and whether its coefficient's wavelet stays
+    inside that cell. Between them they cover every coefficient."""
+    tiles = points // TILE
+    cells = max(tiles // (4 * REACH), 1)
+    cell = np.arange(tiles) * cells // tiles
+    inside = (np.roll(cell, REACH) == cell) & (np.roll(cell, -REACH) == cell)
+    return [(np.roll(cell, by).repeat(TILE), np.roll(inside, by).repeat(TILE)) for by in (0, 2 * REACH)]
 
 
-@has_twin
-def wavelet_sweeps(
-    problem: Problem, state: tuple[Tensor, ...], bound_sd: Tensor, clear_sd: float, step: Step
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Averages of each coefficient's offset from `mean`, of its square, and of Σ (τ − h)².
+class _Pressure(NamedTuple):
+    """The bound's effect at each point, with τ integrated out."""
 
-    The coefficients and the bound are moved in place.
-    """
-    coefficients, bound, mean, sd, level = state
-    classes = [
-        (
-            torch.from_numpy(index).to(mean.device),
-            torch.from_numpy(at).to(mean.device),
-            torch.from_numpy(wavelet).to(mean),
-        )
-        for index, at, wavelet in independent_classes(mean.shape[1])
-    ]
-    offset, square, gap = torch.zeros_like(mean), torch.zeros_like(mean), torch.zeros_like(bound_sd)
-    for _ in range(step.size):
-        signal = problem.transform.inverse(coefficients)
-        floor, ceiling = torch.full_like(level, -torch.inf), torch.minimum(level, signal)
-        bound.copy_(
-            sample_truncated_normal(level, bound_sd[:, None], floor, ceiling, generator=step.generator)
-        )
-        slack, clear = signal - bound, torch.zeros_like(mean)
-        for index, covered, wavelet in classes:
-            room, old, centre, scale = slack[:, covered], coefficients[:, index], mean[:, index], sd[:, index]
-            # The reciprocal of how far the coefficient can fall (if positive) or rise before a point binds.
-            pressure = wavelet / room.clamp_min(1e-30)
-            low, high = old - 1 / pressure.amax(2), old - 1 / pressure.amin(2)
-            new = sample_truncated_normal(centre, scale, low, high, generator=step.generator)
-            slack[:, covered] = room + (new - old)[..., None] * wavelet
-            coefficients[:, index] = new
-            clear[:, index] = (torch.minimum(centre - low, high - centre) > clear_sd * scale).to(clear.dtype)
-        change = torch.where(clear > 0, mean, coefficients) - mean
-        offset += change / step.size
-        square += (change.square() + clear * sd.square()) / step.size
-        gap += (bound - level).square().sum(1) / step.size
-    return offset, square, gap
+    log_weight: Tensor
+    slope: Tensor
+    gap: Tensor
+    """E (τ − h)² over its prior variance."""
 
 
 class WaveletFactor(SampledFactor):
-    """Gibbs sweeps over τ and then each coefficient.
+    """Metropolis-adjusted Langevin steps for ϑ with τ integrated out, then a draw of τ beneath it.
 
-    Where the bound is out of reach a coefficient's conditional mean and variance stand in for its draw, so
-    the averages carry Monte Carlo noise only where the constraint acts.
+    Without the bound the coefficients are independent normals, which the proposal draws from exactly, so it
+    can move hundreds at once. The averages use Stein's identity, E ϑ = mean + variance × E ∇ log weight,
+    and so carry Monte Carlo noise only where the constraint acts.
     """
 
     coefficients: Tensor
     bound: Tensor
     initial_variance: Tensor
-    last_signal: Tensor
 
     def __init__(
-        self,
-        posterior: Posterior,
-        coefficients: Tensor,
-        variance: Tensor,
-        signal: Tensor,
-        *,
-        accelerate: bool,
+        self, posterior: Posterior, coefficients: Tensor, variance: Tensor, *, accelerate: bool
     ) -> None:
         super().__init__()
         self.posterior, self.accelerate = posterior, accelerate
@@ -105,37 +57,79 @@ class WaveletFactor(SampledFactor):
             "bound", torch.minimum(posterior.bound_level, problem.transform.inverse(coefficients))
         )
         self.register_buffer("initial_variance", variance.clone())
-        self.register_buffer("last_signal", signal.clone())
+        cuts = independent_cells(coefficients.shape[1])
+        self._cells = int(cuts[0][0].max()) + 1
+        self._cuts = [
+            (problem.tensor(cell).expand_as(coefficients), problem.tensor(inside)) for cell, inside in cuts
+        ]
+        self._turn = 0
 
     def initial_statistics(self) -> Statistics:
-        gap = self.initial_variance.ne(0).sum(1).to(self.bound.dtype) / self.posterior.bound_precision
         return {
             "wavelet": self.coefficients.clone(),
             "wavelet_variance": self.initial_variance,
-            "bound_gap": gap,
+            "bound_gap": self.initial_variance.ne(0).sum(1).to(self.bound.dtype),
+        }
+
+    def _pressure(self, coefficients: Tensor, root: Tensor) -> _Pressure:
+        signal = self.posterior.problem.transform.inverse(coefficients)
+        depth = (self.posterior.bound_level - signal).clamp_min(0) * root
+        rate = hazard(depth)
+        return _Pressure(-rate.log() - depth.square() / 2, rate * root * (depth > 0), 1 + depth * rate)
+
+    def _run(self, expected: Statistics, step: Step) -> Statistics:
+        posterior, transform = self.posterior, self.posterior.problem.transform
+        share, noise_precision = 1 / (1 + expected["shrinkage"]), expected["noise_precision"][:, None]
+        mean = share * transform.forward(posterior.problem.data - expected["signal"])
+        sd, root = (share / noise_precision).sqrt(), (noise_precision * posterior.bound_precision).sqrt()
+        # The stiffer the bound is beside a coefficient's own spread, the more of its old value it keeps.
+        moved = 1 / (1 + share * posterior.bound_precision.amax(1, keepdim=True))
+        kept, fresh = 1 - moved, (moved * (2 - moved)).sqrt()
+        # The templates' Newton move is a joint one: the wavelets follow at once.
+        restart = self.accelerate and step.burn_in
+        z = torch.zeros_like(mean) if restart else (self.coefficients - mean) / sd
+        now = self._pressure(torch.addcmul(mean, sd, z), root)
+        pull = sd * transform.forward(now.slope)
+        first, second, gap = (torch.zeros_like(mean) for _ in range(3))
+        for _ in range(step.size):
+            self._turn = 1 - self._turn
+            cell, inside = self._cuts[self._turn]
+            noise = torch.randn(z.shape, generator=step.generator, dtype=torch.float32, device=z.device).to(
+                z.dtype
+            )
+            new_z = torch.where(inside, kept * z + moved * pull + fresh * noise, z)
+            new = self._pressure(torch.addcmul(mean, sd, new_z), root)
+            back = (z - kept * new_z - moved * sd * transform.forward(new.slope)) / fresh
+            squares = (z.square() - new_z.square() + noise.square() - back.square()) * inside
+            log_ratio = z.new_zeros(len(z), self._cells).scatter_add_(
+                1, cell, new.log_weight - now.log_weight + squares / 2
+            )
+            uniform = torch.rand(log_ratio.shape, generator=step.generator, dtype=z.dtype, device=z.device)
+            taken = (uniform.log() < log_ratio).gather(1, cell)
+            z = torch.where(taken, new_z, z)
+            now = _Pressure(*(torch.where(taken, *pair) for pair in zip(new, now, strict=True)))
+            pull = sd * transform.forward(now.slope)
+            first, second, gap = first + pull, torch.addcmul(second, z, pull), gap + now.gap
+        self.coefficients = torch.addcmul(mean, sd, z)
+        first = first / step.size
+        return {
+            "wavelet": torch.addcmul(mean, sd, first),
+            "wavelet_variance": sd.square() * (1 + second / step.size - first.square()).clamp(0, 1),
+            "bound_gap": gap.sum(1) / (step.size * noise_precision[:, 0]),
         }
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
-        posterior, transform = self.posterior, self.posterior.problem.transform
-        share, noise_precision = 1 / (1 + expected["shrinkage"]), expected["noise_precision"]
-        mean = share * transform.forward(posterior.problem.data - expected["signal"])
-        sd = (share / noise_precision[:, None]).sqrt()
-        bound_sd = (noise_precision * posterior.bound_precision).rsqrt()
-        if self.accelerate and step.burn_in:
-            # The wavelets' half of the joint move; the sweep then starts by drawing τ beneath them.
-            self.coefficients = self.coefficients + share * transform.forward(
-                self.last_signal - expected["signal"]
-            )
-            self.last_signal = expected["signal"].clone()
-        state = self.coefficients, self.bound, mean, sd, posterior.bound_level
-        offset, square, gap = wavelet_sweeps(posterior.problem, state, bound_sd, CLEAR_SD, step)
-        variance = (square - offset.square()).clamp_min(0)
-        return {"wavelet": mean + offset, "wavelet_variance": variance, "bound_gap": gap}
+        averages, level = self._run(expected, step), self.posterior.bound_level
+        ceiling = torch.minimum(level, self.posterior.problem.transform.inverse(self.coefficients))
+        sd = (expected["noise_precision"][:, None] * self.posterior.bound_precision).rsqrt()
+        self.bound = sample_truncated_normal(level, sd, -math.inf, ceiling, generator=step.generator)
+        return averages
 
     def draw(self, current: Statistics, step: Step) -> Statistics:
-        gap = self.update(current, step._replace(size=1))["bound_gap"]
+        self.update(current, step._replace(size=len(self._cuts)))
+        posterior = self.posterior
         return {
             "wavelet": self.coefficients.clone(),
             "wavelet_variance": torch.zeros_like(self.bound),
-            "bound_gap": gap,
+            "bound_gap": (posterior.bound_precision * (self.bound - posterior.bound_level).square()).sum(1),
         }

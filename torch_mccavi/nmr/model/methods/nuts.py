@@ -11,9 +11,9 @@ from torch.nn.functional import logsigmoid, softplus
 from torch_mccavi.factors import Statistics
 from torch_mccavi.nmr.model.factors.closed_form import NOISE_RATE, NOISE_SHAPE
 from torch_mccavi.nmr.model.posterior import bound
-from torch_mccavi.nmr.model.posterior.cholesky import factorise
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
-from torch_mccavi.nmr.model.posterior.newton import Linearisation
+from torch_mccavi.nmr.model.posterior.uncertainty import collapsed_factor
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import metabolite_signal
 
 
@@ -28,8 +28,10 @@ class SmoothPosterior:
             problem.transform.forward(problem.data - linear.signal), steps=4
         )
         self._share = 1 / (1 + precision)
-        factor = factorise(linear.curvature(1 - self._share), prior.precision)
-        self._root = torch.linalg.inv(factor.mT).to(start.dtype)
+        identity = torch.eye(start.shape[1], dtype=torch.float64, device=start.device)[None]
+        self._root = (
+            collapsed_factor(posterior, linear, 1 - self._share).backward(identity).mT.to(start.dtype)
+        )
         self._upper = prior.upper.clamp_max(1e6 * prior.precision.rsqrt())
         self._softness = torch.minimum(self._root.norm(dim=2), self._upper - prior.lower) / 4
 

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torch_mccavi.inference import ABCSchedule, MCCAVITrainer, MCMCTrainer, Result, StoppingRule
 from torch_mccavi.nmr.model.factors import build_model
+from torch_mccavi.nmr.model.posterior import template_error
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.positions import initial_positions
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.posterior.uncertainty import rough_sd
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.start import search
+from torch_mccavi.nmr.model.search.trials import lay_trials, shift_ranges
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.settings import ModelSettings
 
@@ -21,6 +24,7 @@ CHECK_EVERY = 4
 STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=8, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
+PHASES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +35,30 @@ class Start:
     scanner: Scanner | None
 
 
-def find_start(problem: Problem, settings: ModelSettings) -> Start:
+def initial_posterior(problem: Problem, settings: ModelSettings) -> Posterior:
     learned = settings.templates == "learned"
-    posterior = Posterior(
+    return Posterior(
         problem,
+        settings,
         initial_prior(problem) if learned else paper_prior(problem),
+        initial_positions(problem),
         Shrinkage(problem, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"),
         torch.full_like(problem.data, settings.bound_level),
-        settings.bound_precision,
+        torch.full_like(problem.data, settings.bound_precision),
+        torch.full_like(problem.protons, template_error.INITIAL_ERROR if learned else 0.0),
     )
+
+
+def scanner_for(problem: Problem) -> Scanner:
+    return Scanner(problem, lay_trials(problem, [shift_ranges(each) for each in problem.batch], PHASES))
+
+
+def find_start(problem: Problem, settings: ModelSettings) -> Start:
+    posterior = initial_posterior(problem, settings)
     if settings.start == "paper":
         return Start(posterior, None, None)
-    scanner = Scanner(problem)
-    return Start(*search(posterior, scanner, settings.bound_level, learn=learned), scanner)
+    scanner = scanner_for(problem)
+    return Start(*search(posterior, scanner, learn=settings.templates == "learned"), scanner)
 
 
 def run_mccavi(

@@ -8,21 +8,32 @@ from torch.nn.functional import max_pool1d
 
 BASELINE_REACH = 24
 """Points on each side among which the lowest is taken for baseline."""
-MISFIT_AT_PEAK, MISFIT_NEAR_PEAK = 0.03, 0.012
-"""The share of a template's height by which a real peak may fall short of it, at a point and around it."""
+BLOCK = 4
+"""Baselines are worked out for blocks of this many points, which is much cheaper."""
 
 
-def _highest(values: Tensor) -> Tensor:
-    return max_pool1d(values[:, None], 2 * BASELINE_REACH + 1, 1, BASELINE_REACH)[:, 0]
+def highest(values: Tensor, reach: int) -> Tensor:
+    """The running maximum of (B, n)."""
+    return max_pool1d(values[:, None], 2 * reach + 1, 1, reach)[:, 0]
+
+
+def _lowest_by_block(values: Tensor, reach: int) -> Tensor:
+    return -highest(-values.unflatten(1, (-1, BLOCK)).amin(2), reach // BLOCK)
+
+
+def opening(values: Tensor, reach: int) -> Tensor:
+    """What is left when every peak narrower than twice `reach` is cut off."""
+    return highest(_lowest_by_block(values, reach), reach // BLOCK).repeat_interleave(BLOCK, 1)
 
 
 def local_floor(data: Tensor, signal: Tensor) -> Tensor:
-    """A cautious baseline under the residual.
+    """A cautious baseline under the residual: the data's lowest nearby, less the templates' tails.
 
     A bound at zero would say nothing on top of a hump, and would be wrong where the baseline is negative.
     """
-    tails = _highest(-_highest(-signal))
-    return -_highest(-data) - tails - MISFIT_AT_PEAK * signal.abs() - MISFIT_NEAR_PEAK * _highest(signal)
+    return _lowest_by_block(data, BASELINE_REACH).repeat_interleave(BLOCK, 1) - opening(
+        signal, BASELINE_REACH
+    )
 
 
 def log_weight(residual: Tensor, level: Tensor, precision: Tensor) -> Tensor:
@@ -30,11 +41,13 @@ def log_weight(residual: Tensor, level: Tensor, precision: Tensor) -> Tensor:
     return torch.special.log_ndtr((residual - level).clamp_max(0) * precision.sqrt())
 
 
-def push(residual: Tensor, level: Tensor, precision: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The slope and curvature of `log_weight`, with its kink at h blurred by the noise."""
-    depth = level - residual
-    hazard = (2 * precision / math.pi) ** 0.5 / torch.special.erfcx(
-        depth.clamp_min(0) * (precision / 2) ** 0.5
-    )
-    below = torch.sigmoid(depth)
-    return hazard * below, below * (precision + hazard * (1 - below))
+def hazard(depth: Tensor) -> Tensor:
+    """The standard normal's density over its tail area."""
+    return math.sqrt(2 / math.pi) / torch.special.erfcx(depth * math.sqrt(0.5))
+
+
+def push(residual: Tensor, level: Tensor, precision: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and curvature of `log_weight`, with its kink at h spread over the width `blur`."""
+    depth, root = level - residual, precision.sqrt()
+    slope, below = root * hazard(depth.clamp_min(0) * root), torch.sigmoid(depth / blur)
+    return slope * below, below * (precision + slope * (1 - below) / blur)

@@ -1,14 +1,24 @@
-"""The template parameters' objective with the wavelets integrated out, and its Newton step."""
+"""The template parameters' objective with the wavelets integrated out, and its Gauss-Newton step."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior import bound
-from torch_mccavi.nmr.model.posterior.newton import Linearisation, newton_step
+from torch_mccavi.nmr.model.posterior.curvature import Cholesky, factorise
+from torch_mccavi.nmr.model.posterior.positions import Positions
 from torch_mccavi.nmr.model.posterior.priors import Prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.settings import ModelSettings
+
+LARGEST_SHARED_STEP = 0.2
+"""In the log width, Gaussian share or phase. Beyond it the linearisation does not hold."""
+HELD_PRECISION = 1e30
+"""For a parameter that presses on its limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,24 +26,38 @@ class Posterior:
     """All that defines the target: every method samples or approximates this."""
 
     problem: Problem
+    constants: ModelSettings
     prior: Prior
+    positions: Positions
     shrinkage: Shrinkage
     bound_level: Tensor  # (B, n)
-    bound_precision: float
+    bound_precision: Tensor  # (B, n), over θ
+    template_error: Tensor  # (B, U), as a share of the height
+
+
+def coefficient_weight(precision: Tensor) -> Tensor:
+    """The precision of a residual's coefficient over θ, given that of the wavelet that may take it."""
+    return precision / (1 + precision)
 
 
 def collapsed_step(
     posterior: Posterior, linear: Linearisation, precision: Tensor, noise_precision: Tensor | float
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Cholesky]:
     """The new parameters and the curvature, given the coefficients' prior precisions and θ as (B, 1)."""
-    problem = posterior.problem
-    residual = problem.data - linear.signal
-    weight = noise_precision * precision / (1 + precision)
+    problem, prior, parameters = posterior.problem, posterior.prior, linear.parameters
+    residual, weight = problem.data - linear.signal, noise_precision * coefficient_weight(precision)
+    blur = (posterior.constants.bound_precision / posterior.bound_precision).sqrt()
     force, stiffness = bound.push(
-        residual, posterior.bound_level, noise_precision * posterior.bound_precision
+        residual, posterior.bound_level, noise_precision * posterior.bound_precision, blur
     )
     force = problem.transform.inverse(weight * problem.transform.forward(residual)) - force
-    curvature = linear.curvature(weight, stiffness)
-    return newton_step(
-        problem, posterior.prior, linear.parameters, linear.pull_back(force), curvature
-    ), curvature
+    gradient = linear.pull_back(force[:, None])[:, 0] - prior.precision * (parameters - prior.mean)
+    held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
+    weights = torch.stack([weight, stiffness], 1)
+    factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
+    step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
+    amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
+    largest = prior.largest_step.clone()
+    largest[..., SHIFT] *= problem.split(parameters)[2][:, :1].exp()
+    common = common / (common[:, :3].abs().amax(1, keepdim=True) / LARGEST_SHARED_STEP).clamp_min(1)
+    return prior.clamp(parameters + problem.join(amounts, local.clamp(-largest, largest), common)), factor

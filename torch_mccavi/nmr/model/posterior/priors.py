@@ -1,56 +1,88 @@
-"""Priors of the template parameters: independent normals inside a box."""
+"""Priors of the template parameters: independent normals inside a box, with learned spreads."""
 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import (
     AREA,
     BLUNTNESS,
+    PATTERN,
     PER_MULTIPLET,
-    ROOF,
     SHARED,
     SHIFT,
     STRETCH,
     WIDTH,
 )
+from torch_mccavi.nmr.model.bases.lineshape import USUAL_GAUSSIAN_SHARE
+from torch_mccavi.nmr.model.posterior.positions import LEAST_LIMIT_HZ, LIMIT_IN_SD
+from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.problem import Problem
 
-SHIFT_LIMIT_IN_SD = 3.0
-
-# Columns: area, shift, log width, roof, stretch, bluntness. The shift's entries come from its limit.
+# Columns: area, shift, log width, pattern, stretch, bluntness.
+# The shift's sd and limits, and the pattern's limits, are each multiplet's own.
 LOCAL_SD = (0.03, 1.0, 0.1, 0.01, 0.003, 0.03)
-LOCAL_LOWER = (-0.9, 0.0, -0.9, -0.9, -0.15, -0.8)
-LOCAL_UPPER = (4.0, 0.0, 1.4, 0.9, 0.15, 1.0)
+LOCAL_LOWER = (-0.99, 0.0, -0.9, 0.0, -0.15, -0.8)
+LOCAL_UPPER = (4.0, 0.0, 1.4, 0.0, 0.15, 1.0)
+LARGEST_STEP = (0.3, 0.7, 0.2, 0.15, 0.02, 0.25)
+"""How far the linearisation holds. The shift's is in half widths."""
 RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
+"""A raster's lines have lost a width that is only roughly known."""
+STRONG_COUPLING_SD = 0.3
+"""In `PATTERN` units: a shift difference varies by about a hertz between samples."""
+UNTRUSTED_AREA_SD = 0.4
+BROAD_WIDTH_SD = 0.5
+"""Exchange broadening varies severalfold with pH and temperature."""
+EXPECTED_ROOF_SD = 0.6
+"""Roofs are expected of real samples but not of first-order simulations, so the prior spans both."""
+SMALL_MULTIPLET_SD_RATIO = 3.0
+"""A metabolite's largest multiplet has the most trustworthy area; the others' sd is up to this much more."""
+
 # The range of the spread learned from a spectrum, and the Student-t for a multiplet that strays alone.
-LEAST_LOCAL_SD = (0.001, 1.0, 0.004, 0.001, 0.0003, 0.002)
+LEAST_LOCAL_SD = (0.3, 1.0, 1.5, 0.3, 0.08, 2.0)
+"""As multiples of the spectrum's template error: templates that are wrong in shape are so in these too."""
 MOST_LOCAL_SD = (1.0, 1.0, 1.0, 0.04, 0.01, 1.0)
 TAIL_DEGREES = (10.0, 4.0, 4.0, 10.0, 10.0, 4.0)
 EXCESS_AREA_DEGREES = 1.5
 """Too much area is commoner than too little: an unknown peak may lie underneath."""
 HYPERPRIOR_COUNT = 1.5
+"""The degrees of freedom of each spread's scaled inverse χ² hyperprior."""
+KNOWN_DEGREES = 3.0
+"""Of the Student-t for a multiplet whose kind has a spread of its own."""
+SPREAD_ROUNDS = 3
 
 # Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
-COMMON_SD = (0.7, 0.2, 0.06, *[0.7] * (SHARED - 3))
-COMMON_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
-USUAL_GAUSSIAN_SHARE = 0.2
+SHARED_SD = (0.7, 0.2, 0.06, *[0.7] * (SHARED - 3))
+SHARED_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
 FINE_TERMS = slice(3, None)
 LEAST_FINE_SD = 0.1
 
+FLAT_AMOUNT = 100.0
+"""An amount's prior sd is this many times the amount that would make the tallest peak."""
 PINNED_PRECISION = 1e12
+PAPER_LOG_HALF_WIDTH_LIMITS = (-6.0, 5.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Each field is (B, P)."""
-
-    mean: Tensor
+    mean: Tensor  # (B, P)
     precision: Tensor
     lower: Tensor
     upper: Tensor
+    known_variance: Tensor
+    """(B, U, PER_MULTIPLET): what the kind of multiplet adds to the variance that is learned."""
+    relative_variance: Tensor
+    """(B, U, PER_MULTIPLET): each one's multiple of the variance that is learned."""
+    tables: Tensor
+    """`LARGEST_STEP`, `LEAST_LOCAL_SD`, `MOST_LOCAL_SD` and `TAIL_DEGREES`, on the device."""
+
+    @property
+    def largest_step(self) -> Tensor:
+        return self.tables[0].expand_as(self.known_variance)
 
     def log_density(self, parameters: Tensor) -> Tensor:
         """Each parameter's term, up to a constant, inside the box."""
@@ -60,103 +92,109 @@ class Prior:
         return parameters.clamp(self.lower, self.upper)
 
 
-def _row(problem: Problem, values: tuple[float, ...]) -> Tensor:
-    return torch.tensor(values, dtype=problem.data.dtype).to(problem.data.device)
-
-
-def _with_shift(problem: Problem, row: tuple[float, ...], shift: Tensor) -> Tensor:
-    local = _row(problem, row).expand(*shift.shape, PER_MULTIPLET).clone()
-    local[..., SHIFT] = shift
-    return local
-
-
-def _known_variance(problem: Problem) -> Tensor:
-    """What the kind of multiplet adds to each local's variance, (B, U, PER_MULTIPLET)."""
-    variance = problem.from_raster[..., None] * _row(problem, RASTER_SD) ** 2
-    # Roofs are expected of real samples but not of first-order simulations, so the prior spans both.
-    variance[..., ROOF] += (0.6 * problem.expected_roof) ** 2
-    return variance
-
-
-def _relative_variance(problem: Problem) -> Tensor:
-    """A metabolite's largest multiplet has the most trustworthy area, (B, U, PER_MULTIPLET)."""
-    largest = problem.of_members(problem.protons).amax(2)
-    relative = problem.protons.new_ones(*problem.protons.shape, PER_MULTIPLET)
-    ratio = largest.gather(1, problem.owner) / problem.protons.clamp_min(1e-9)
-    relative[..., AREA] = ratio.clamp(1, 3) ** 2
-    return relative
+def _by_kind(prepared: Prepared) -> Array:
+    """Each multiplet's mean, known sd and relative sd, (multiplets, 3, PER_MULTIPLET)."""
+    table = np.zeros((len(prepared.placements), 3, PER_MULTIPLET))
+    table[:, 2] = 1.0
+    quantifying = prepared.quantifying()
+    for siblings in prepared.members():
+        largest = max(
+            (prepared.placements[u].multiplet.protons for u in siblings if quantifying[u]), default=0
+        )
+        for u in siblings:
+            (mean, known, relative), own = table[u], prepared.placements[u]
+            known += np.multiply(RASTER_SD, own.lines.from_raster)
+            known[AREA] = 0.0 if quantifying[u] else UNTRUSTED_AREA_SD
+            relative[AREA] = np.clip(largest / own.multiplet.protons, 1, SMALL_MULTIPLET_SD_RATIO)
+            mean[PATTERN] = own.lines.expected_roof / 2
+            known[PATTERN] += EXPECTED_ROOF_SD * abs(own.lines.expected_roof)
+            known[PATTERN] += STRONG_COUPLING_SD * own.lines.strongly_coupled
+            extra = own.multiplet.extra_width_hz
+            mean[WIDTH] = math.log1p(extra / prepared.grid.width_hz)
+            known[WIDTH] += BROAD_WIDTH_SD * extra / (extra + prepared.grid.width_hz)
+    return table
 
 
 def initial_prior(problem: Problem) -> Prior:
     spectra = len(problem.data)
+    mean, known, relative = problem.per_multiplet([_by_kind(each) for each in problem.batch]).unbind(2)
+    known, relative = known.square(), relative.clamp_min(1).square()
+    limit = problem.max_shift.clamp_min(LEAST_LIMIT_HZ)
+
+    def with_shift(row: tuple[float, ...], shift: Tensor) -> Tensor:
+        local = problem.tensor(row).expand_as(mean).clone()
+        local[..., SHIFT] = shift
+        return local
+
     amounts = problem.data.new_zeros(spectra, problem.metabolites)
-    limit = problem.max_shift.clamp_min(1e-4)
     common = torch.nn.functional.pad(problem.half_width.log()[:, None], (0, SHARED - 1))
     common[:, 1] = USUAL_GAUSSIAN_SHARE
-    local = problem.data.new_zeros(spectra, problem.multiplets, PER_MULTIPLET)
-    local[..., ROOF] = problem.expected_roof / 2
-    # Flat in effect: a hundred times the amount that would make the tallest peak.
-    amount_sd = 100 * math.pi * problem.half_width * problem.data.abs().amax(1)
+    amount_sd = FLAT_AMOUNT * math.pi * problem.half_width * problem.data.abs().amax(1)
     variance = problem.join(
         amounts + amount_sd[:, None] ** 2,
-        _with_shift(problem, LOCAL_SD, limit / SHIFT_LIMIT_IN_SD) ** 2 * _relative_variance(problem)
-        + _known_variance(problem),
-        _row(problem, COMMON_SD).expand(spectra, -1) ** 2,
+        with_shift(LOCAL_SD, limit / LIMIT_IN_SD) ** 2 * relative + known,
+        problem.tensor(SHARED_SD).expand(spectra, -1) ** 2,
     )
-    reach = _row(problem, COMMON_LIMIT)
+    reach, upper = problem.tensor(SHARED_LIMIT), with_shift(LOCAL_UPPER, limit)
+    lower = with_shift(LOCAL_LOWER, -limit)
+    upper[..., WIDTH] += mean[..., WIDTH]
+    upper[..., PATTERN] = problem.per_multiplet(
+        [[p.lines.pattern_limit for p in each.placements] for each in problem.batch], 1
+    )
+    lower[..., PATTERN] = -upper[..., PATTERN]
     return Prior(
-        problem.join(amounts, local, common),
+        problem.join(amounts, mean, common),
         1 / variance,
-        problem.join(amounts, _with_shift(problem, LOCAL_LOWER, -limit), common - reach),
-        problem.join(amounts + math.inf, _with_shift(problem, LOCAL_UPPER, limit), common + reach),
+        problem.join(amounts, lower, common - reach),
+        problem.join(amounts + math.inf, upper, common + reach),
+        known,
+        relative,
+        problem.tensor([LARGEST_STEP, LEAST_LOCAL_SD, MOST_LOCAL_SD, TAIL_DEGREES]),
     )
 
 
 def paper_prior(problem: Problem) -> Prior:
     """Lorentzian lines of one width, LN(0, 1) in Hz, with areas and couplings as listed."""
     prior = initial_prior(problem)
-    mean, precision = prior.mean.clone(), prior.precision.clone()
-    lower, upper = prior.lower.clone(), prior.upper.clone()
-    _, local, common = problem.split(precision)
-    local[..., [AREA, WIDTH, ROOF, STRETCH, BLUNTNESS]] = common[:, 1:] = PINNED_PRECISION
+    _, local, common = problem.split(prior.precision)
+    local[..., [AREA, WIDTH, PATTERN, STRETCH, BLUNTNESS]] = common[:, 1:] = PINNED_PRECISION
     common[:, 0] = 1.0
-    _, local, common = problem.split(mean)
-    local[..., ROOF] = 0.0
+    _, local, common = problem.split(prior.mean)
+    local[..., PATTERN] = 0.0
     common[:, 0], common[:, 1:] = math.log(0.5), 0.0
-    problem.split(lower)[2][:, 0], problem.split(upper)[2][:, 0] = -6.0, 5.0
-    return Prior(mean, precision, lower, upper)
+    problem.split(prior.lower)[2][:, 0], problem.split(prior.upper)[2][:, 0] = PAPER_LOG_HALF_WIDTH_LIMITS
+    return prior
 
 
-def _spread(square: Tensor, determined: Tensor, least: Tensor | float, dim: int) -> Tensor:
-    """MacKay's estimate of a group's variance, under a scaled inverse χ² hyperprior near `least`²."""
-    return (square.sum(dim, keepdim=True) + least**2) / (determined.sum(dim, keepdim=True) + HYPERPRIOR_COUNT)
+def _spread(square: Tensor, determined: Tensor, least: Tensor | float) -> Tensor:
+    """MacKay's estimate of a group's variance along axis 1, under a hyperprior near `least`²."""
+    return (square.sum(1, keepdim=True) + least**2) / (determined.sum(1, keepdim=True) + HYPERPRIOR_COUNT)
 
 
-def learn_spreads(problem: Problem, prior: Prior, parameters: Tensor, variance: Tensor) -> Prior:
+def learn_spreads(
+    problem: Problem, prior: Prior, parameters: Tensor, variance: Tensor, error: Tensor
+) -> Prior:
     """Re-estimate how far this spectrum's multiplets and line shape stray, by empirical Bayes."""
-    square = (parameters - prior.mean) ** 2
-    _, local_square, common_square = problem.split(square)
-    _, local_seen, common_seen = problem.split((1 - variance * prior.precision).clamp(0, 1))
+    _, departure, common_departure = problem.split(parameters - prior.mean)
+    _, seen, common_seen = problem.split((1 - variance * prior.precision).clamp(0, 1))
     amounts, old_local, common = problem.split(1 / prior.precision)
-    known = _known_variance(problem)
-    ordinary = known == 0
-    relative = _relative_variance(problem)
-    local_square = local_square / relative
-    degrees = _row(problem, TAIL_DEGREES).expand_as(known).clone()
-    degrees[..., AREA] = torch.where(
-        problem.split(parameters)[1][..., AREA] > 0, EXCESS_AREA_DEGREES, degrees[..., AREA]
+    _, least, most, degrees = prior.tables
+    least = least * error[:, None, None]
+    square, ordinary = departure.square() / prior.relative_variance, prior.known_variance == 0
+    degrees = degrees.expand_as(square).clone()
+    degrees[..., AREA].masked_fill_(departure[..., AREA] > 0, EXCESS_AREA_DEGREES)
+    pooled, pooled_seen, ceiling = square * ordinary, seen * ordinary, most**2
+    typical = _spread(pooled, pooled_seen, least)
+    for _ in range(SPREAD_ROUNDS):
+        typical = torch.minimum(typical, ceiling)
+        own = (degrees * typical + square) / (degrees + seen)
+        typical = _spread(pooled * typical / own, pooled_seen, least)
+    local = torch.maximum(own, least**2) * prior.relative_variance + prior.known_variance
+    local = torch.where(
+        ordinary, local, (KNOWN_DEGREES * local + departure.square()) / (KNOWN_DEGREES + seen)
     )
-    most = _row(problem, MOST_LOCAL_SD) ** 2
-    least = _row(problem, LEAST_LOCAL_SD)
-    typical = _spread(local_square * ordinary, local_seen * ordinary, least, 1)
-    for _ in range(4):
-        typical = torch.minimum(typical, most)
-        own = (degrees * typical + local_square) / (degrees + local_seen)
-        typical = _spread(local_square * ordinary * typical / own, local_seen * ordinary, least, 1)
-    local = torch.maximum(own, least**2) * relative + known
     local[..., SHIFT] = old_local[..., SHIFT]
-    common = common.clone()
     common[:, FINE_TERMS] = _spread(
-        common_square[:, FINE_TERMS], common_seen[:, FINE_TERMS], LEAST_FINE_SD, 1
+        common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD
     )
     return replace(prior, precision=1 / problem.join(amounts, local, common))

@@ -4,18 +4,21 @@ Each precision ψ acts on a small neighbourhood of coefficients, across position
 peak raises all of them together. With neighbourhoods of one coefficient this is the paper's prior.
 """
 
+from copy import copy
 from functools import cache
 
 import numpy as np
 from torch import Tensor
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.wavelets import BAND_OF_SLOT, LEVELS, REACH, TILE, slot_centres
+from torch_mccavi.nmr.model.bases.wavelets import BAND_OF_SLOT, LEVELS, REACH, TILE, slot_centres, tile_basis
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.setup.tiled import TiledMap
 
 LINE_ENERGY = np.array([1.0, 1.5, 1.3, 1.0, 0.45, 0.08])
 """A line's relative energy per coefficient, from the scaling coefficients to the finest details."""
+ERROR_ENERGY = np.array([0.1, 0.6, 2.0, 3.0, 1.5, 0.25])
+"""The same for a template's error of unit variance. It is as sharp as a line, and has no net area."""
 REACH_IN_SPACINGS = 0.7
 NEXT_LEVEL_WEIGHT = 0.4
 BASELINE_REACH_IN_TILES = 1.2
@@ -53,11 +56,21 @@ class Shrinkage:
 
     def __init__(self, problem: Problem, shape: float, rate: float, pooled: bool) -> None:
         self.shape = shape + 0.5
-        self.rate = rate
+        self.rate: Tensor | float = rate
+        self._least_rate = rate
         weights = np.eye(TILE, (2 * REACH + 1) * TILE, REACH * TILE)
         if pooled:
             weights = neighbourhoods() / np.tile(LINE_ENERGY[BAND_OF_SLOT], 2 * REACH + 1)
         self._pool = TiledMap(weights, problem.data, problem.compiled)
+        self._error = TiledMap(
+            tile_basis() ** 2 * ERROR_ENERGY[BAND_OF_SLOT, None], problem.data, problem.compiled
+        )
+
+    def allowing_for(self, variance: Tensor) -> "Shrinkage":
+        """The same prior, with the wavelets open to template error of this variance at each point."""
+        opened = copy(self)
+        opened.rate = self._least_rate + self._pool.forward(self._error.forward(variance))
+        return opened
 
     def posterior_rate(self, scaled_squares: Tensor) -> Tensor:
         """The rate of each ψ, given θϑ²."""

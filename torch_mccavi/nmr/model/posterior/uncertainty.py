@@ -10,24 +10,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.posterior.cholesky import factorise, variances
-from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.newton import Linearisation
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior, coefficient_weight, collapsed_step
+from torch_mccavi.nmr.model.posterior.curvature import Cholesky, factorise
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
+from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
-PROBES = 12
+PROBES = 16
+"""Random vectors that stand in for a whole inverse, where a variance is only needed to about a third."""
 LEVERAGE_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    variance: Tensor  # (B, P)
+    variance: Tensor  # (B, P), exact for the amounts
     unknown_share: Tensor  # (B, M), the part of each amount's variance that is due to unknown signal
     remaining_step: Tensor  # (B, P), how far a Newton step would still move
 
 
-def _weight(precision: Tensor) -> Tensor:
-    return precision / (1 + precision)
+def probes(problem: Problem, size: int) -> Tensor:
+    """(B, PROBES, size) signs, the same in every fit."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, size))
+    return torch.from_numpy(signs).to(problem.data.device).expand(len(problem.data), -1, -1)
+
+
+def collapsed_factor(posterior: Posterior, linear: Linearisation, weight: Tensor) -> Cholesky:
+    """The posterior precision for a weight on each wavelet coefficient, with the bound left out."""
+    weights = torch.stack([weight, torch.zeros_like(weight)], 1)
+    return factorise(posterior.problem, linear, weights, posterior.prior.precision)
+
+
+def _amount_variance(posterior: Posterior, factor: Cholesky) -> Tensor:
+    mean = posterior.prior.mean
+    units = torch.eye(posterior.problem.metabolites, mean.shape[1], dtype=torch.float64, device=mean.device)
+    return factor.forward(units.expand(len(mean), -1, -1)).square().sum(2).to(mean.dtype)
 
 
 def rough_sd(posterior: Posterior, parameters: Tensor | None) -> Tensor:
@@ -38,34 +54,34 @@ def rough_sd(posterior: Posterior, parameters: Tensor | None) -> Tensor:
         weight = problem.noise_sd[:, None].expand_as(problem.data) ** -2
     else:
         linear = Linearisation(problem, parameters)
-        weight = _weight(posterior.shrinkage.settle(problem.transform.forward(problem.data - linear.signal)))
-    return problem.split(variances(problem, linear.curvature(weight), posterior.prior.precision))[0].sqrt()
+        residual = problem.transform.forward(problem.data - linear.signal)
+        weight = coefficient_weight(posterior.shrinkage.settle(residual))
+    return _amount_variance(posterior, collapsed_factor(posterior, linear, weight)).sqrt()
 
 
-def collapsed_spread(posterior: Posterior, parameters: Tensor, noise_precision: Tensor) -> Spread:
-    problem, prior, transform = posterior.problem, posterior.prior, posterior.problem.transform
-    linear, theta = Linearisation(problem, parameters), noise_precision[:, None]
+def collapsed_spread(posterior: Posterior, linear: Linearisation, noise_precision: Tensor) -> Spread:
+    problem, transform, parameters = posterior.problem, posterior.problem.transform, linear.parameters
+    theta, signs = noise_precision[:, None], probes(problem, parameters.shape[1])
     residual = transform.forward(problem.data - linear.signal) * theta.sqrt()
     precision = posterior.shrinkage.settle(residual, steps=3)
     remaining = collapsed_step(posterior, linear, precision, theta)[0] - parameters
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (parameters.shape[1], PROBES))
-    probes = torch.from_numpy(signs).to(parameters.device)
-    factor = factorise(linear.curvature(theta * _weight(precision)), prior.precision)
+    factor = collapsed_factor(posterior, linear, theta * coefficient_weight(precision))
     for _ in range(LEVERAGE_ROUNDS):
         # The fit has absorbed part of the unknown signal. Its own variance, found by probing, says how much.
-        draws = torch.linalg.solve_triangular(factor.mT, probes, upper=True).mT
-        absorbed = theta * transform.forward(linear.push_forward(draws)).square().mean(1)
-        precision = posterior.shrinkage.settle(residual, absorbed, steps=3)
-        factor = factorise(linear.curvature(theta * _weight(precision)), prior.precision)
-    covariance = torch.cholesky_inverse(factor)
-    variance = covariance.diagonal(dim1=1, dim2=2).to(parameters.dtype).clone()
+        absorbed = theta * transform.forward(linear.push_forward(factor.backward(signs))).square().mean(1)
+        weight = coefficient_weight(posterior.shrinkage.settle(residual, absorbed, steps=3))
+        del factor  # The largest array of the torch path.
+        factor = collapsed_factor(posterior, linear, theta * weight)
+    variance = factor.backward(signs).square().mean(1).to(parameters.dtype)
+    amounts = problem.split(variance)[0].copy_(_amount_variance(posterior, factor))
 
     # Where wavelets are open, each weight rests on a few neighbours. Meier's (1953) term for a mean with
     # estimated weights applies to that part of the variance.
-    moved = transform.forward(linear.push_forward(covariance[:, : problem.metabolites]))
-    open_share = (1 - _weight(precision)) ** 2
-    estimated = (moved.square() * (theta * _weight(precision) * open_share)[:, None]).sum(2)
+    unknown = ((theta * weight).sqrt() * (1 - weight))[:, None] * probes(problem, weight.shape[1]).to(
+        weight.dtype
+    )
+    moved = factor.backward(factor.forward(linear.pull_back(transform.inverse(unknown))))
+    share = (problem.split(moved)[0].square().mean(1).to(amounts.dtype) / amounts).clamp_max(1)
     correction = 4 / neighbourhood_size()
-    amounts = problem.split(variance)[0]
-    amounts += correction * estimated
-    return Spread(variance, (1 + correction) * estimated / amounts, remaining)
+    amounts *= 1 + correction * share
+    return Spread(variance, (1 + correction) * share / (1 + correction * share), remaining)

@@ -4,15 +4,17 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.backends import is_known_false
-from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
+from torch_mccavi.nmr.model.bases.layout import AREA, PATTERN, SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import Prior
 from torch_mccavi.nmr.model.search.scan import Landscape, Scanner
+from torch_mccavi.nmr.model.search.trials import shift_ranges
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import amplitudes, multiplet_curves
 
 CONFLICT_OVERLAP = 0.15
 MOVED_HALF_WIDTHS = 1.2
+MOVED_PATTERN = 0.5
 RESIZED_FACTOR = 1.4
 PRIOR_TAIL = 4.0
 """Assignments are compared under a heavy-tailed version of the prior, since its spreads are not yet known."""
@@ -24,37 +26,48 @@ def _best_placements(
     """Each metabolite at its best grid point, its score, and whether that differs from where it is."""
     score, index = landscape.score.max(2, keepdim=True)
     amount = (landscape.amounts.gather(2, index) * (score > 0))[..., 0]
-    shift = landscape.shift.gather(2, index.gather(1, problem.owner[..., None]))[..., 0]
+    own = index.gather(1, problem.owner[..., None])
+    shift, pattern = landscape.shift.gather(2, own)[..., 0], landscape.pattern.gather(2, own)[..., 0]
     old_amount, old_local, common = problem.split(parameters)
     distance = (shift - old_local[..., SHIFT]).abs()
     moved = (problem.protons > 0) & (distance > MOVED_HALF_WIDTHS * common[:, :1].exp())
+    moved |= (pattern - old_local[..., PATTERN]).abs() > MOVED_PATTERN
     resized = (amount > RESIZED_FACTOR * old_amount) | (old_amount > RESIZED_FACTOR * amount)
     local = problem.split(prior.mean)[1].clone()
-    local[..., SHIFT] = shift
+    local[..., SHIFT], local[..., PATTERN] = shift, pattern
     # Polished values are better than the grid's, unless the grid points somewhere else.
     local = torch.where((moved | resized.gather(1, problem.owner))[..., None], local, old_local)
     proposal = prior.clamp(problem.join(torch.where(resized, amount, old_amount), local, common))
     return proposal, score[..., 0], resized | (problem.of_members(moved).any(2) & (amount > 0))
 
 
-def _conflicts(problem: Problem, changes: Tensor) -> Tensor:
-    """Which metabolites' changes (B, U, L) fall on the same peaks, (B, M, M)."""
-    sharp = problem.by_metabolite(changes.diff(dim=2, prepend=changes[..., :1]).abs())
+def _conflicts(problem: Problem, old: Tensor, new: Tensor) -> Tensor:
+    """Which metabolites' changes fall on the same peaks, (B, M, M)."""
+    before, after = (
+        windows.by_metabolite(curves.float())
+        for windows, curves in (multiplet_curves(problem, each) for each in (old, new))
+    )
+    sharp = (after - before).diff(dim=2).abs()
     overlap = sharp @ sharp.mT
     size = overlap.diagonal(dim1=1, dim2=2)
     return overlap > CONFLICT_OVERLAP * torch.minimum(size[:, None], size[..., None])
 
 
-def assign(prior: Prior, scanner: Scanner, parameters: Tensor, rounds: int) -> Tensor:
+def assign(
+    posterior: Posterior, scanner: Scanner, parameters: Tensor, rounds: int, *, try_patterns: bool = False
+) -> Tensor:
     """Move metabolites to their best places; of those that want the same peaks, the best goes first."""
-    problem = scanner.problem
-    scanner.refresh(prior, parameters)
-    for _ in range(rounds):
-        proposal, score, wanted = _best_placements(problem, prior, parameters, scanner(parameters))
+    problem, log_prior = scanner.problem, scanner.log_prior(posterior)
+    for turn in range(rounds):
+        if turn == 0 or (turn == 1 and try_patterns and scanner.any_variants):
+            scanner.refresh(posterior, parameters)
+        landscape = scanner(posterior, parameters, log_prior, try_patterns=try_patterns and turn == 0)
+        proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, landscape)
         if is_known_false(problem, wanted):
             break
-        changes = multiplet_curves(problem, proposal) - multiplet_curves(problem, parameters)
-        beaten = _conflicts(problem, changes) & wanted[:, None] & (score[:, None] > score[..., None])
+        beaten = (
+            _conflicts(problem, parameters, proposal) & wanted[:, None] & (score[:, None] > score[..., None])
+        )
         parameters = problem.mix(wanted & ~beaten.any(2), proposal, parameters)
     return parameters
 
@@ -66,10 +79,11 @@ def swapped(problem: Problem, prior: Prior, parameters: Tensor) -> Tensor:
     """
     _, local, common = problem.split(parameters.clone())
     shift, area = local[..., SHIFT], amplitudes(problem, parameters) * problem.protons
-    place = problem.spacing[:, None] * problem.window[..., 0] - problem.origin + shift
+    place = problem.expected_hz.to(shift.dtype) + shift
+    ranges = problem.per_multiplet([shift_ranges(each) for each in problem.batch])
     apart = place[:, None] - place[..., None]
     wanted, lines = shift[..., None] + apart, problem.first_line.diff()
-    reaches = (wanted >= problem.search_range[..., :1]) & (wanted <= problem.search_range[..., 1:])
+    reaches = (wanted >= ranges[..., :1]) & (wanted <= ranges[..., 1:])
     alike = (lines[..., None] == lines[:, None]) & (problem.owner[..., None] != problem.owner[:, None])
     possible = reaches & reaches.mT & alike & (lines[..., None] > 0) & (area[..., None] + area[:, None] > 0)
     nearest, partner = apart.abs().masked_fill(~possible, torch.inf).min(2)
@@ -92,22 +106,25 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
     def energy(signal: Tensor) -> Tensor:
         return shrinkage.pool(problem.transform.forward(signal).square())
 
-    def loss(curves: Tensor) -> Tensor:
-        return shrinkage.shape * energy(problem.data - problem.assemble(curves)).log1p()
+    def loss(signals: Tensor) -> Tensor:
+        return shrinkage.shape * (1 + shrinkage.rate + energy(problem.data - signals.sum(1))).log()
 
     def prior_cost(parameters: Tensor) -> Tensor:
         cost = PRIOR_TAIL * (-posterior.prior.log_density(parameters) / PRIOR_TAIL).log1p()
         return problem.of_members(problem.split(cost)[1].sum(2)).sum(2)
 
-    def size(curves: Tensor) -> Tensor:
-        return problem.of_members(curves.square().sum(2)).sum(2)
+    def size(signals: Tensor) -> Tensor:
+        return signals.square().sum(2)
 
-    before, after = multiplet_curves(problem, old), multiplet_curves(problem, new)
-    attribution = energy(problem.by_metabolite(after - before)) + 1e-12
+    before, after = (
+        windows.by_metabolite(curves)
+        for windows, curves in (multiplet_curves(problem, each) for each in (old, new))
+    )
+    attribution = energy(after - before) + 1e-12
     gain = attribution / attribution.sum(1, keepdim=True) @ (loss(before) - loss(after))[..., None]
     gain = gain + (prior_cost(old) - prior_cost(new))[..., None]
     differs = size(after - before) > 0.01 * torch.maximum(size(before), size(after))
-    linked = (_conflicts(problem, after - before) & differs[:, None] & differs[..., None]).to(gain.dtype)
+    linked = (_conflicts(problem, old, new) & differs[:, None] & differs[..., None]).to(gain.dtype)
     for _ in range(3):  # Each squaring doubles the length of the chains that count as one group.
         linked = (linked @ linked).clamp_max(1)
     return problem.mix((linked @ gain)[..., 0] > 0, new, old)

@@ -5,9 +5,9 @@ and, unlike it, does not change when a peak moves. A template that rises above t
 unknown signal is not negative.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,27 +16,49 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.posterior.priors import SHIFT_LIMIT_IN_SD, Prior
+from torch_mccavi.nmr.model.bases.layout import PATTERN, SHIFT
+from torch_mccavi.nmr.model.posterior.bound import opening
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
+from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
 from torch_mccavi.nmr.model.setup.problem import Problem
-from torch_mccavi.nmr.model.signal.templates import multiplet_curves, take, unit_curves
+from torch_mccavi.nmr.model.signal.templates import (
+    Windows,
+    add_rows,
+    multiplet_curves,
+    take,
+    unit_curves,
+    windows_at,
+)
 
-PHASES = 3
-"""Shifts tried within the spacing of two points."""
 AMOUNTS, AMOUNT_RANGE = 48, 500.0
-BANDS, FILTER_REACH = 3, 9
 BAND_BLURS = ((0.9, 1.26), (1.1, 2.75), (1.8, 3.06))
 """The sds, in points, of each band's two Gaussians: they span the widths of a line on the working axis."""
+BANDS = len(BAND_BLURS)
+ENVELOPE_REACH = 64
+"""Points on each side. Signal that is broader still counts as baseline, and leaves a multiplet no room."""
 NOISE_ENERGY = 4.0
 """What noise leaves in the bands together, with a margin."""
 MISFIT = 0.1
 """The share of a template that may be left over, from the grid's coarseness and the line shape."""
 EXCESS_TOLERANCE = 0.15
 """The share of a template that may rise above the data without penalty."""
-EVIDENCE_PER_POINT = 0.5
-AREA_SCALE, AREA_TAIL = 0.12, 4.0
+AREA_SCALE, AREA_TAIL = 0.12, 2.0
 """The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
-CLEAR_SCORE = 6.0
+UNTRUSTED_AREA_COST = 0.25
+"""The share of that cost which a multiplet bears if its area does not quantify."""
+HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
+"""The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
+share of its listed area, so the one with least room does not decide alone."""
+LEAST_ROOM = 5.0
+CLEAR_SCORE = 3.0
+SIZE_BONUS = 0.5
+NEIGHBOUR = 1.0
+PRIOR_WEIGHT = 0.5
+PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
+PATTERN_COST = 1.0
+CHUNK_ELEMENTS = 2**20
+"""Of the torch path's largest array, for each spectrum."""
 
 
 @cache
@@ -55,117 +77,194 @@ def band_filters() -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    """Scores are log Bayes factors against the metabolite's absence, up to the loss's calibration."""
+    """Scores are log likelihood ratios against absence, plus the shift's log prior less its peak."""
 
     amounts: Tensor  # (B, M, AMOUNTS)
     score: Tensor  # (B, M, AMOUNTS)
-    shift: Tensor  # (B, U, AMOUNTS), the best for each amount of the metabolite
+    multiplet_score: Tensor  # (B, U, AMOUNTS), at each amount of its metabolite
+    shift: Tensor  # (B, U, AMOUNTS), the best for each
+    pattern: Tensor  # (B, U, AMOUNTS), the same
 
 
 @has_twin
 def shift_scores(
-    problem: Problem, tensors: tuple[Tensor, ...], constants: tuple[float, ...]
+    problem: Problem, trials: Trials, seen: Tensor, drawn: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The best score over shifts for each multiplet and amount, and the index of that shift.
+    """The best score over shifts for each multiplet and amount (B, U, AMOUNTS), and that shift's flat index.
 
-    `target` is (B, U, 1 + BANDS, L) and `template` (B, U, PHASES, 1 + BANDS, C) at the window's `points`
-    (B, U, C); the first channel is the height above the baseline. `log_prior` is (B, U, lags, PHASES).
+    `seen` (B, R, 6) has the bands, the room above the baseline, the noise energy and the weight.
+    `drawn` (B, U, phases, C, 6) has the bands, the height, the leeway for an excess and the bands' energy.
     """
-    target, valid, template, points, log_prior, amounts = tensors
-    lags, length = log_prior.shape[2], target.shape[3]
     # Scores need few digits, and this is the search's largest array.
-    target, template, amounts = target.float(), template.float(), amounts.float()[:, :, None, :, None]
-    scaled_height = amounts * (template[:, :, :, None, 0] * (1 - EXCESS_TOLERANCE))
-    quadratic = amounts**2 * ((1 + MISFIT**2) * template[:, :, :, None, 1:].square().sum(4))
-    tolerance = 1 / (NOISE_ENERGY + (MISFIT * scaled_height) ** 2)
-    scores = []
-    for lag in range(lags):
-        at = (points + (lag - lags // 2)).clamp(0, length - 1)
-        seen = target.gather(3, at[:, :, None].expand(-1, -1, 1 + BANDS, -1))[:, :, None]
-        counts = (valid.gather(2, at) * (points >= 0)).float()[:, :, None, :, None]
-        before = (NOISE_ENERGY + seen[:, :, :, 1:].square().sum(3))[:, :, :, None]
-        cross = (seen[:, :, :, 1:] * template[:, :, :, 1:]).sum(3)[:, :, :, None]
-        ratio = torch.addcmul(quadratic, amounts, cross, value=-2).div_(before).add_(1)
-        excess = (scaled_height - seen[:, :, :, :1].clamp_min(0)).clamp_min_(0)
-        ratio.mul_(excess.square_().mul_(tolerance).add_(1))
-        scores.append((ratio.log_() @ counts)[..., 0])
-    total = log_prior[..., None] - EVIDENCE_PER_POINT * torch.stack(scores, 2)
-    best = total.flatten(2, 3).max(2)
-    return best.values, best.indices
+    seen, drawn, amounts = seen.float(), drawn.float(), amounts.float()
+    size = max(CHUNK_ELEMENTS // (drawn.shape[2] * drawn.shape[3] * AMOUNTS), 1)
+    losses = []
+    for owner, base in zip(trials.owner.split(size, 1), trials.base.split(size, 1), strict=True):
+        points, own, amount = (
+            take(trials.points, owner),
+            take(drawn, owner),
+            take(amounts, owner)[:, :, None, None],
+        )
+        at = take(seen, (base[..., None] + points.clamp_min(0)).flatten(1)).unflatten(
+            1, (-1, 1, points.shape[2])
+        )
+        room, noise, weight = at[..., BANDS:, None].unbind(4)
+        height, leeway, energy = own[..., BANDS:, None].unbind(4)
+        counts = (weight > 0) & (points >= 0)[:, :, None, :, None]
+        weight = weight * counts
+        linear = (at[..., :BANDS] * own[..., :BANDS]).sum(4, keepdim=True) * (-2 * weight)
+        ratio = torch.addcmul(linear, amount, energy * weight).mul_(amount).add_(1)
+        excess = torch.addcmul(-room, amount, height * counts).clamp_min_(0).square_()
+        excess.div_(torch.addcmul(noise, leeway, amount.square()))
+        losses.append(ratio.addcmul_(ratio, excess).log_().sum(3))
+    evidence = trials.evidence.gather(1, trials.owner)[..., None, None].float()
+    score, phase = torch.addcmul(log_prior[..., None].float(), evidence, torch.cat(losses, 1), value=-1).max(
+        2
+    )
+    owner = trials.owner[..., None].expand_as(score)
+    best = torch.full_like(amounts, -torch.inf).scatter_reduce(1, owner, score, "amax")
+    index = phase + log_prior.shape[2] * torch.arange(score.shape[1], device=score.device)[:, None]
+    chosen = torch.zeros_like(best, dtype=torch.int64).scatter_reduce(
+        1, owner, index * (score == best.gather(1, owner)), "amax"
+    )
+    return best.to(log_prior.dtype), chosen
+
+
+def _read(windows: Windows, curves: Tensor, owner: Tensor, point: Tensor) -> Tensor:
+    """The curves (B, U, L) of the given multiplets at the given points of the axis, both (B, K)."""
+    length = curves.shape[2]
+    place = point - windows.start.gather(1, owner)
+    inside = place.clamp(0, length - 1)
+    return curves.flatten(1).gather(1, owner * length + inside) * (place == inside)
 
 
 class Scanner:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._filters = torch.from_numpy(band_filters()).to(problem.data)
-        like: dict[str, Any] = {"dtype": problem.data.dtype, "device": problem.data.device}
-        spacing = problem.spacing[:, None, None]
-        self._hz = problem.origin[..., None] + spacing * torch.arange(problem.hz.shape[2], **like)
-        self._valid = problem.windows(problem.measured) * ((problem.hz - self._hz).abs() < spacing)
-        self._phases = torch.arange(PHASES, **like) / PHASES
-        lags = torch.arange(-problem.largest_lag, problem.largest_lag + 1, **like)
-        self._shifts = spacing * (lags[:, None] + self._phases).flatten()
-        limit = problem.max_shift[..., None].clamp_min(1e-4)
-        allowed = (self._shifts >= problem.search_range[..., :1]) & (
-            self._shifts <= problem.search_range[..., 1:]
+    def __init__(self, problem: Problem, trials: Trials) -> None:
+        self.problem, self.trials = problem, trials
+        self._filters = problem.tensor(band_filters())
+        self._envelope = opening(problem.data, ENVELOPE_REACH)
+        spacing = problem.spacing[:, None].double()
+        # Templates are drawn on an axis with no gaps, since they will be moved along it.
+        self._unbroken = replace(
+            problem,
+            axis_hz=spacing * problem.tensor(np.arange(problem.data.shape[1])),
+            axis_gain=torch.ones_like(problem.data),
+            expected_hz=spacing * problem.centre,
         )
-        log_prior = (-0.5 * (SHIFT_LIMIT_IN_SD * self._shifts / limit) ** 2).masked_fill(~allowed, -torch.inf)
-        self._log_prior = log_prior.unflatten(2, (-1, PHASES))
-        self._steps = torch.linspace(-np.log(AMOUNT_RANGE), 0, AMOUNTS, **like)
+        scored = trials.first_point[..., None] + trials.points.clamp_min(0)
+        self._taps = scored[..., None] + problem.tensor(np.arange(-FILTER_REACH, FILTER_REACH + 1))
+        self._tap_owner = (
+            problem.tensor(np.arange(problem.multiplets))[:, None, None].expand_as(self._taps).flatten(1)
+        )
+        variants = [[bool(p.multiplet.variants) for p in each.placements] for each in problem.batch]
+        self._has_variants, self.any_variants = problem.per_multiplet(variants), any(map(any, variants))
+        self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
-        self._area_cost = AREA_TAIL * (distance**2 / 2).log1p()
+        self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
+        self._quantifies = problem.per_multiplet([each.quantifying() for each in problem.batch])
+        self._area_weight = torch.where(self._quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
 
-    def bands(self, signal: Tensor) -> Tensor:
-        """(..., n) to (..., BANDS, n)."""
-        taps = pad(signal, (FILTER_REACH, FILTER_REACH)).unfold(-1, 2 * FILTER_REACH + 1, 1)
-        return (taps.contiguous() @ self._filters).mT
+    def log_prior(self, posterior: Posterior) -> Tensor:
+        """Of each trial's shifts, relative to the likeliest."""
+        positions, owner = posterior.positions, self.trials.owner
+        return PRIOR_WEIGHT * (
+            positions.log_density(self.trials.shift, owner) - positions.log_peak().gather(1, owner)[..., None]
+        )
 
-    def _channels(self, signal: Tensor) -> Tensor:
-        return torch.cat([signal[..., None, :], self.bands(signal)], -2)
+    def _draw(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
+        problem, phases, drawn = self.problem, self.trials.shift.shape[2], []
+        for phase in range(phases):
+            problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
+            windows = windows_at(self._unbroken, parameters)
+            curves = unit_curves(self._unbroken, parameters, windows)
+            drawn.append(_read(windows, curves, self._tap_owner, self._taps.flatten(1)).view_as(self._taps))
+        values = torch.stack(drawn, 2)
+        bands, height = values @ self._filters, values[..., FILTER_REACH, None] * (1 - EXCESS_TOLERANCE)
+        energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
+        drawing = torch.cat([bands, height, (MISFIT * height).square(), energy], 4)
+        return drawing, values[:, :, 0, :, FILTER_REACH].amax(2)
 
-    def refresh(self, prior: Prior, parameters: Tensor) -> None:
-        """Draw the templates with the line shape of `parameters`."""
+    def refresh(self, posterior: Posterior, parameters: Tensor, *, fitted_shapes: bool = False) -> None:
+        """Draw the templates with the line shape and patterns of `parameters`, or with all their shapes."""
         problem = self.problem
-        amounts, local, _ = problem.split(prior.mean.clone())
-        curves = []
-        for phase in self._phases:
-            local[..., SHIFT] = (phase * problem.spacing)[:, None]
-            centred = problem.join(amounts, local, problem.split(parameters)[2])
-            curves.append(unit_curves(problem, centred, self._hz, torch.ones_like(self._hz)))
-        channels = self._channels(torch.stack(curves, 2))
-        at = problem.scan_points.clamp_min(0)[:, :, None, None].expand(-1, -1, PHASES, 1 + BANDS, -1)
-        self._template = channels.gather(4, at).contiguous()
-        self._amounts = self._largest_amounts(curves[0].amax(2))[..., None] * self._steps.exp()
+        amounts, fitted, common = problem.split(parameters)
+        local = (fitted if fitted_shapes else problem.split(posterior.prior.mean)[1]).clone()
+        local[..., PATTERN] = torch.where(self._has_variants, fitted[..., PATTERN], local[..., PATTERN])
+        self._shapes = problem.join(amounts, local, common)
+        self._drawn, height = self._draw(self._shapes)
+        self._amounts = self._largest_amounts(height)[..., None] * self._steps.exp()
+
+    def _best_shifts(
+        self, seen: Tensor, log_prior: Tensor, try_patterns: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For each multiplet and amount, the best score, with the index of its shift and its pattern."""
+        problem, trials = self.problem, self.trials
+        amounts, shapes = take(self._amounts, problem.owner), self._shapes.clone()
+        score, index = shift_scores(problem, trials, seen, self._drawn, amounts, log_prior)
+        tried = problem.split(shapes)[1][..., PATTERN]
+        pattern = tried[..., None].expand_as(score).clone()
+        if not (try_patterns and self.any_variants):
+            return score, index, pattern
+        log_prior = log_prior.masked_fill(~self._has_variants.gather(1, trials.owner)[..., None], -torch.inf)
+        for value in PATTERNS:
+            tried.fill_(value)
+            cost = PATTERN_COST * math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
+            other, other_index = shift_scores(
+                problem, trials, seen, self._draw(shapes)[0], amounts, log_prior - cost
+            )
+            better = other > score
+            score, index, pattern = (
+                torch.maximum(other, score),
+                torch.where(better, other_index, index),
+                pattern.masked_fill(better, value),
+            )
+        return score, index, pattern
 
     def _largest_amounts(self, height: Tensor) -> Tensor:
         """The top of each metabolite's grid, from the tallest peak that each multiplet can reach."""
-        problem = self.problem
-        room = problem.windows(problem.data - problem.envelope) * self._valid * (problem.gain > 0.99)
-        most = problem.of_members(
-            torch.where(problem.protons > 0, room.amax(2).clamp_min(5) / height, torch.inf)
-        )
+        problem, trials = self.problem, self.trials
+        above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
+        room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
+        most = problem.of_members(torch.where(self._quantifies, room / height, torch.inf))
         least, second = pad(most, (0, 1), value=torch.inf).sort(2).values[..., :2].unbind(2)
-        # One multiplet may be much weaker than listed, so the one with least room does not decide alone.
-        return 1.4 * torch.where(second.isfinite(), torch.minimum(second, 4 * least), least).nan_to_num(
-            posinf=1.0
-        )
+        allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
+        return HEADROOM * allowed.nan_to_num(posinf=1.0)
 
-    def __call__(self, parameters: Tensor) -> Landscape:
-        """Scan each multiplet with all the others where `parameters` has them."""
-        problem = self.problem
-        curves = multiplet_curves(problem, parameters)
-        residual = problem.data - problem.assemble(curves)
-        whole = torch.cat([(residual - problem.envelope)[:, None], self.bands(residual)], 1)
-        others_removed = take(whole.mT, problem.window.flatten(1)).unflatten(1, (problem.multiplets, -1)).mT
-        target, amounts = others_removed + self._channels(curves), take(self._amounts, problem.owner)
-        arguments = target, self._valid, self._template, problem.scan_points, self._log_prior, amounts
-        constants = NOISE_ENERGY, MISFIT, EXCESS_TOLERANCE, EVIDENCE_PER_POINT
-        own, shift_index = shift_scores(problem, arguments, constants)
-        score, own_index = (own[:, :, None] - self._area_cost).max(3)
-        score = score * (problem.protons > 0)[..., None]
-        total = take(score, problem.members.flatten(1)).unflatten(1, (problem.metabolites, -1)).sum(2)
+    def _seen(self, posterior: Posterior, parameters: Tensor) -> Tensor:
+        """Along each multiplet's run, what is left when all the others are taken away."""
+        problem, trials = self.problem, self.trials
+        windows, curves = multiplet_curves(problem, parameters)
+        signal, error = windows.assemble(curves), posterior.template_error
+        own = _read(windows, curves, trials.run_owner, trials.run_point)
+        left = (problem.data - signal).gather(1, trials.run_point) + own
+        baseline = (self._envelope - opening(signal, ENVELOPE_REACH)).gather(1, trials.run_point)
+        errors = windows.assemble((error[..., None] * curves).square()).gather(1, trials.run_point)
+        noise = NOISE_ENERGY + NEIGHBOUR * (
+            errors - (error.gather(1, trials.run_owner) * own).square()
+        ).clamp_min(0)
+        bands = (
+            pad(left, (FILTER_REACH, FILTER_REACH)).unfold(1, 2 * FILTER_REACH + 1, 1).contiguous()
+            @ self._filters
+        )
+        weight = trials.run_valid / (noise + bands.square().sum(2))
+        return torch.cat([bands, torch.stack([(left - baseline).clamp_min(0), noise, weight], 2)], 2)
+
+    def __call__(
+        self, posterior: Posterior, parameters: Tensor, log_prior: Tensor, *, try_patterns: bool = False
+    ) -> Landscape:
+        """Scan each multiplet with all the others where `parameters` has them. `log_prior` is by trial."""
+        problem, trials = self.problem, self.trials
+        seen = self._seen(posterior, parameters)
+        log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
+        own, shift_index, pattern = self._best_shifts(seen, log_prior, try_patterns)
+        score, own_index = torch.addcmul(
+            own.float()[:, :, None], self._area_weight, self._area_cost, value=-1
+        ).max(3)
+        score = torch.where((problem.protons > 0)[..., None], score.to(own.dtype), 0.0)
+        total = add_rows(score, problem.owner, problem.metabolites)
         # Of two clear matches the taller is favoured, because tall unknown peaks are rarer.
         log_size = (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0)
-        total = total + log_size * (total / CLEAR_SCORE).clamp(0, 1)
-        shift = self._shifts.expand(-1, problem.multiplets, -1).gather(2, shift_index.gather(2, own_index))
-        return Landscape(self._amounts, total, shift)
+        total = total + SIZE_BONUS * log_size * (total / CLEAR_SCORE).clamp(0, 1)
+        shift = trials.shift.flatten(1).gather(1, shift_index.gather(2, own_index).flatten(1)).view_as(score)
+        return Landscape(self._amounts, total, score, shift, pattern.gather(2, own_index))

@@ -4,47 +4,54 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torch_mccavi.nmr.model.posterior.bound import local_floor
-from torch_mccavi.nmr.model.posterior.cholesky import variances
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.newton import Linearisation
 from torch_mccavi.nmr.model.posterior.priors import learn_spreads
+from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error
+from torch_mccavi.nmr.model.posterior.uncertainty import probes
 from torch_mccavi.nmr.model.search.assignment import assign, crossover, swapped
 from torch_mccavi.nmr.model.search.scan import Scanner
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
 CAUTION = 2.0
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
-PASSES = ((5, 6), (3, 4))
+PASSES = ((5, 5), (2, 4), (2, 6))
 """Rounds of assignment, then Newton steps. The second pass only corrects the first, so it needs fewer."""
 
 
 def polish(
-    posterior: Posterior, parameters: Tensor, steps: int, level: float, learn: bool = False
+    posterior: Posterior, parameters: Tensor, steps: int, learn: bool = False
 ) -> tuple[Posterior, Tensor]:
-    """Reweighted Gauss-Newton, after setting the bound `level` from the local baseline."""
+    """Reweighted Gauss-Newton."""
     problem = posterior.problem
-    for step in range(steps):
+    signs = probes(problem, parameters.shape[1]) if learn else None
+    for _ in range(steps):
         linear, prior = Linearisation(problem, parameters), posterior.prior
-        if step == 0:
-            posterior = replace(posterior, bound_level=level + local_floor(problem.data, linear.signal))
+        if learn:
+            posterior, typical = learn_error(posterior, linear)
+        posterior = allow_for_error(posterior, linear)
         precision = posterior.shrinkage.settle(problem.transform.forward(problem.data - linear.signal))
         cautious = replace(posterior, prior=replace(prior, precision=CAUTION * prior.precision))
-        parameters, curvature = collapsed_step(cautious, linear, precision, 1.0)
-        if learn:
-            variance = variances(problem, curvature / CAUTION, prior.precision)
-            posterior = replace(posterior, prior=learn_spreads(problem, prior, parameters, variance))
+        parameters, factor = collapsed_step(cautious, linear, precision, 1.0)
+        if signs is not None:
+            variance = CAUTION * factor.backward(signs).square().mean(1).to(parameters.dtype)
+            posterior = replace(posterior, prior=learn_spreads(problem, prior, parameters, variance, typical))
+        del factor  # The largest array of the torch path.
     return posterior, parameters
 
 
-def search(posterior: Posterior, scanner: Scanner, level: float, learn: bool) -> tuple[Posterior, Tensor]:
+def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posterior, Tensor]:
     """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
-    prior = posterior.prior
-    parameters = prior.mean
+    parameters = posterior.prior.mean
     # Each pass scans with a better line shape, and with less of the other metabolites' misfit in the way.
-    for rounds, steps in PASSES:
-        parameters = assign(prior, scanner, parameters, rounds)
-        posterior, parameters = polish(posterior, parameters, steps, level)
-    _, rival = polish(posterior, swapped(posterior.problem, prior, parameters), 4, level)
-    parameters = assign(prior, scanner, crossover(posterior, parameters, rival), 3)
-    posterior, parameters = polish(posterior, parameters, 3, level)
-    return polish(posterior, parameters, 8, level, learn=learn)
+    for turn, (rounds, steps) in enumerate(PASSES):
+        parameters = assign(
+            posterior, scanner, parameters, rounds, try_patterns=learn and turn in PATTERN_TURNS
+        )
+        posterior, parameters = polish(posterior, parameters, steps, learn=learn and turn >= LEARN_FROM)
+        if turn == 1 and SWAP_STEPS:
+            _, rival = polish(posterior, swapped(posterior.problem, posterior.prior, parameters), SWAP_STEPS)
+            parameters = crossover(posterior, parameters, rival)
+    return posterior, parameters
+
+
+SWAP_STEPS, LEARN_FROM, PATTERN_TURNS = 3, 1, (0, 1)

@@ -17,6 +17,8 @@ FADE = 12
 MIN_POINTS = 8
 POINTS_PER_WIDTH = 2.4
 """Neighbouring points are averaged while a line keeps this many: finer detail is only noise."""
+ROUNDING_UP = 0.3
+"""A group is averaged even if it is this much of a point too wide, so that spectra are sampled alike."""
 USUAL_WIDTH_HZ = 1.3
 WIDEST_AVERAGE_HZ = 1.0
 """The tallest peaks may be broad humps while the wanted ones are sharp."""
@@ -142,7 +144,7 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
     width = estimate_width([values for _, values in pieces], spacing)
     longest = max(len(values) for _, values in pieces)
     wanted_hz = min(width / POINTS_PER_WIDTH, WIDEST_AVERAGE_HZ)
-    group = max(min(int(wanted_hz / spacing), longest // (2 * MIN_POINTS)), 1)
+    group = max(min(int(wanted_hz / spacing + ROUNDING_UP), longest // (2 * MIN_POINTS)), 1)
     spacing *= group
     segments: list[Segment] = []
     for piece in pieces:

@@ -1,4 +1,4 @@
-"""Turn a library's multiplets into plain lists of lines, with the way that each may lean."""
+"""Turn a library's multiplets into plain lists of lines, with the way that their pattern may change."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,21 +7,38 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
+from torch_mccavi.nmr.model.bases.layout import VARIANTS
 
 SAME_COUPLING_HZ = 0.5
 RASTER_WIDTHS_HZ = (2.0, 1.6, 1.3, 1.05, 0.85, 0.7, 0.55)
 RASTER_POINTS = 600
+RASTER_TOLERANCE, RASTER_TOLERANCE_OVER_BEST = 0.03, 1.3
+"""A raster is reproduced to this share of its norm, or else nearly as well as the narrowest lines can."""
+NEGLIGIBLE_LINE = 0.005
+PATTERN_UNIT_HZ = 4.0
+"""The change in a shift difference that `PATTERN` counts in: that between `Multiplet.variants`."""
+LINEAR_LIMIT = 0.9
+"""In those units, as far as slopes hold without variants. A roof of 1 would take a line away."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
     offsets_hz: Array
     areas: Array
-    lean: Array
-    """Each line's relative gain in area per unit of roof; the total area stays the same."""
+    table: Array
+    """(lines, variants, 4): at each whole value of `PATTERN`, the offset, the area and their slopes by it.
+    The total area stays the same."""
+    pattern_limit: float
     expected_roof: float
-    """The roof that strong coupling to a partner in the same metabolite predicts."""
+    """For a first-order pattern, the roof that strong coupling to a partner in its metabolite predicts."""
+    strongly_coupled: bool
     from_raster: bool
+
+    def at(self, pattern: float) -> Array:
+        """The offsets and areas, (2, lines)."""
+        whole = int(np.clip(np.floor(pattern + 0.5), -VARIANTS, VARIANTS))
+        lines = self.table[:, VARIANTS + whole]
+        return (lines[:, :2] + (pattern - whole) * lines[:, 2:]).T
 
 
 @lru_cache(maxsize=256)
@@ -40,12 +57,12 @@ def _deconvolve(offsets: bytes, intensities: bytes, mhz: float) -> tuple[Array, 
         design = width / (width**2 + 4 * (hz[:, None] - centres) ** 2)
         areas, misfit = nnls(design, values, maxiter=100 * len(centres))
         fits.append((misfit / np.linalg.norm(values), centres, areas))
-    tolerance = max(0.03, 1.3 * min(misfit for misfit, _, _ in fits))
+    tolerance = max(RASTER_TOLERANCE, RASTER_TOLERANCE_OVER_BEST * min(misfit for misfit, _, _ in fits))
     _, centres, areas = next(fit for fit in fits if fit[0] <= tolerance)
     # Two neighbouring grid lines stand for one line between them.
     pairs = np.arange(len(centres)) // 2
     total = np.bincount(pairs, areas)
-    keep = total > 0.005 * total.max()
+    keep = total > NEGLIGIBLE_LINE * total.max()
     return np.bincount(pairs, areas * centres)[keep] / total[keep], total[keep] / total[keep].sum()
 
 
@@ -74,8 +91,22 @@ def lines_of(multiplet: Multiplet, metabolite: Metabolite, mhz: float) -> Lines:
             raise InputError(f"{metabolite.name}: the raster at {multiplet.position} ppm holds no signal.")
         offsets, shares = _deconvolve(ppm.tobytes(), values.tobytes(), mhz)
         areas = shares * multiplet.protons
-    centred = offsets - np.average(offsets, weights=areas)
-    lean = centred / max(np.abs(centred).max(), 1e-3)
+    if multiplet.variants:
+        patterns = (*multiplet.variants[:VARIANTS], multiplet, *multiplet.variants[VARIANTS:])
+        table = np.zeros((max(len(each.areas) for each in patterns), len(patterns), 4))
+        for k, each in enumerate(patterns):
+            table[: len(each.areas), k, :2] = np.column_stack([each.offsets_hz, each.areas])
+            table[: len(each.slopes), k, 2:] = PATTERN_UNIT_HZ * np.reshape(each.slopes, (-1, 2))
+        return Lines(offsets, areas, table, VARIANTS + 0.5, 0.0, True, False)
+    if multiplet.slopes:
+        slopes, roof = PATTERN_UNIT_HZ * np.array(multiplet.slopes), 0.0
+    else:
+        centred = offsets - offsets @ areas / areas.sum()
+        slopes = np.column_stack([np.zeros_like(areas), areas * centred / max(np.abs(centred).max(), 1e-3)])
+        roof = _expected_roof(multiplet, metabolite, mhz)
+    steps = np.arange(-VARIANTS, VARIANTS + 1)[:, None]
+    values = np.column_stack([offsets, areas])[:, None] + steps * slopes[:, None]
+    table = np.concatenate([values, np.broadcast_to(slopes[:, None], values.shape)], axis=2)
     return Lines(
-        offsets, areas, lean, _expected_roof(multiplet, metabolite, mhz), multiplet.raster is not None
+        offsets, areas, table, LINEAR_LIMIT, roof, bool(multiplet.slopes), multiplet.raster is not None
     )

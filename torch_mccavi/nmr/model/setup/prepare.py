@@ -1,12 +1,13 @@
 """Decide, for one spectrum, which points and multiplets the model holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Region, Spectrum
-from torch_mccavi.nmr.model.setup.grid import Grid, estimate_noise, inside, make_grid
+from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, lay_out, make_grid
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 
 MAX_MULTIPLETS = 1000
@@ -20,6 +21,8 @@ class Placement:
     """A multiplet on the working axis."""
 
     metabolite: int
+    listed: tuple[int, int]
+    """Its metabolite's place in the task, and its own in that metabolite."""
     multiplet: Multiplet
     lines: Lines
     centre: float
@@ -34,8 +37,31 @@ class Prepared:
     task: FitTask
     grid: Grid
     placements: tuple[Placement, ...]
+    """From low ppm to high."""
     metabolites: int
     """The task's metabolites, and after them the shift standard if it only serves the line shape."""
+    _axes: dict[int, Axis] = field(default_factory=dict)
+
+    def members(self) -> list[list[int]]:
+        """For each metabolite, the indices of its placements."""
+        members: list[list[int]] = [[] for _ in range(self.metabolites)]
+        for u, placement in enumerate(self.placements):
+            members[placement.metabolite].append(u)
+        return members
+
+    def quantifying(self) -> NDArray[np.bool_]:
+        """Which placements set their metabolite's amount: those trusted for it, or else all that it has."""
+        trusted = np.array([each.multiplet.quantifies for each in self.placements])
+        owner = np.array([each.metabolite for each in self.placements])
+        return trusted | ~np.isin(owner, owner[trusted])
+
+    def learned_positions(self):
+        return np.zeros((len(self.placements), 3))
+
+    def axis(self, points: int) -> Axis:
+        if points not in self._axes:
+            self._axes[points] = lay_out(self.grid, points)
+        return self._axes[points]
 
 
 def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metabolite | None:
@@ -53,7 +79,9 @@ def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metaboli
     return Metabolite("shift standard", (Multiplet(float(ppm[top]), *SILICON_SATELLITES, 0.003),))
 
 
-def _place(index: int, multiplet: Multiplet, lines: Lines, grid: Grid, mhz: float) -> Placement | None:
+def _place(
+    listed: tuple[int, int], multiplet: Multiplet, lines: Lines, grid: Grid, mhz: float
+) -> Placement | None:
     """None unless a good part of the multiplet is expected among the measured points."""
     expected = multiplet.position * mhz + lines.offsets_hz
     shares = [
@@ -67,7 +95,7 @@ def _place(index: int, multiplet: Multiplet, lines: Lines, grid: Grid, mhz: floa
     limit = multiplet.max_shift * mhz
     first = int(np.floor(centre + (lines.offsets_hz.min() - limit) / grid.spacing_hz))
     last = int(np.ceil(centre + (lines.offsets_hz.max() + limit) / grid.spacing_hz))
-    return Placement(index, multiplet, lines, centre, first, last)
+    return Placement(listed[0], listed, multiplet, lines, centre, first, last)
 
 
 def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
@@ -78,11 +106,11 @@ def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
         grid = make_grid(spectrum, tuple(sorted((*regions, STANDARD_REGION))))
     placements = []
     for index, metabolite in enumerate(metabolites):
-        for multiplet in metabolite.multiplets:
+        for number, multiplet in enumerate(metabolite.multiplets):
             if multiplet.protons <= 0:
                 continue
             lines = lines_of(multiplet, metabolite, spectrum.mhz)
-            placement = _place(index, multiplet, lines, grid, spectrum.mhz)
+            placement = _place((index, number), multiplet, lines, grid, spectrum.mhz)
             if placement is None:
                 continue
             if placement.last - placement.first > MAX_REACH_POINTS:
@@ -98,4 +126,4 @@ def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
             f"Spectrum {spectrum.name}: {len(placements)} multiplets lie in the regions; the limit is "
             f"{MAX_MULTIPLETS}. Fit fewer metabolites at a time."
         )
-    return Prepared(task, grid, tuple(placements), len(metabolites))
+    return Prepared(task, grid, tuple(sorted(placements, key=lambda each: each.centre)), len(metabolites))

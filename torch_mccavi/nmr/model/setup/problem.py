@@ -1,4 +1,4 @@
-"""A batch of prepared spectra as padded tensors, and the layout of the template parameters.
+"""A batch of prepared spectra as padded tensors.
 
 Frequencies are in Hz from each multiplet's expected position and intensities in units of the noise, so that
 nothing depends on the intensity scale and float32 loses no digits to large offsets.
@@ -14,16 +14,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
-from torch_mccavi.nmr.model.bases.lineshape import shape_table
+from torch_mccavi.nmr.model.bases.lineshape import TAIL, TAPER, shape_terms
 from torch_mccavi.nmr.model.bases.wavelets import SPAN, TILE
-from torch_mccavi.nmr.model.setup.grid import lay_out, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Placement, Prepared
 from torch_mccavi.nmr.model.setup.tiled import WaveletTransform
 
-TAIL, TAPER = 24, 56
-"""Points beyond a multiplet's reach that keep its full tails, and over which they then fade to nothing."""
-ENVELOPE_HZ = 30.0
-PHASE_MIDDLE = 0.33
+STRETCH_POINTS = 8 * TILE
+MOST_EXTRA_REACH = 48
+"""A broad multiplet's window grows on each side by its extra width, up to this many points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,33 +31,32 @@ class Problem:
     The last multiplet of every spectrum is empty; padded indices point to it.
     """
 
+    batch: Sequence[Prepared]
     data: Tensor  # (B, n)
     measured: Tensor  # (B, n), 0 for filler
-    envelope: Tensor  # (B, n), under every narrow peak
+    axis_hz: Tensor  # (B, n), float64
+    axis_gain: Tensor  # (B, n)
     noise_sd: Tensor  # (B,), a first estimate
     spacing: Tensor  # (B,)
     half_width: Tensor  # (B,), a first estimate
-    window: Tensor  # (B, U, L), indices of points
-    hz: Tensor  # (B, U, L)
-    gain: Tensor  # (B, U, L)
-    extent: Tensor  # (B, U, 2), the tiles of the window where the gain is not 0
-    origin: Tensor  # (B, U), Hz at the window's start if the spacing never broke
+    expected_hz: Tensor  # (B, U), float64
+    centre: Tensor  # (B, U), the fractional index of the expected position
+    middle: Tensor  # (B, U), Hz half-way between the outer lines
+    reach: Tensor  # (B, U), Hz from the middle to where the tails have faded
     owner: Tensor  # (B, U), metabolite
     protons: Tensor  # (B, U), 0 for padding
     max_shift: Tensor  # (B, U)
-    search_range: Tensor  # (B, U, 2), the shifts that the search tries
-    largest_lag: int  # in points
-    scan_points: Tensor  # (B, U, C), places in the window near the unshifted lines, then -1
-    expected_roof: Tensor  # (B, U)
-    from_raster: Tensor  # (B, U)
     colour: Tensor  # (B, U), equal only for multiplets that share no point
-    colours: int
     members: Tensor  # (B, M, most multiplets of a metabolite)
-    pairs: Tensor  # (B, pairs, 2), multiplets that share points, each pair once
     first_line: Tensor  # (B, U + 1)
     line_owner: Tensor  # (B, V)
-    lines: Tensor  # (B, V, 3): offset, area, lean
-    shapes: Tensor  # (nodes, 1 + terms)
+    lines: Tensor  # (B, V, variants, 4), as `Lines.table`
+    cores: Tensor  # (nodes, terms)
+    tails: Tensor  # (2, terms)
+    window: Tensor  # (L,), counting from 0
+    colours: int
+    stretches: tuple[tuple[slice, slice], ...]
+    """Parts of the axis, each with the multiplets that can reach it."""
     transform: WaveletTransform
     intensity_unit: tuple[float, ...]
     compiled: bool
@@ -74,10 +71,9 @@ class Problem:
         return self.owner.shape[1]
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Views of (..., P) values as amounts (..., M), locals (..., U, PER_MULTIPLET) and commons."""
-        amounts, local, common = parameters.split(
-            [self.metabolites, self.multiplets * PER_MULTIPLET, SHARED], -1
-        )
+        """Views of (..., P) values as amounts (..., M), local (..., U, PER_MULTIPLET) and shared ones."""
+        sizes = [self.metabolites, self.multiplets * PER_MULTIPLET, SHARED]
+        amounts, local, common = parameters.split_with_sizes(sizes, -1)
         return amounts, local.unflatten(-1, (-1, PER_MULTIPLET)), common
 
     def join(self, amounts: Tensor, local: Tensor, common: Tensor) -> Tensor:
@@ -90,136 +86,119 @@ class Problem:
             self.join(chosen, local | chosen.gather(1, self.owner)[..., None], common), new, old
         )
 
-    def windows(self, signal: Tensor) -> Tensor:
-        """Cut (B, n) into (B, U, L)."""
-        return signal.gather(1, self.window.flatten(1)).view_as(self.window)
-
-    def by_metabolite(self, windows: Tensor) -> Tensor:
-        """Add (B, U, L) up into (B, M, n)."""
-        spectra, points = self.data.shape
-        index = self.owner[..., None] * points + self.window
-        flat = windows.new_zeros(spectra, self.metabolites * points)
-        return flat.scatter_add(1, index.flatten(1), windows.flatten(1)).view(spectra, -1, points)
-
     def of_members(self, values: Tensor) -> Tensor:
         """Regroup (B, U) as (B, M, most multiplets of a metabolite)."""
         return values.gather(1, self.members.flatten(1)).view_as(self.members)
 
-    def assemble(self, windows: Tensor) -> Tensor:
-        """Add (B, U, L) up into (B, n)."""
-        return torch.zeros_like(self.data).scatter_add(1, self.window.flatten(1), windows.flatten(1))
+    def tensor(self, values: Any) -> Tensor:
+        """Host values on the data's device, in its type unless they are whole numbers."""
+        return _to_tensor(np.asarray(values), self.data.device, self.data.dtype)
+
+    def per_multiplet(self, rows: Sequence[Any], fill: float = 0) -> Tensor:
+        """Stack one array for each spectrum, with a row for each of its multiplets, as (B, U, ...)."""
+        return self.tensor(stack([np.asarray(row) for row in rows], fill, self.multiplets))
 
 
-def taper(first: NDArray[Any] | int, last: NDArray[Any] | int, place: NDArray[Any]) -> NDArray[np.float64]:
-    """What is kept of a multiplet that can reach from `first` to `last`. Its far tails count as baseline."""
-    beyond = np.maximum(first - place, place - last) - TAIL
-    return np.where(beyond < TAPER, np.cos(np.pi / 2 * np.clip(beyond / TAPER, 0, 1)) ** 2, 0.0)
+def _to_tensor(array: NDArray[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(array).to(device, dtype if array.dtype == float else None)
 
 
-def _round_up(points: int) -> int:
-    return -(-points // TILE) * TILE
+def stack(arrays: Sequence[NDArray[Any]], fill: float = 0, rows: int = 0) -> NDArray[Any]:
+    """Pad arrays to one shape, with at least `rows` rows, and stack them."""
+    shape = np.max([array.shape for array in arrays], axis=0).astype(int)
+    shape[:1] = np.maximum(shape[:1], rows)
+    stacked = np.full((len(arrays), *shape), fill, dtype=arrays[0].dtype)
+    for row, array in enumerate(arrays):
+        stacked[(row, *(slice(size) for size in array.shape))] = array
+    return stacked
 
 
-def _overlaps(reach: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The pairs of (start, end) ranges that overlap, and a colouring that separates them."""
-    touching = (reach[:, None, 0] < reach[None, :, 1]) & (reach[None, :, 0] < reach[:, None, 1])
-    colour = np.full(len(reach), -1)
-    for u in np.argsort(reach[:, 0], kind="stable"):
-        colour[u] = min(set(range(len(reach))) - set(colour[touching[u]].tolist()))
-    return np.argwhere(np.triu(touching)), colour
-
-
-def _search_range(placement: Placement, prepared: Prepared) -> tuple[float, float]:
-    """The shift limits, but only half-way to a sibling that looks the same: both would take one peak."""
-    own, mhz = placement.multiplet, prepared.task.spectrum.mhz
-    low, high = -own.max_shift, own.max_shift
-    for other in prepared.placements:
-        halfway = (other.multiplet.position - own.position) / 2
-        alike = len(other.lines.areas) == len(placement.lines.areas)
-        if other.metabolite == placement.metabolite and alike and abs(halfway) > own.max_shift / 3:
-            low, high = (low, min(high, halfway)) if halfway > 0 else (max(low, halfway), high)
-    return low * mhz, high * mhz
-
-
-def _scan_points(prepared: Prepared, window: NDArray[np.int64]) -> NDArray[np.int64]:
-    grid, rows = prepared.grid, []
-    reach = max(1.3 * grid.width_hz / grid.spacing_hz, 3.0)
-    for placement, indices in zip(prepared.placements, window, strict=True):
-        lines = placement.centre + PHASE_MIDDLE + placement.lines.offsets_hz / grid.spacing_hz
-        rows.append(np.flatnonzero(np.abs(indices[:, None] - lines).min(axis=1) <= reach))
-    most = max(len(row) for row in rows)
-    return np.stack([np.pad(row, (0, most - len(row)), constant_values=-1) for row in rows])
-
-
-def _arrays(prepared: Prepared, unit: float, points: int, length: int) -> dict[str, NDArray[Any]]:
-    grid, placements, mhz = prepared.grid, prepared.placements, prepared.task.spectrum.mhz
-    axis = lay_out(grid, points)
-    first, last = (np.array([getattr(p, end) for p in placements])[:, None] for end in ("first", "last"))
-    start = np.clip((first + last - length + TILE) // 2 // TILE * TILE, 0, points - length)
-    window = start + np.arange(length)
-    fade = taper(first, last, window)
-    extent = np.stack(
-        [(fade > 0).argmax(1) // TILE * TILE, length - (fade[:, ::-1] > 0).argmax(1) // TILE * TILE], axis=1
+def reach_of(placement: Placement, spacing_hz: float) -> tuple[float, float]:
+    """The middle of a multiplet's lines, and how far from there its tails end, in Hz."""
+    low, high = placement.lines.offsets_hz.min(), placement.lines.offsets_hz.max()
+    margin = (
+        min(placement.multiplet.extra_width_hz, MOST_EXTRA_REACH * spacing_hz) + (TAIL + TAPER) * spacing_hz
     )
-    pairs, colour = _overlaps(start + extent)
-    owner = np.array([p.metabolite for p in placements])
-    members = np.full((prepared.metabolites, np.bincount(owner).max()), -1)
-    for m in range(prepared.metabolites):
-        members[m, : (owner == m).sum()] = np.flatnonzero(owner == m)
-    counts = [len(p.lines.areas) for p in placements]
-    expected_hz = np.array([p.multiplet.position * mhz for p in placements])[:, None]
+    return (low + high) / 2, (high - low) / 2 + margin
+
+
+def _round_up(points: float) -> int:
+    return int(np.ceil(points / TILE)) * TILE
+
+
+def _colouring(limits: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Colours that separate the (start, end) ranges which overlap."""
+    colour, ends = np.zeros(len(limits), int), []
+    for u in np.argsort(limits[:, 0], kind="stable"):
+        colour[u] = next((k for k, end in enumerate(ends) if end <= limits[u, 0]), len(ends))
+        ends[colour[u] : colour[u] + 1] = [limits[u, 1]]
+    return colour
+
+
+def _axis_arrays(prepared: Prepared, unit: float, points: int) -> dict[str, NDArray[Any]]:
+    grid = prepared.grid
+    axis = prepared.axis(points)
     return {
         "data": axis.values / unit,
         "measured": axis.measured.astype(float),
-        "envelope": lower_envelope(axis.values / unit, max(round(ENVELOPE_HZ / grid.spacing_hz), 16)),
+        "axis_hz": axis.hz,
+        "axis_gain": axis.gain,
         "noise_sd": np.array(grid.noise_sd / unit),
         "spacing": np.array(grid.spacing_hz),
         "half_width": np.array(grid.width_hz / 2),
-        "window": window,
-        "hz": axis.hz[window] - expected_hz,
-        "gain": fade * axis.gain[window],
-        "extent": extent,
-        "origin": (start[:, 0] - np.array([p.centre for p in placements])) * grid.spacing_hz,
-        "owner": owner,
-        "protons": np.array([p.lines.areas.sum() for p in placements]),
-        "max_shift": np.array([p.multiplet.max_shift * mhz for p in placements]),
-        "search_range": np.array([_search_range(p, prepared) for p in placements]),
-        "scan_points": _scan_points(prepared, window),
-        "expected_roof": np.array([p.lines.expected_roof for p in placements]),
-        "from_raster": np.array([float(p.lines.from_raster) for p in placements]),
-        "colour": colour,
-        "members": members,
-        "pairs": pairs,
-        "first_line": np.cumsum([0, *counts]),
-        "line_owner": np.repeat(np.arange(len(placements)), counts),
-        "lines": np.concatenate(
-            [np.stack([p.lines.offsets_hz, p.lines.areas, p.lines.lean], axis=1) for p in placements]
-        ),
+        "lines": np.concatenate([p.lines.table for p in prepared.placements]),
     }
 
 
-def _stack(name: str, arrays: list[NDArray[Any]], multiplets: int) -> NDArray[Any]:
-    shape = np.max([array.shape for array in arrays], axis=0).astype(int)
-    indexes_multiplets = name in ("members", "pairs", "line_owner")
-    if name == "first_line":
-        return np.stack([np.pad(array, (0, multiplets + 1 - len(array)), mode="edge") for array in arrays])
-    if shape.size and not indexes_multiplets and name not in ("data", "measured", "envelope", "lines"):
-        shape[0] = multiplets
-    stacked = np.full(
-        (len(arrays), *shape), -1 if indexes_multiplets or name == "scan_points" else 0, dtype=arrays[0].dtype
-    )
-    if name == "window":
-        stacked[:] = np.arange(shape[1])
-    for row, array in enumerate(arrays):
-        stacked[(slice(row, row + 1), *(slice(size) for size in array.shape))] = array
-    return stacked % multiplets if indexes_multiplets else stacked
+def _multiplet_arrays(prepared: Prepared) -> dict[str, NDArray[Any]]:
+    placements, spacing, mhz = prepared.placements, prepared.grid.spacing_hz, prepared.task.spectrum.mhz
+    middle, reach = np.array([reach_of(p, spacing) for p in placements]).T
+    centre = np.array([p.centre for p in placements])
+    max_shift = np.array([p.multiplet.max_shift * mhz for p in placements])
+    limits = centre[:, None] + (middle[:, None] + np.outer(reach + max_shift, [-1, 1])) / spacing
+    return {
+        "expected_hz": np.array([p.multiplet.position * mhz for p in placements]),
+        "centre": centre,
+        "middle": middle,
+        "reach": reach,
+        "owner": np.array([p.metabolite for p in placements]),
+        "protons": np.array([p.lines.areas.sum() for p in placements]),
+        "max_shift": max_shift,
+        "colour": _colouring(limits),
+        "limits": limits,
+    }
+
+
+def _index_arrays(batch: Sequence[Prepared], multiplets: int) -> dict[str, NDArray[Any]]:
+    empty = multiplets - 1
+    counts = stack([np.array([len(p.lines.table) for p in each.placements]) for each in batch], 0, multiplets)
+    members = [stack([np.array(own, int) for own in each.members()], empty) for each in batch]
+    return {
+        "members": stack(members, empty),
+        "first_line": np.pad(counts.cumsum(1), ((0, 0), (1, 0))),
+        "line_owner": stack([np.repeat(np.arange(multiplets), row) for row in counts], empty),
+    }
+
+
+def _stretches(limits: NDArray[np.float64], points: int) -> tuple[tuple[slice, slice], ...]:
+    found = []
+    for first in range(0, points, STRETCH_POINTS):
+        end = min(first + STRETCH_POINTS, points)
+        near = np.flatnonzero(
+            ((limits[..., 0] < end + TILE) & (limits[..., 1] > max(first - TILE, 0))).any(0)
+        )
+        if len(near):
+            found.append((slice(first, end), slice(int(near[0]), int(near[-1]) + 1)))
+    return tuple(found)
 
 
 def padded_sizes(batch: Sequence[Prepared]) -> tuple[int, int]:
     """The points, and the length of a window, that hold every spectrum of the batch."""
-    reach = max(p.last - p.first for prepared in batch for p in prepared.placements)
-    length = _round_up(reach + 2 * (TAIL + TAPER) + TILE)
-    return max(_round_up(max(prepared.grid.points for prepared in batch)), length, SPAN), length
+    reach = max(
+        reach_of(p, each.grid.spacing_hz)[1] / each.grid.spacing_hz for each in batch for p in each.placements
+    )
+    length = _round_up(2 * reach + TILE)
+    return max(_round_up(max(each.grid.points for each in batch)), length, SPAN), length
 
 
 def build_problem(
@@ -231,19 +210,26 @@ def build_problem(
     sum_to_one: bool = False,
 ) -> Problem:
     points, length = padded_sizes(batch)
-    units = tuple(prepared.grid.total if sum_to_one else prepared.grid.noise_sd for prepared in batch)
-    rows = [_arrays(prepared, unit, points, length) for prepared, unit in zip(batch, units, strict=True)]
-    multiplets = max(len(prepared.placements) for prepared in batch) + 1
-    arrays = {name: _stack(name, [row[name] for row in rows], multiplets) for name in rows[0]}
-    arrays["shapes"] = shape_table()
+    multiplets = max(len(each.placements) for each in batch) + 1
+    units = tuple(each.grid.total if sum_to_one else each.grid.noise_sd for each in batch)
+    arrays = _index_arrays(batch, multiplets)
+    for rows, least in (
+        ([_axis_arrays(each, unit, points) for each, unit in zip(batch, units, strict=True)], 0),
+        ([_multiplet_arrays(each) for each in batch], multiplets),
+    ):
+        arrays |= {name: stack([row[name] for row in rows], 0, least) for name in rows[0]}
+    arrays["cores"], arrays["tails"] = shape_terms()
+    arrays["window"] = np.arange(length)
+    stretches = _stretches(arrays.pop("limits"), points)
     tensors = {
-        name: torch.from_numpy(array).to(device, dtype if array.dtype == float else torch.int64)
+        name: _to_tensor(array, device, torch.float64 if name.endswith("_hz") else dtype)
         for name, array in arrays.items()
     }
     return Problem(
+        batch,
         **tensors,
         colours=int(arrays["colour"].max()) + 1,
-        largest_lag=int((arrays["max_shift"] / arrays["spacing"][:, None]).max()) + 1,
+        stretches=stretches,
         transform=WaveletTransform(tensors["data"], compiled),
         intensity_unit=units,
         compiled=compiled,

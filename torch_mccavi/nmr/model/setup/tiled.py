@@ -3,11 +3,10 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.wavelets import REACH, SPAN, TILE, supports_of, tile_basis
+from torch_mccavi.nmr.model.bases.wavelets import REACH, SPAN, TILE, supports_of, tile_basis, window_matrix
 
 
 class TileRows:
@@ -17,19 +16,10 @@ class TileRows:
         self.rows, self.supports, self.compiled = np.ascontiguousarray(rows), supports_of(rows), compiled
         self._matrix = torch.from_numpy(rows.T.copy()).to(like)
 
-    def inside(self, padded: Tensor) -> Tensor:
-        return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).flatten(-2)
-
     @has_twin
     def periodic(self, values: Tensor) -> Tensor:
-        return self.inside(torch.cat([values[..., -REACH * TILE :], values, values[..., : REACH * TILE]], -1))
-
-    @has_twin
-    def windowed(self, windows: Tensor, extent: Tensor) -> Tensor:
-        place = torch.arange(windows.shape[-1], device=windows.device)
-        within = (place >= extent[..., :1]) & (place < extent[..., 1:])
-        coefficients = [self.inside(pad(kind, (REACH * TILE, REACH * TILE))) for kind in windows.unbind(2)]
-        return torch.stack(coefficients, 2) * within[:, :, None]
+        padded = torch.cat([values[..., -REACH * TILE :], values, values[..., : REACH * TILE]], -1)
+        return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).flatten(-2)
 
 
 class TiledMap:
@@ -49,10 +39,13 @@ class TiledMap:
 class WaveletTransform(TiledMap):
     def __init__(self, like: Tensor, compiled: bool) -> None:
         super().__init__(tile_basis(), like, compiled)
+        self._window_matrix: Tensor | None = None
 
     def inverse(self, coefficients: Tensor) -> Tensor:
         return self.transpose(coefficients)
 
-    def forward_window(self, windows: Tensor, extent: Tensor) -> Tensor:
-        """The coefficients, within `extent` (B, U, 2), of signals (B, U, K, L) that are 0 outside it."""
-        return self._rows.windowed(windows, extent)
+    def forward_window(self, windows: Tensor) -> Tensor:
+        """The coefficients, within their windows, of signals (..., L) that are 0 outside them."""
+        if self._window_matrix is None:
+            self._window_matrix = torch.from_numpy(window_matrix(windows.shape[-1])).to(windows)
+        return windows @ self._window_matrix

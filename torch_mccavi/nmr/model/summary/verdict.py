@@ -1,47 +1,39 @@
-"""From one metabolite's fitted numbers to its interval, detection and flags."""
+"""From one metabolite's fitted numbers to its probability, interval and flags."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, stdtr
+from scipy.special import ndtr, softmax, stdtr
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
-from torch_mccavi.nmr.results import AMBIGUOUS, NOT_CONVERGED, POOR_FIT, SHIFT_AT_LIMIT, Concentration
+from torch_mccavi.nmr.model.summary.estimates import TAIL
+from torch_mccavi.nmr.model.summary.presence import Odds
+from torch_mccavi.nmr.results import (
+    AMBIGUOUS,
+    BEYOND_LIMIT,
+    NOT_CONVERGED,
+    NOT_QUANTITATIVE,
+    POOR_FIT,
+    SHIFT_AT_LIMIT,
+    Concentration,
+)
 
-TAIL = 0.025
+ABSENCE_ODDS = 3.0
+"""The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts."""
+DETECTED_ABOVE = 0.5
+DOUBT = 0.1
+"""A row is flagged when an explanation that contradicts it has this much probability."""
+NEGLIGIBLE_RIVAL = 0.01
+RIVAL_RELATIVE_SD = 0.1
+"""About a step of the scan's grid."""
 SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
-ORDINARY_MISFIT, UNSEEN_MISFIT = 0.07, 0.25
-"""Misfit of the template's own shape leaves no residual. It is taken as a share of the misfit that does,
-beyond the ordinary amount that the wavelets' variance already covers."""
-SCORE_TEMPERATURE = 2.0
-"""The search's scores count neighbouring points as independent, and so overstate the odds."""
-EXCLUDING_SCORE = 2 * SCORE_TEMPERATURE
-RIVAL_RELATIVE_SD = 0.1
-AMBIGUOUS_ABOVE = 0.05
-DETECTION_SD = 4.0
-DETECTION_SCORE = 13.0
-SCORE_FOR_MISFIT = 15.0
-SCORE_FOR_STRENGTH = 8.0
-"""The search's score levels off for a tall peak, so the fit's own strength is added to it."""
-DETECTION_CHANCE = 0.08
 POOR_MISFIT = 0.45
 POOR_AREA_RATIO = 1.5
 UNSETTLED_SD = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Rivals:
-    """The search's scores on its grid of amounts, where another assignment than the fitted one is best."""
-
-    amounts: Array
-    scores: Array
-    plausibility: Array
-    """A further factor on each rival's odds."""
-    own_score: float
-    largest_allowed: float
-    """The largest amount that the data do not rule out at some shift."""
+_STEPS = np.linspace(-7.5, 7.5, 121)
+Z_OCCAM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,74 +43,73 @@ class Evidence:
     unknown_share: float
     limits: tuple[float, float] | None
     """Quantiles of draws, from the methods that make them."""
-    rivals: Rivals | None
-    chance: float
-    """That unknown peaks would match as well."""
+    odds: Odds
     misfit: float
-    """The residual's sharp features under the template, relative to the template's own."""
+    """The residual's sharp features under the best fitting multiplet, relative to that multiplet's own."""
     area_ratio: float
-    """The furthest that a multiplet's area is from its protons, as a factor of 1 or more."""
+    """The furthest that a trusted multiplet's area is from its protons, as a factor of 1 or more."""
+    quantitative: bool
     at_limit: bool
     converged: bool
     remaining_step: float
 
 
-def _rival_weights(rivals: Rivals) -> Array:
-    """The probability of each rival amount; the fitted assignment has the rest."""
-    odds = np.exp(np.minimum((rivals.scores - rivals.own_score) / SCORE_TEMPERATURE, 0)) * rivals.plausibility
-    # A rival spans several grid points, and counts once, by its best.
-    odds *= odds.max(initial=0) / max(odds.sum(), 1e-300)
-    return odds / (1 + odds.sum())
+def _log_odds_from_zero(evidence: Evidence) -> float:
+    """The Savage-Dickey ratio of the amount's Student-t. Unlike the scan, it lets the neighbours respond."""
+    z, degrees = evidence.mean / evidence.sd, neighbourhood_size() / max(evidence.unknown_share, 0.05) ** 2
+    return float((degrees + 1) / 2 * np.log1p(z**2 / degrees) - np.log(max(z, 1)) - Z_OCCAM)
 
 
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
-    """The root mean square distance from the estimate, and the 95% limits."""
-    mean, share = evidence.mean, evidence.unknown_share
-    sd = np.hypot(evidence.sd, UNSEEN_MISFIT * max(evidence.misfit - ORDINARY_MISFIT, 0) * mean)
+    """The root mean square distance from the estimate, and the 95% limits, with rivals of these weights."""
+    mean, sd, share = evidence.mean, evidence.sd, evidence.unknown_share
     degrees = neighbourhood_size() / max(share, 0.05) ** 2  # Satterthwaite's.
     below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
-    amounts, weights = amounts[weights > 1e-4], weights[weights > 1e-4]
+    amounts, weights = amounts[weights > NEGLIGIBLE_RIVAL], weights[weights > NEGLIGIBLE_RIVAL]
     rival_sd = np.hypot(sd, RIVAL_RELATIVE_SD * amounts)
-    steps = np.linspace(-7.5, 7.5, 301)
-    grid = np.unique(
-        np.concatenate([[0.0], mean + sd * steps, *(amounts + rival_sd * steps[::15, None])]).clip(0)
-    )
-    below_zero = stdtr(degrees, -mean / below)
-    cdf = (
-        (1 - weights.sum())
-        * (stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above)) - below_zero)
-        / (1 - below_zero)
-    )
+    grid = np.concatenate([[0.0], mean + sd * _STEPS, *(amounts + rival_sd * _STEPS[::6, None])])
+    grid = np.unique(grid.clip(0))
+    fitted = stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above))
+    cdf = (1 - weights.sum()) * (fitted - fitted[0]) / (1 - fitted[0])
     cdf += ndtr((grid[:, None] - amounts) / rival_sd) @ weights
     lower, upper = np.interp([TAIL, 1 - TAIL], cdf, grid)
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
-def _scores_clearly(evidence: Evidence) -> bool:
-    if not evidence.rivals:
-        return True
-    strength = np.log(evidence.mean / max(DETECTION_SD * evidence.sd, 1e-300))
-    score = evidence.rivals.own_score + SCORE_FOR_STRENGTH * strength
-    return bool(score > DETECTION_SCORE + SCORE_FOR_MISFIT * evidence.misfit)
-
-
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     """`unit` turns the model's amounts into area per proton."""
-    rivals = evidence.rivals
-    amounts, weights = (rivals.amounts, _rival_weights(rivals)) if rivals else (np.zeros(0), np.zeros(0))
-    sd, lower, upper = _mixture(evidence, amounts, weights)
+    odds = evidence.odds
+    amounts = np.array([each.amount for each in odds.rivals])
+    # First, which peaks are the compound's, if any. Then, whether the fitted ones leave it an amount above 0.
+    _, fitted, *others = softmax(
+        [np.log(ABSENCE_ODDS), min(odds.fitted, 700), *(each.log_odds for each in odds.rivals)]
+    )
+    weights = np.array(others)
+    agrees = np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
+    fitted, weights = fitted + weights[agrees & (amounts > 0)].sum(), weights * ~(agrees & (amounts > 0))
+    stands_out = 1 / (1 + ABSENCE_ODDS * np.exp(-_log_odds_from_zero(evidence)))
+    probability = float(fitted * stands_out)
+    detected = probability > DETECTED_ABOVE
+    # A detected amount's interval takes the compound to be present.
+    visible = weights * (amounts > 0)
+    sd, lower, upper = _mixture(
+        evidence, amounts, visible / (fitted + visible.sum()) if detected else visible
+    )
+    upper = upper if detected else max(upper, odds.largest_hidden)
     if evidence.limits:
-        sd, (lower, upper) = evidence.sd, evidence.limits
-    stands_out = evidence.mean > DETECTION_SD * evidence.sd
-    detected = stands_out and evidence.chance < DETECTION_CHANCE and _scores_clearly(evidence)
-    if rivals and not detected:
-        upper = max(upper, rivals.largest_allowed)
+        sd, (lower, upper) = (
+            evidence.sd,
+            evidence.limits if detected else (0.0, max(upper, evidence.limits[1])),
+        )
+    beyond = weights[[each.beyond_limits for each in odds.rivals]].sum()
     flags = {
-        AMBIGUOUS: stands_out and (weights.sum() > AMBIGUOUS_ABOVE or not detected),
-        SHIFT_AT_LIMIT: stands_out and evidence.at_limit,
-        POOR_FIT: stands_out and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
+        AMBIGUOUS: 1 - fitted - beyond > DOUBT if detected else probability + visible.sum() - beyond > DOUBT,
+        SHIFT_AT_LIMIT: probability > DOUBT and evidence.at_limit,
+        BEYOND_LIMIT: beyond > DOUBT,
+        POOR_FIT: detected and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
+        NOT_QUANTITATIVE: not evidence.quantitative,
         NOT_CONVERGED: not evidence.converged
-        or (stands_out and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd),
+        or (detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd),
     }
     return Concentration(
         name,
@@ -126,6 +117,7 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
         unit * sd,
         unit * min(lower, evidence.mean) if detected else 0.0,
         unit * max(upper, evidence.mean),
-        bool(detected),
+        detected,
         tuple(flag for flag, raised in flags.items() if raised),
+        probability,
     )

@@ -1,0 +1,79 @@
+"""The template parameters' posterior precision, JᵀΛJ plus the prior's diagonal, as a Cholesky factor L."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mccavi.nmr.model.backends import has_twin
+from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import add_rows
+
+JITTER = 1e-10
+"""The share by which the diagonal is raised, so that rounding cannot make the matrix indefinite."""
+
+
+class Cholesky(Protocol):
+    """Both methods take and give K vectors, (B, K, P)."""
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        """L⁻¹ x, whose squared length is the variance along x."""
+
+    def backward(self, vectors: Tensor) -> Tensor:
+        """L⁻ᵀ z, which turns standard normals into draws and completes a solve."""
+
+
+class _Dense:
+    def __init__(self, matrix: Tensor) -> None:
+        self._lower = torch.linalg.cholesky_ex(matrix).L
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._lower, vectors.mT, upper=False).mT
+
+    def backward(self, vectors: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._lower.mT, vectors.mT, upper=True).mT
+
+
+def _weighted_products(linear: Linearisation, weights: Tensor, out: Tensor) -> None:
+    """Add the products of the rows of `local` and `shared` to `out`. `weights` is (B, 2, n)."""
+    problem, start = linear.problem, linear.windows.start
+    length, edge, root = len(problem.window), problem.multiplets * PER_MULTIPLET, weights.sqrt()
+
+    def cut(values: Tensor) -> Tensor:
+        points = linear.windows.points[:, None].expand(-1, values.shape[1], -1)
+        return values.gather(2, points).unflatten(2, (-1, length)).transpose(1, 2)
+
+    local = torch.stack([problem.transform.forward_window(linear.local), linear.local], 3)
+    local *= cut(root)[:, :, None]
+    shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
+    cross = local.flatten(3) @ cut(shared.flatten(1, 2)).unflatten(2, (SHARED, 2)).flatten(3).mT
+    out[:, :edge, edge:] = cross.flatten(1, 2)
+    out[:, edge:, :edge] = cross.flatten(1, 2).mT
+    out[:, edge:, edge:] = shared.flatten(2) @ shared.flatten(2).mT
+    # Each stretch of the axis is one dense product. Places outside a window read the zeros at its ends.
+    padded = pad(local, (1, 1)).flatten(2, 3)
+    place = torch.arange(problem.data.shape[1], device=start.device)
+    first = start[..., None, None] - 1
+    for points, near in problem.stretches:
+        index = (place[points] - first[:, near]).clamp_(0, length + 1).expand(-1, -1, 2 * PER_MULTIPLET, -1)
+        rows = padded[:, near].gather(3, index).view(len(start), -1, 2 * index.shape[3])
+        block = slice(near.start * PER_MULTIPLET, near.stop * PER_MULTIPLET)
+        out[:, block, block].add_(rows @ rows.mT)
+
+
+@has_twin
+def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> Cholesky:
+    """`weights` (B, 2, n) holds Λ: a weight on each wavelet coefficient, and one on each point."""
+    count, size = problem.metabolites, prior_precision.shape[1]
+    matrix = linear.scale.new_zeros(len(weights), size, size)
+    _weighted_products(linear, weights, matrix[:, count:, count:])
+    areas, area = slice(count + AREA, size - SHARED, PER_MULTIPLET), linear.area[..., None]
+    matrix[:, :count] = add_rows(matrix[:, areas] * area, problem.owner, count)
+    matrix[:, :, :count] = add_rows(matrix[:, :, areas].mT * area, problem.owner, count).mT
+    scale = pad(linear.scale.flatten(1), (count, SHARED), value=1.0)
+    matrix.mul_(scale[:, None]).mul_(scale[..., None])
+    matrix.diagonal(dim1=1, dim2=2).mul_(1 + JITTER).add_(prior_precision)
+    return _Dense(matrix)

@@ -1,0 +1,61 @@
+"""A template's own error: noise in proportion to its height, with no net area.
+
+It is part of the wavelet signal. Where it is expected the wavelets are open free of charge, up to its size,
+and the bound is lower and softer. Coarse wavelets get little of it, so a template that is slightly wrong is
+matched to its peaks by area, and cannot be traded for unknown signal of the same shape.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+
+INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.002, 0.2
+"""As shares of the height. The search starts high, since an error that is too small keeps itself small by
+pressing the template under the data."""
+ERROR_PER_MISFIT = 0.7
+"""An error is sharper than its template, so their slopes' ratio overstates it."""
+AROUND_TYPICAL = (0.5, 3.0)
+"""Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
+ERROR_REACH = 2
+"""Points on each side that a line's error spreads to, about a line width."""
+BOUND_SD = 2.0
+"""The bound's sd grows by this many errors: neighbouring points share one error, but each presses."""
+UNDER_SHARE = 0.02
+"""The share of a multiplet's greatest squared slope down to which a point counts as under it."""
+
+
+def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
+    """Set the shrinkage and the bound to suit the templates as they now are."""
+    problem, constants = posterior.problem, posterior.constants
+    variance = linear.windows.assemble((posterior.template_error[..., None] * linear.curves).square())
+    nearby = highest(variance, ERROR_REACH)
+    return replace(
+        posterior,
+        shrinkage=posterior.shrinkage.allowing_for(variance),
+        bound_level=constants.bound_level + local_floor(problem.data, linear.signal) - nearby.sqrt(),
+        bound_precision=1 / (1 / constants.bound_precision + BOUND_SD**2 * nearby),
+    )
+
+
+def sharp_misfit(linear: Linearisation) -> tuple[Tensor, Tensor]:
+    """The size of each multiplet's slopes, (B, U), and the residual's under it as a share of that."""
+    problem = linear.problem
+    own = linear.curves.diff(dim=2).square()
+    left = linear.windows.cut(problem.data - linear.signal).diff(dim=2).square()
+    under = own > UNDER_SHARE * own.amax(2, keepdim=True)
+    beyond_noise = ((left - 2 * problem.noise_sd[:, None, None] ** 2) * under).sum(2).clamp_min(0)
+    size = own.sum(2).clamp_min(1e-30)
+    return size.sqrt(), (beyond_noise / size).sqrt()
+
+
+def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior, Tensor]:
+    """Each template's error, and the typical one (B,), judged by the tall ones: least lies under them."""
+    size, misfit = sharp_misfit(linear)
+    own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
+    typical = ((size * own.log()).sum(1, keepdim=True) / size.sum(1, keepdim=True)).exp()
+    error = own.clamp(AROUND_TYPICAL[0] * typical, AROUND_TYPICAL[1] * typical)
+    return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

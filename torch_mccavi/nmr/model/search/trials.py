@@ -1,0 +1,117 @@
+"""The places at which the search tries each multiplet, laid out so that a wide limit costs only its owner."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_mccavi.nmr.model.setup.prepare import Placement, Prepared
+from torch_mccavi.nmr.model.setup.problem import Problem, stack
+
+FILTER_REACH = 9
+MOST_POINTS = 36
+"""A pattern that covers more points is scored on this many of them, evenly chosen."""
+LEAST_HEIGHT = 0.06
+"""The share of its greatest height down to which a multiplet's points are scored."""
+EVIDENCE_PER_POINT = 0.25
+"""In nats for each unit of log loss. Neighbouring points share their noise and their unknown peaks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Each multiplet has a run of the axis that covers all its shifts; the runs are joined into R points.
+
+    A trial is one multiplet moved by a whole number of points; there are N.
+    """
+
+    run_owner: Tensor  # (B, R)
+    run_point: Tensor  # (B, R), on the axis
+    run_valid: Tensor  # (B, R), measured, and not beyond a gap in the axis
+    owner: Tensor  # (B, N)
+    base: Tensor  # (B, N), where in the runs its `points` count from
+    shift: Tensor  # (B, N, phases), in Hz
+    allowed: Tensor  # (B, N, phases)
+    points: Tensor  # (B, U, C), near the lines, then -1
+    first_point: Tensor  # (B, U), where on the axis `points` count from at no shift
+    evidence: Tensor  # (B, U), for each of those points
+
+
+def _scored_points(placement: Placement, prepared: Prepared) -> tuple[NDArray[np.int64], float]:
+    """The points under the unshifted multiplet, and for how many each one stands."""
+    grid, lines = prepared.grid, placement.lines
+    half_width = max((grid.width_hz + placement.multiplet.extra_width_hz) / 2 / grid.spacing_hz, 1.0)
+    places = placement.centre + 1 / 3 + lines.offsets_hz / grid.spacing_hz  # At the middle phase.
+    margin = 3 * half_width
+    points = np.arange(int(places.min() - margin), int(places.max() + margin) + 2)
+    height = 1 / (1 + ((points[:, None] - places) / half_width) ** 2) @ lines.areas
+    near = np.abs(points[:, None] - places).min(axis=1) <= margin
+    points = points[near & (height >= LEAST_HEIGHT * height.max())]
+    chosen = np.linspace(0, len(points) - 1, min(len(points), MOST_POINTS)).round().astype(int)
+    return points[chosen], len(points) / len(chosen)
+
+
+def _counting(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Each index repeated by its count, and the count from 0 within each."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+
+
+def _arrays(prepared: Prepared, ranges: NDArray[np.float64], points: int, phases: int) -> dict[str, Any]:
+    spacing, placements = prepared.grid.spacing_hz, prepared.placements
+    scored, weight = zip(*(_scored_points(each, prepared) for each in placements), strict=True)
+    first, last = np.array([(each[0], each[-1]) for each in scored]).T
+    lowest, highest = np.floor(ranges / spacing).astype(int).T
+    lags = highest - lowest + 1
+    lengths = last - first + lags + 2 * FILTER_REACH
+    run_owner, along = _counting(lengths)
+    run_point = (first + lowest - FILTER_REACH)[run_owner] + along
+    owner, lag = _counting(lags)
+    shift = spacing * ((lowest[owner] + lag)[:, None] + np.arange(phases) / phases)
+    axis, on_axis = prepared.axis(points), run_point.clip(0, points - 1)
+    origin = np.array(
+        [p.multiplet.position * prepared.task.spectrum.mhz - p.centre * spacing for p in placements]
+    )
+    even = np.abs(axis.hz[on_axis] - origin[run_owner] - run_point * spacing) < spacing
+    return {
+        "run_owner": run_owner,
+        "run_point": on_axis,
+        "run_valid": (axis.measured[on_axis] & even).astype(float),
+        "owner": owner,
+        "base": (lengths.cumsum() - lengths + FILTER_REACH)[owner] + lag,
+        "shift": shift,
+        "allowed": (shift >= ranges[owner, :1]) & (shift <= ranges[owner, 1:]),
+        "points": stack([each - each[0] for each in scored], -1),
+        "first_point": first,
+        "evidence": EVIDENCE_PER_POINT * np.array(weight),
+    }
+
+
+def shift_ranges(prepared: Prepared) -> NDArray[np.float64]:
+    """The shift limits in Hz, but only half-way to a sibling that looks alike: both would take one peak."""
+    placements = prepared.placements
+    ranges = np.outer([each.multiplet.max_shift for each in placements], [-1.0, 1.0])
+    for siblings in prepared.members():
+        for u in siblings:
+            own = placements[u]
+            for other in (placements[v] for v in siblings):
+                halfway = (other.multiplet.position - own.multiplet.position) / 2
+                if (
+                    len(other.lines.areas) == len(own.lines.areas)
+                    and abs(halfway) > own.multiplet.max_shift / 3
+                ):
+                    ranges[u, int(halfway > 0)] = np.clip(halfway, *ranges[u])
+    return ranges * prepared.task.spectrum.mhz
+
+
+def lay_trials(problem: Problem, ranges: list[NDArray[np.float64]], phases: int) -> Trials:
+    """`phases` shifts are tried within the spacing of two points."""
+    points = problem.data.shape[1]
+    rows = [_arrays(each, own, points, phases) for each, own in zip(problem.batch, ranges, strict=True)]
+    fills = {"run_owner": problem.multiplets - 1, "owner": problem.multiplets - 1, "points": -1}
+    tensors = {}
+    for name in rows[0]:
+        least = problem.multiplets if name in ("points", "first_point", "evidence") else 0
+        tensors[name] = problem.tensor(stack([row[name] for row in rows], fills.get(name, 0), least))
+    return Trials(**tensors)

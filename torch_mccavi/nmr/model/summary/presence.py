@@ -1,0 +1,198 @@
+"""The odds of each way to explain a compound: its fitted peaks, other peaks, or none.
+
+Each is a Bayes factor against absence. A multiplet's evidence is its score in the scan, but never more than
+the odds that its peaks are not unknown ones which happen to lie where it was expected.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
+from torch_mccavi.nmr.model.setup.prepare import Prepared
+from torch_mccavi.nmr.model.summary.chance import LookAlikes, major_lines
+from torch_mccavi.nmr.model.summary.estimates import BEYOND_PPM, Estimates
+
+BEYOND_SHARE = 0.02
+"""The prior chance that a multiplet lies past its limits."""
+HIDDEN_SHARE = 0.1
+"""A fitted peak may have taken in another of about this share of its height, leaving no trace."""
+EXCLUDED = 2.0
+"""In nats, as for a 95% likelihood interval."""
+ANYWHERE_SHARE = 0.1
+"""The prior chance that a multiplet is anywhere within its limits with no preference for the middle."""
+SAME_AMOUNT = 0.15
+"""In log units: grid points this near the fitted amount stand for it."""
+ELSEWHERE_HALF_WIDTHS = 1.5
+SAME_SPAN_HZ = 0.7
+"""Patterns with as many lines look alike if their spans differ by less."""
+UNSCANNED_WIDTHS = 10.0
+"""A multiplet that is this many times broader than a line has nothing sharp for the scan to see."""
+SCORE_GAIN = 1.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    amount: float
+    log_odds: float
+    beyond_limits: bool = False
+
+
+@dataclass
+class Odds:
+    fitted: float = np.inf
+    """The log Bayes factor of the fitted peaks, or infinity if there was no scan to limit it."""
+    rivals: list[Rival] = field(default_factory=list)
+    largest_hidden: float = 0.0
+    """The largest amount that the data do not rule out at some shift."""
+
+
+def _soft_min(first: Array, second: Array) -> Array:
+    return -np.logaddexp(-first, -second)
+
+
+class _Evidence:
+    """Log Bayes factors of single multiplets."""
+
+    def __init__(self, prepared: Prepared, fit: Estimates) -> None:
+        placements, self.mhz = prepared.placements, prepared.task.spectrum.mhz
+        count = len(placements)
+        self.owner = np.array([each.metabolite for each in placements])
+        self.expected = np.array([each.multiplet.position for each in placements]) * self.mhz
+        self.limit = np.array([each.multiplet.max_shift for each in placements]) * self.mhz
+        self.height, self.half_width = fit.height[:count, None], float(np.exp(fit.common[0]))
+        self.mean = fit.position_mean[:count, None]
+        # A position cannot be told more finely than a fraction of the line's width.
+        self.sd = np.hypot(fit.position_sd[:count, None], self.half_width / 4)
+        self.look_alikes = LookAlikes(
+            fit.residual,
+            prepared.axis(len(fit.residual)),
+            prepared.grid.spacing_hz,
+            self.half_width,
+            self.expected,
+            [each.lines for each in placements],
+        )
+
+    def log_position(self, shift: Array) -> Array:
+        """The prior density per Hz of shifts (U, K), inside the limits or beyond them."""
+
+        def normal(x: Array, sd: Array) -> Array:
+            return np.exp(-0.5 * (x / sd) ** 2) / (np.sqrt(2 * np.pi) * sd)
+
+        limit = np.maximum(self.limit[:, None], self.sd)
+        anywhere = (np.abs(shift) <= limit) / (2 * limit)
+        density = (1 - ANYWHERE_SHARE) * normal(shift - self.mean, self.sd) + ANYWHERE_SHARE * anywhere
+        return np.log(density + BEYOND_SHARE / (2 * BEYOND_PPM * self.mhz))
+
+    def __call__(self, amounts: Array, score: Array, shift: Array, log_peak: Array) -> Array:
+        """`score` counts the prior relative to its greatest density, `log_peak`."""
+        score = SCORE_GAIN * score
+        resolved = np.minimum(log_peak + np.log(2 * self.half_width), 0)
+        # A multiplet with nothing to see is as likely anywhere; one that is seen pays for the search.
+        seen = np.logaddexp(score + resolved, np.minimum(score, 0) + np.log1p(1e-12 - np.exp(resolved)))
+        chance = self.log_position(shift) - np.log(
+            self.look_alikes.density(amounts[self.owner] * self.height)
+        )
+        return np.minimum(seen, np.logaddexp(0, chance) + np.minimum(score, 0))
+
+
+def _peaks(log_odds: Array, allowed: Array) -> Array:
+    """The indices of the local maxima among the allowed grid points."""
+    padded = np.pad(log_odds, 1, constant_values=-np.inf)
+    return np.flatnonzero(allowed & (log_odds > padded[:-2]) & (log_odds >= padded[2:]))
+
+
+def _add_takeovers(
+    prepared: Prepared, fit: Estimates, evidence: _Evidence, within: Array, at_fit: Array, odds: list[Odds]
+) -> None:
+    """Where a multiplet could be the peaks that a look-alike holds, that is a rival for both compounds."""
+    assert fit.grid is not None
+    placements, owner, grid = prepared.placements, evidence.owner, fit.grid[0]
+    count, members = len(placements), prepared.members()
+    major = [major_lines(each.lines) for each in placements]
+    lines, span = np.array([len(each) for each in major]), np.array([np.ptp(each) for each in major])
+    place = evidence.expected + fit.local[:count, SHIFT]
+    protons = np.array([each.multiplet.protons for each in placements])
+    area = fit.amounts[owner] * (1 + fit.local[:count, AREA]) * protons
+    moved = place - evidence.expected[:, None]  # Row v, column u: v's shift if it had u's peaks.
+    position = evidence.log_position(moved)
+    possible = (np.abs(moved) <= evidence.limit[:, None]) & (owner != owner[:, None]) & (at_fit > 0)
+    possible &= (lines == lines[:, None]) & (np.abs(span - span[:, None]) < SAME_SPAN_HZ)
+    fitted = [each.fitted for each in odds]
+
+    def taking(v: int, u: int) -> float:
+        """The log Bayes factor of v's compound if it has u's peaks."""
+        others = [w for w in members[owner[v]] if w != v]
+        rest = np.interp(area[u] / protons[v], grid[owner[v]], within[others].sum(axis=0))
+        return float(at_fit[u] + position[v, u] - position[u, u] + rest)
+
+    for v, u in np.argwhere(possible):
+        taker, holder = owner[v], owner[u]
+        gain, returned = taking(v, u), taking(u, v) if possible[u, v] else -np.inf
+        relative = gain + max(returned, 0) - max(fitted[holder], 0) - max(fitted[taker], 0)
+        odds[taker].rivals.append(Rival(area[u] / protons[v], relative + max(fitted[taker], 0)))
+        if returned <= 0:  # Otherwise the holder's rival is added when the two change roles.
+            odds[holder].rivals.append(Rival(0.0, relative + fitted[holder]))
+
+
+def _hidden_under_others(prepared: Prepared, fit: Estimates) -> Array:
+    """For each multiplet, the amount that the fitted peaks within its limits could hide."""
+    tallest = [fit.signal[max(each.first, 0) : each.last + 1].max(initial=0) for each in prepared.placements]
+    return HIDDEN_SHARE * np.array(tallest) / fit.height[: len(tallest)]
+
+
+def odds_of(prepared: Prepared, fit: Estimates) -> list[Odds]:
+    """For each metabolite."""
+    odds = [Odds() for _ in range(prepared.metabolites)]
+    if fit.grid is None or fit.grid_score is None or fit.grid_shift is None:
+        return odds
+    evidence, count = _Evidence(prepared, fit), len(prepared.placements)
+    scores, shifts, far = fit.grid_score[:, :count], fit.grid_shift[:, :count], np.full((count, 1), np.inf)
+    within = evidence(fit.grid[0], scores[0], shifts[0], evidence.log_position(evidence.mean))
+    beyond = evidence(
+        fit.grid[1],
+        scores[1] + evidence.log_position(far) + np.log(2 * evidence.half_width),
+        shifts[1],
+        np.zeros((count, 1)),
+    )
+    beyond = np.minimum(
+        beyond,
+        evidence.log_position(far)
+        - np.log(evidence.look_alikes.density(fit.grid[1][evidence.owner] * evidence.height)),
+    )
+    elsewhere = (
+        np.abs(shifts[0] - fit.local[:count, SHIFT, None]) > ELSEWHERE_HALF_WIDTHS * evidence.half_width
+    )
+    at_fit, hidden = np.zeros(count), _hidden_under_others(prepared, fit)
+    for metabolite, own in enumerate(prepared.members()):
+        if not own:
+            continue
+        (amounts, far_amounts), amount = fit.grid[:, metabolite], fit.amounts[metabolite]
+        total, raw = within[own].sum(axis=0), scores[0, own].sum(axis=0)
+        near = np.abs(np.log(amounts / np.clip(amount, amounts[0], amounts[-1]))) < SAME_AMOUNT
+        best = np.flatnonzero(near)[total[near].argmax()]
+        at_fit[own] = within[own, best]
+        widths = [prepared.placements[u].multiplet.extra_width_hz / prepared.grid.width_hz for u in own]
+        if min(widths) > UNSCANNED_WIDTHS:
+            continue
+        odds[metabolite].fitted = float(total[best])
+        allowed = amounts[total > max(total.max(), 0) - EXCLUDED]
+        odds[metabolite].largest_hidden = float(allowed.max(initial=hidden[own].min()))
+        moved = (elsewhere[own] & (scores[0, own] > 0)).any(axis=0)
+        odds[metabolite].rivals += [
+            Rival(amounts[k], total[k]) for k in _peaks(raw, ~near & moved & (raw > 0))
+        ]
+        inside = np.stack([np.interp(far_amounts, amounts, row) for row in within[own]])
+        inside[:, far_amounts > amounts[-1]] = -np.inf
+        total, outside = (
+            np.maximum(inside, beyond[own]).sum(axis=0),
+            (beyond[own] > np.maximum(inside, 0)).any(axis=0),
+        )
+        raw = np.maximum(inside, scores[1, own]).sum(axis=0)
+        differs = np.abs(np.log(far_amounts / max(amount, 1e-300))) > 2 * SAME_AMOUNT
+        odds[metabolite].rivals += [
+            Rival(far_amounts[k], total[k], True) for k in _peaks(raw, outside & differs)
+        ]
+    _add_takeovers(prepared, fit, evidence, within, at_fit, odds)
+    return odds
