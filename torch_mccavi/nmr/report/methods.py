@@ -22,6 +22,7 @@ TEMPLATES = {
     "paper": "Lines were Lorentzian, with one width for each spectrum.",
 }
 
+DETECTION = "A compound counted as detected if its posterior probability of presence was over 0.5. "
 NORMALISATION = {
     "creatinine": "They were normalised to creatinine, in mmol per mol, carrying through its uncertainty.",
     "pqn": "They were normalised by probabilistic quotients: each spectrum was divided by the median ratio "
@@ -39,12 +40,15 @@ class Tally:
     iterations: set[int] = field(default_factory=set)
     low_ppm: float = math.inf
     high_ppm: float = -math.inf
+    has_probabilities: bool = False
+    """False for a run of format 1, whose model had neither them nor a term for the templates' error."""
     fids: Counter[tuple[str, ...]] = field(default_factory=Counter)
     """How many FIDs went through each sequence of steps."""
 
     def add(self, fit: SpectrumFit, processing: FidProcessing | None = None) -> None:
         self.fids.update([processing.steps] if processing else [])
         self.spectra += 1
+        self.has_probabilities |= any(math.isfinite(each.probability) for each in fit.concentrations)
         self.converged += bool(fit.converged)
         self.metabolites.update(c.metabolite for c in fit.concentrations if not math.isnan(c.mean))
         self.iterations.add(len(fit.noise_trace))
@@ -77,12 +81,14 @@ def _processing(tally: Tally) -> list[str]:
     ]
 
 
-def _model(info: ReportInfo) -> str:
+def _model(info: ReportInfo, tally: Tally) -> str:
     source = f" from {info.library}" if info.library else ""
+    learned = tally.has_probabilities and info.settings.templates == "learned"
+    noise = "Gaussian noise, with an allowance for error in the templates" if learned else "Gaussian noise"
     return (
         f"Each spectrum was modelled as the sum of multiplet templates{source}, with non-negative "
         "concentrations and a position for each multiplet; a sym6 wavelet component, shrunk toward zero and "
-        "bounded below, for baseline and unassigned signal; and Gaussian noise. "
+        f"bounded below, for baseline and unassigned signal; and {noise}. "
     ) + TEMPLATES[info.settings.templates]
 
 
@@ -108,7 +114,8 @@ def _inference(info: ReportInfo, tally: Tally) -> str:
     )
 
 
-def _intervals(settings: ModelSettings) -> str:
+def _intervals(settings: ModelSettings, tally: Tally) -> str:
+    detection = DETECTION if tally.has_probabilities else ""
     if settings.method != "mccavi":
         source = "the quantiles of the draws"
     else:
@@ -116,7 +123,7 @@ def _intervals(settings: ModelSettings) -> str:
         source += ", widened for rival peak assignments" if settings.start == "search" else ""
     return (
         f"Concentrations are posterior means, with 95% intervals from {source}. "
-        "For a compound that was not detected, an upper bound is given."
+        f"{detection}For a compound that was not detected, an upper bound is given."
     )
 
 
@@ -143,9 +150,9 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
     parts = (
         _scope(info, tally),
         *_processing(tally),
-        _model(info),
+        _model(info, tally),
         _inference(info, tally),
-        _intervals(info.settings),
+        _intervals(info.settings, tally),
         _units(info),
     )
     return " ".join(parts)

@@ -1,8 +1,10 @@
 // Elements and numbers. Text only ever enters the page as text nodes, never as markup.
 
 const FLAG_MEANINGS = {
-  "ambiguous assignment": "Other peaks could be this compound, or these peaks another.",
+  "ambiguous assignment": "An explanation that contradicts this one has a probability over 10%: other peaks could be this compound, or these peaks another.",
   "shift at its limit": "A multiplet moved as far as it may, so its true peak may lie further off.",
+  "match beyond the shift limit": "Peaks further off than a multiplet may move could be this compound.",
+  "area not quantitative": "This compound's signal understates its amount, as when water suppression saturates urea.",
   "poor fit": "The template does not match the shape of the data, or the multiplets' areas disagree.",
   "not converged": "The fit ended before this value had settled.",
   "reference not detected": "This spectrum has no values in mM. Choose area per proton at the top right.",
