@@ -44,13 +44,32 @@ def test_every_entry_makes_sound_multiplets(standard):
             assert min(multiplet.areas) > 0
 
 
-@pytest.mark.parametrize(
-    ("name", "protons"),
-    [("TSP", 9), ("Citrate", 4), ("Lactate", 4), ("Trigonelline", 7), ("myo-Inositol", 6)],
-)
-def test_protons_agree_with_the_formula(name, protons):
-    (metabolite,) = select_metabolites(name)
-    assert sum(each.protons for each in metabolite.multiplets) == pytest.approx(protons)
+# Hydrogens on carbon, counted from each structure.
+PROTONS = {
+    "Acetylcarnitine": 17, "Arginine": 7, "Carnitine": 14, "Choline": 13, "Citrate": 4, "DSS": 15,
+    "Glucose": 7, "HEPES": 16, "Histidine": 5, "Indoxyl sulfate": 5, "Inosine": 8, "Isoleucine": 10,
+    "Lactate": 4, "Lactose": 14, "Leucine": 10, "Lysine": 9, "Mannitol": 8, "Methionine": 8,
+    "myo-Inositol": 6, "Ornithine": 7, "Phenylalanine": 8, "Proline": 7, "Proline betaine": 13,
+    "Sucrose": 14, "tau-Methylhistidine": 8, "Trigonelline": 7, "Tryptophan": 8, "TSP": 9, "Valine": 8,
+}  # fmt: skip
+
+
+def test_protons_agree_with_the_formula():
+    found = {
+        each.name: sum(one.protons for one in each.multiplets) for each in select_metabolites(list(PROTONS))
+    }
+    assert found == pytest.approx(PROTONS, rel=0.002)
+
+
+def test_couplings_are_physical():
+    for each in built_in():
+        for coupling in each.couplings:
+            assert -19 < coupling.hz < -10 or -1.5 < coupling.hz < 12.5, (each.name, coupling)
+
+
+def test_the_media_panel_holds_a_medium():
+    names = {each.name for each in select_metabolites(panel="media")}
+    assert {"Glucose", "Glutamine", "Pyroglutamate", "Cystine", "Lactate", "Tryptophan", "HEPES"} <= names
 
 
 def test_synonyms_keep_the_typed_name():
@@ -136,5 +155,7 @@ def test_command(capsys):
     assert "Hippurate" not in output("--panel", "serum")
     assert "1.333" in output("lactic", "acid")
     assert "Formic acid" in output("8.46")
+    assert "at 400 MHz" in output("Gln", "--panel", "media")
+    assert "only recalled" in output("maleate")
     assert main(["library", "hipurate"]) == 1
     assert "Hippurate" in capsys.readouterr().err

@@ -165,9 +165,11 @@ def _slopes(offsets: Array, shares: Array, hz: Array, areas: Array) -> Array:
     lines = np.exp(-(distance**2) / 2)
     moves = lines * distance / _BLUR_HZ * shares
     changes = (curves[1:] - curves[0]) / _PROBE_HZ
-    change = changes[np.linalg.norm(changes, axis=1).argmax()]
-    if np.linalg.norm(change) < _LEAST_SENSITIVITY * np.linalg.norm(curves[0]):
+    drift = moves.sum(axis=1)
+    reshaping = np.linalg.norm(changes - np.outer(changes @ drift / (drift @ drift), drift), axis=1)
+    if reshaping.max() < _LEAST_SENSITIVITY * np.linalg.norm(curves[0]):
         return none
+    change = changes[reshaping.argmax()]
     design = np.hstack([moves, lines])
     gram = design.T @ design
     gram += _SLOPE_RIDGE * np.diag(gram.diagonal())
