@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -155,6 +156,12 @@ def _fit(args: argparse.Namespace) -> int:
     atomic.write_bytes(plot, as_png(refinement))
     print(changes(start, refinement))
     _refuse_poor_fit(refinement, plot)
+    if refinement.apparent_ph is not None and not args.keep_positions:
+        warnings.warn(
+            f"{spectra[0].name} looks like pH {refinement.apparent_ph:.1f}, so the new positions may not "
+            "hold in a buffered sample. Give the true --ph, or --keep-positions.",
+            stacklevel=1,
+        )
     atomic.write_text(entry, format_compounds([refinement.compound]))
     print(f"\nWrote {entry}, for --library. Look at the fit in {plot}.")
     return 0

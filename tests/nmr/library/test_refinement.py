@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -109,3 +110,26 @@ def test_built_in_entries_are_what_the_command_finds(name, tmp_path):
     (found,), listed = read_compounds(tmp_path / "new.toml"), find(name)
     assert [spin.ppm for spin in found.spins] == pytest.approx([spin.ppm for spin in listed.spins], abs=0.005)
     assert found.coupling_matrix == pytest.approx(listed.coupling_matrix, abs=0.4)
+
+
+def test_a_tube_at_another_ph_is_found_and_noticed():
+    def amine(ph):
+        listed = compound(
+            {"pka": 9.5},
+            A={"ppm": 2.7, "protons": 2, "protonation": 0.3, "j": {"X": 7}},
+            X={"ppm": 3.9, "protonation": 0.5},
+        )
+        moved = zip(listed.spins, listed.titration(ph)[:, 0], strict=True)
+        return replace(listed, spins=tuple(replace(spin, ppm=spin.ppm + change) for spin, change in moved))
+
+    assert refine(amine(7.4), [spectrum(amine(9.6))]).apparent_ph == pytest.approx(9.6, abs=0.05)
+    told = refine(amine(7.4), [spectrum(amine(9.6))], ph=9.6)
+    assert told.apparent_ph is None
+    assert [spin.ppm for spin in told.compound.spins] == pytest.approx([2.7, 3.9], abs=2e-4)
+
+
+def test_one_multiplet_out_of_reach_makes_the_fit_poor():
+    def singlets(last):
+        return compound(A={"ppm": 2.2}, B={"ppm": 2.8}, C={"ppm": 3.4}, D={"ppm": last})
+
+    assert refine(singlets(4.0), [spectrum(singlets(4.15))]).spectra[0].is_poor

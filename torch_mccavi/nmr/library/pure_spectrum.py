@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d, minimum_filter1d
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
-from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
+from torch_mccavi.nmr.library.compounds import Compound
 from torch_mccavi.nmr.library.hamiltonian import transitions
 from torch_mccavi.nmr.library.patterns import Group, groups
 
@@ -17,11 +17,8 @@ _MARGIN_PPM = 0.09
 """How much spectrum is kept on both sides of a multiplet, and so how far it can be followed."""
 _WATER = (4.68, 4.98)
 """Against TSP, at any usual temperature. What lies here has no weight."""
-_PH_TRIED = np.arange(1.0, 13.0, 0.1)
 _OFFSETS_TRIED = np.arange(-0.03, 0.0301, 0.005)
 _SEARCH_BLUR_PPM = 0.015
-_PH_RELUCTANCE = 0.015
-"""The share of the match that a start must gain for each unit of pH away from the reference."""
 _SHAPE_ERROR = 0.02
 """The expected misfit, as a share of the peaks nearby, so that small multiplets count like tall ones."""
 _NEARBY_HZ = 25.0
@@ -50,7 +47,8 @@ class Ties:
     """The distinct shifts and couplings of a compound."""
 
     def __init__(self, compound: Compound) -> None:
-        self.shifts, self.of_spin = np.unique([spin.ppm for spin in compound.spins], return_inverse=True)
+        ppm = [spin.ppm for spin in compound.spins]
+        self.shifts, self.first_spin, self.of_spin = np.unique(ppm, return_index=True, return_inverse=True)
         self._names = [*(spin.name for spin in compound.spins), *compound.nuclei]
         self._pairs = [
             tuple(map(self._names.index, (each.first, each.second))) for each in compound.couplings
@@ -79,14 +77,14 @@ class PureSpectrum:
     the line shape. Each stretch's straight baseline is projected out.
     """
 
-    def __init__(self, compound: Compound, ties: Ties, spectrum: Spectrum, shifts: Array) -> None:
+    def __init__(self, compound: Compound, ties: Ties, spectrum: Spectrum, starts: Array) -> None:
         self.compound, self.ties, self.name, self.mhz = compound, ties, spectrum.name, spectrum.mhz
         self.groups = groups(compound, spectrum.mhz)
         self._group_of = np.empty(len(compound.spins), dtype=np.intp)
         for index, group in enumerate(self.groups):
             self._group_of[list(group)] = index
         self._reach_hz = compound.reach_hz + [spin.width for spin in compound.spins]
-        shifts = self._best_start(spectrum, shifts)
+        shifts = self._best_start(spectrum, starts)
         self._cut(spectrum, shifts[ties.of_spin])
         self._ends = np.cumsum([len(shifts), *[len(self.groups)] * 3])
         widths = [compound.spins[group[0]].width for group in self.groups]
@@ -96,18 +94,16 @@ class PureSpectrum:
         self._scale = 1.0
         self._scale = self._starting_scale()
 
-    def _best_start(self, spectrum: Spectrum, shifts: Array) -> Array:
-        """The shifts moved to the pH and offset at which they meet the most signal."""
+    def _best_start(self, spectrum: Spectrum, starts: Array) -> Array:
+        """The column of shifts that meets the most signal, moved by the best common offset."""
         step = np.median(np.diff(spectrum.ppm))
         signal = np.where(_in_water(spectrum.ppm), 0, spectrum.intensity)
         signal = gaussian_filter1d(signal, _SEARCH_BLUR_PPM / step)
         signal = np.sqrt(signal - minimum_filter1d(signal, int(4 * _MARGIN_PPM / step)))
-        first = np.unique(self.ties.of_spin, return_index=True)[1]
-        tried = shifts[:, None, None] + self.compound.titration(_PH_TRIED)[first, :, None] + _OFFSETS_TRIED
+        tried = starts[:, :, None] + _OFFSETS_TRIED
         weights = np.sqrt(np.bincount(self.ties.of_spin, self.compound.areas))
         match = np.tensordot(weights, np.interp(tried, spectrum.ppm, signal, 0, 0), 1)
-        match *= 1 - _PH_RELUCTANCE * np.abs(_PH_TRIED - REFERENCE_PH)[:, None]
-        return tried.reshape(len(shifts), -1)[:, match.argmax()]
+        return tried.reshape(len(starts), -1)[:, match.argmax()]
 
     def _cut(self, spectrum: Spectrum, ppm: Array) -> None:
         reach = self._reach_hz / self.mhz + _MARGIN_PPM
@@ -131,7 +127,7 @@ class PureSpectrum:
         count = len(self.groups)
         covariance = np.diag(np.r_[np.zeros(self._ends[-1]), _SHAPE_SD**2])
         shifts, areas, phases, extra, _ = np.split(np.arange(len(covariance)), self._ends)
-        group = self._group_of[np.unique(self.ties.of_spin, return_index=True)[1]]
+        group = self._group_of[self.ties.first_spin]
         together = _SHIFT_SD_PPM**2 * (group[:, None] == group) + _SPREAD_SD_PPM**2 * np.eye(len(group))
         covariance[np.ix_(shifts, shifts)] = together * self.mhz**2
         area_sd = [_AREA_SD[self.compound.spins[each[0]].quantifies is not True] for each in self.groups]
@@ -167,7 +163,7 @@ class PureSpectrum:
 
     def scattered(self, own: Array, sd_hz: float, random: np.random.Generator) -> Array:
         """Other shifts within each multiplet, for a new start."""
-        group = self._group_of[np.unique(self.ties.of_spin, return_index=True)[1]]
+        group = self._group_of[self.ties.first_spin]
         moves = sd_hz * random.standard_normal(len(group))
         moves -= (np.bincount(group, moves) / np.bincount(group))[group]
         return np.r_[own[: len(moves)] + moves, own[len(moves) :]]

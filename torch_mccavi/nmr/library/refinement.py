@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
 from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
 from torch_mccavi.nmr.library.patterns import groups
@@ -17,6 +18,7 @@ from torch_mccavi.nmr.library.pure_spectrum import PureSpectrum, Ties
 
 _SMOOTHING_HZ = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.0)
 """The sd of the Gaussian that smooths the misfit, stage by stage."""
+_PH_TRIED = np.arange(1.0, 13.0, 0.1)
 _RESTART_STAGE = 3
 _COUPLINGS_HELD_ABOVE_HZ = 5.0
 _COUPLING_SD_HZ = 0.5
@@ -28,9 +30,11 @@ _MOST_STEPS = 12
 _CONVERGED = 0.005
 """A stage ends when a step lowers the cost by less than this share."""
 _POOR_MISFIT = 0.15
-"""The built-in entries' median misfits are all under 10%."""
+"""A right entry's median misfit is under 10%, even with poor shims."""
 _MISSED = 0.6
-"""A multiplet with this misfit is not on its peak."""
+"""A multiplet with this misfit, or with this share of its area missing, is not on its peak."""
+_TITRATED_PPM = 0.02
+"""A shift that is off by less than this is within the usual limits."""
 _LEAST_WIDTH_HZ = 0.25
 """A smaller difference in width between multiplets is not worth listing."""
 
@@ -44,6 +48,7 @@ class MultipletFit:
     """Its area per proton, relative to the compound's."""
     misfit: float
     """The norm of the residual about it, as a share of the signal's."""
+    quantifies: bool
     axis: Array
     measured: Array
     fitted: Array
@@ -59,13 +64,16 @@ class PureFit:
     def is_poor(self) -> bool:
         """Whether the entry is wrong for this spectrum, rather than disturbed here and there."""
         misfits = [each.misfit for each in self.multiplets]
-        return not misfits or not (np.median(misfits) <= _POOR_MISFIT and max(misfits) <= _MISSED)
+        missed = any(max(each.misfit, 1 - each.area) > _MISSED for each in self.multiplets if each.quantifies)
+        return not misfits or missed or not np.median(misfits) <= _POOR_MISFIT
 
 
 @dataclass(frozen=True)
 class Refinement:
     compound: Compound
     spectra: tuple[PureFit, ...]
+    apparent_ph: float | None = None
+    """The pH that the first spectrum's shifts suggest, if they clearly contradict the one given."""
 
 
 @dataclass(frozen=True)
@@ -89,9 +97,9 @@ def refine(
 
     `ph` is the first spectrum's. With `keep_positions` each multiplet stays centred where it is listed.
     """
-    first, state = _fit_alone(compound, spectra[0])
+    first, state = _fit_alone(compound, spectra[0], ph)
     for pair in _methylenes(compound):
-        other = _fit_alone(_exchanged(first.compound, pair), spectra[0])
+        other = _fit_alone(_exchanged(first.compound, pair), spectra[0], ph)
         if other[1].cost < (1 - _CONVERGED) * state.cost:
             first, state = other
     compound, ties, pure = first.compound, first.ties, [first]
@@ -103,20 +111,46 @@ def refine(
         restarted = _anneal(pure, ties, scattered, _SMOOTHING_HZ[_RESTART_STAGE:])
         state = min(state, restarted, key=lambda each: each.cost)
     for spectrum in spectra[1:]:
-        pure.append(PureSpectrum(compound, ties, spectrum, pure[0].shifts(state.own[0])))
-        alone = _anneal(pure[-1:], ties, _State(state.couplings, (pure[-1].start,)), _SMOOTHING_HZ, held=True)
+        added, alone = _fit_alone(compound, spectrum, ph, (first.shifts(state.own[0]), state.couplings))
+        pure.append(added)
         state = _State(state.couplings, (*state.own, *alone.own))
     state = _anneal(pure, ties, state, _SMOOTHING_HZ[-2:])
     fits = tuple(
         _describe(compound, each, own, state.couplings) for each, own in zip(pure, state.own, strict=True)
     )
-    return Refinement(_refined(compound, ties, pure, state, ph, keep_positions), fits)
+    apparent_ph = _apparent_ph(compound, first.shifts(state.own[0])[ties.of_spin], ph)
+    return Refinement(_refined(compound, ties, pure, state, ph, keep_positions), fits, apparent_ph)
 
 
-def _fit_alone(compound: Compound, spectrum: Spectrum) -> tuple[PureSpectrum, _State]:
+def _fit_alone(
+    compound: Compound, spectrum: Spectrum, ph: float, found: tuple[Array, Array] | None = None
+) -> tuple[PureSpectrum, _State]:
+    """The better of the fits from the positions at `ph`, and at the pH that meets the most signal.
+
+    `found` are the shifts and couplings of a spectrum at that pH. Its couplings are then held.
+    """
     ties = Ties(compound)
-    pure = PureSpectrum(compound, ties, spectrum, ties.shifts)
-    return pure, _anneal([pure], ties, _State(ties.couplings, (pure.start,)), _SMOOTHING_HZ)
+    moved = compound.titration(np.r_[ph, _PH_TRIED])[ties.first_spin]
+    shifts, couplings = found or (ties.shifts + moved[:, 0], ties.couplings)
+    starts = shifts[:, None] + moved - moved[:, :1]
+    attempts: list[tuple[float, PureSpectrum, _State]] = []
+    failure = InputError(spectrum.name)
+    for columns in (starts[:, :1], starts) if compound.pka else (starts[:, :1],):
+        try:
+            pure = PureSpectrum(compound, ties, spectrum, columns)
+        except InputError as error:
+            failure = error
+            continue
+        if any(
+            np.abs(pure.shifts(pure.start - other.start)).max() < _TITRATED_PPM for _, other, _ in attempts
+        ):
+            continue
+        state = _anneal([pure], ties, _State(couplings, (pure.start,)), _SMOOTHING_HZ, held=found is not None)
+        fit = _describe(compound, pure, state.own[0], state.couplings)
+        attempts.append((sum(each.misfit for each in fit.multiplets), pure, state))
+    if not attempts:
+        raise failure
+    return min(attempts, key=lambda attempt: attempt[0])[1:]
 
 
 def _methylenes(compound: Compound) -> list[tuple[str, str]]:
@@ -196,13 +230,24 @@ def _describe(compound: Compound, pure: PureSpectrum, own: Array, couplings: Arr
                 tuple(compound.spins[index].name for index in group),
                 float(np.average(shifts[list(group)], weights=compound.areas[list(group)])),
                 float(area),
-                float(np.linalg.norm(measured - fitted[near]) / np.linalg.norm(measured)),
+                float(
+                    np.linalg.norm(measured - fitted[near])
+                    / np.linalg.norm(fitted[near] - fitted[near].min())
+                ),
+                compound.spins[group[0]].quantifies is True,
                 pure.ppm[near],
                 measured,
                 fitted[near],
             )
         )
     return PureFit(pure.name, pure.mhz, tuple(multiplets))
+
+
+def _apparent_ph(compound: Compound, ppm: Array, ph: float) -> float | None:
+    moved = ppm - [spin.ppm for spin in compound.spins]
+    errors = np.abs(moved[:, None] - compound.titration(np.r_[ph, _PH_TRIED])).max(axis=0)
+    explained = errors[0] > _TITRATED_PPM and errors.min() < errors[0] / 2
+    return float(_PH_TRIED[errors[1:].argmin()]) if explained else None
 
 
 def _refined(

@@ -1,0 +1,53 @@
+"""The figures of docs/library.md: how well the built-in entries fit the pure spectra, and what placing costs.
+
+usage: MCCAVI_DATA=... python benchmarks/library.py
+"""
+
+import contextlib
+import io
+import os
+import re
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from torch_mccavi.cli import main
+from torch_mccavi.nmr.library import for_spectrum, select_metabolites
+from torch_mccavi.nmr.library.built_in import built_in, find
+from torch_mccavi.nmr.library.listing import provenance
+
+
+def placing() -> None:
+    print(dict(Counter(map(provenance, built_in()))))
+    panel = select_metabolites(panel="urine")
+    seconds = []
+    for ph in (6.9, 6.9, *np.random.default_rng(0).uniform(6.5, 7.5, 100)):
+        began = time.process_time()
+        for_spectrum(panel, mhz=700, standard="TSP", ph=float(ph))
+        seconds.append(time.process_time() - began)
+    print(f"urine: first {seconds[0]:.3f} s, again {seconds[1]:.4f} s, own pH {np.mean(seconds[2:]):.4f} s")
+
+
+def refitting(pure: Path) -> None:
+    misfits = {}
+    for folder in sorted(pure.glob("*/*")):
+        name = folder.name.removesuffix("_500_2mM")
+        if not (entry := find(name)):
+            continue
+        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()) as text:
+            options = ["--compound", entry.name, "--align", "dss", "--out", f"{out}/entry.toml"]
+            status = main(["library", "fit", str(folder), *options])
+        found = [float(each) for each in re.findall(r"(\d+\.\d)%", text.getvalue())]
+        misfits[folder.name] = np.median(found) if status == 0 else np.inf
+    values = np.array(list(misfits.values()))
+    print(f"{len(values)} spectra: median misfit {np.median(values):.1f}%, {(values <= 5).sum()} within 5%")
+    print("over 8%:", {name: float(value) for name, value in misfits.items() if value > 8})
+
+
+if __name__ == "__main__":
+    placing()
+    if "MCCAVI_DATA" in os.environ:
+        refitting(Path(os.environ["MCCAVI_DATA"]).parent / "real" / "pure")
