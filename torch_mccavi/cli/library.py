@@ -134,7 +134,7 @@ def _fit(args: argparse.Namespace) -> int:
     from torch_mccavi.nmr.library.compounds import REFERENCE_PH
     from torch_mccavi.nmr.library.listing import changes
     from torch_mccavi.nmr.library.refinement import refine
-    from torch_mccavi.nmr.library.refinement_plot import as_png
+    from torch_mccavi.nmr.library.refinement.plot import as_png
     from torch_mccavi.nmr.library.spin_file import format_compounds
 
     if args.ph is not None and not 0 <= args.ph <= 14:

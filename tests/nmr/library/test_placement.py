@@ -115,3 +115,19 @@ def test_other_metabolites_pass_through():
 def test_a_worker_can_place_what_it_is_sent():
     (sent,) = for_spectrum(pickle.loads(pickle.dumps(select_metabolites("Serine"))), mhz=400, standard="TSP")
     assert sent.multiplets[-1].offsets_hz == placed("Serine", 400).multiplets[-1].offsets_hz
+
+
+def test_variants_are_the_patterns_at_other_shift_differences():
+    def methylene(apart_hz):
+        half = apart_hz / 1_200
+        entry = compound(
+            A={"ppm": 2 - half, "j": {"B": -14, "X": 8}}, B={"ppm": 2 + half, "j": {"X": 4}}, X={"ppm": 4}
+        )
+        return place(entry, "Mine", True, 600, "TSP", variants=True).multiplets[0]
+
+    for variant, apart_hz in zip(methylene(20).variants, (12, 16, 24, 28), strict=True):
+        expected = methylene(apart_hz)
+        assert variant.offsets_hz == pytest.approx(expected.offsets_hz, abs=0.02)
+        assert variant.areas == pytest.approx(expected.areas)
+        assert np.array(variant.slopes) == pytest.approx(np.array(expected.slopes), abs=0.01)
+    assert [len(each.variants) for each in placed("Glutamine").multiplets[:2]] == [4, 4]

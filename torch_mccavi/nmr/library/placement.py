@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.library.built_in import same_metabolite
 from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
-from torch_mccavi.nmr.library.patterns import groups, patterns
+from torch_mccavi.nmr.library.patterns import Pattern, groups, patterns
 
 NOMINAL_MHZ = 600.0
 """The field for which metabolites are made until a spectrum's is known."""
@@ -23,7 +23,7 @@ _BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
 _PH_SDS = 3.0
 _PATTERN_PH_STEP = 0.05
 _PATTERN_HZ_STEP = 0.1
-_PATTERN_PPM_STEPS = (0.0015, 0.02)
+_PATTERN_PPM_STEPS = (0.003, 0.03)
 """Patterns are simulated for a rounded pH and its rounded effects, so that spectra can share them."""
 _CLOSE_PPM = 0.16
 """A spin this close to one that it couples to takes the finer step. Farther off, only a roof changes."""
@@ -69,7 +69,7 @@ def for_spectrum(
     if standard == "TSP" and _lists("DSS", metabolites) and not _lists("TSP", metabolites):
         standard = "DSS"  # deuterated DSS looks just like TSP
     return tuple(
-        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd)
+        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd, variants=True)
         if isinstance(each, PlacedCompound)
         else each
         for each in metabolites
@@ -98,6 +98,8 @@ def place(
     standard: str | None = None,
     ph: float | None = None,
     ph_sd: float = 0.0,
+    *,
+    variants: bool = False,
 ) -> PlacedCompound:
     mhz = round(mhz, 1)
     layout = _layout(compound, in_panel, mhz, standard)
@@ -112,20 +114,26 @@ def place(
     positions = (layout.positions + moved).round(5).tolist()
     limits = (layout.limits + doubt).round(5).tolist()
     rounded_ph = REFERENCE_PH if ph is None else round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
-    lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"))
+    # Variants cost most of the time, and serve only a spectrum's fit.
+    lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"), variants)
     multiplets = tuple(
-        Multiplet(
-            positions[index],
-            pattern.offsets_hz,
-            pattern.areas,
-            limits[index],
-            quantifies=layout.quantifies[index],
-            extra_width_hz=layout.widths[index],
-            slopes=pattern.slopes,
-        )
-        for index, pattern in enumerate(lines)
+        _multiplet(*each)
+        for each in zip(lines, positions, limits, layout.quantifies, layout.widths, strict=True)
     )
     return PlacedCompound(name, multiplets, compound, in_panel, mhz, standard)
+
+
+def _multiplet(pattern: Pattern, position: float, limit: float, quantifies: bool, width: float) -> Multiplet:
+    return Multiplet(
+        position,
+        pattern.offsets_hz,
+        pattern.areas,
+        limit,
+        quantifies=quantifies,
+        extra_width_hz=width,
+        slopes=pattern.slopes,
+        variants=tuple(_multiplet(each, position, limit, quantifies, width) for each in pattern.variants),
+    )
 
 
 def _lists(name: str, metabolites: Iterable[Metabolite]) -> bool:

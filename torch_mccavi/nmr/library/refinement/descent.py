@@ -1,4 +1,4 @@
-"""Refine a compound's shifts and couplings against spectra of the pure compound.
+"""The refinement itself, and its account of each multiplet.
 
 Least squares, from broad to narrow: the misfit is first smoothed so much that only the multiplets' positions
 count, and then less and less. Spins listed at one position stay together, and so do equal couplings between
@@ -14,7 +14,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
 from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
 from torch_mccavi.nmr.library.patterns import groups
-from torch_mccavi.nmr.library.pure_spectrum import PureSpectrum, Ties
+from torch_mccavi.nmr.library.refinement.pure_spectrum import PureSpectrum, Ties
 
 _SMOOTHING_HZ = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.0)
 """The sd of the Gaussian that smooths the misfit, stage by stage."""

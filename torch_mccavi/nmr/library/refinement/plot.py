@@ -5,7 +5,7 @@ import math
 
 from matplotlib.figure import Figure
 
-from torch_mccavi.nmr.library.refinement import Refinement
+from torch_mccavi.nmr.library.refinement.descent import Refinement
 
 _COLUMNS = 4
 _PANEL_INCHES = (3.6, 2.4)
