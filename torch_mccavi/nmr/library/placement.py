@@ -23,7 +23,7 @@ _BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
 _PH_SDS = 3.0
 _PATTERN_PH_STEP = 0.05
 _PATTERN_HZ_STEP = 0.1
-_PATTERN_PPM_STEPS = (0.003, 0.03)
+_PATTERN_PPM_STEPS = (0.0015, 0.03)
 """Patterns are simulated for a rounded pH and its rounded effects, so that spectra can share them."""
 _CLOSE_PPM = 0.16
 """A spin this close to one that it couples to takes the finer step. Farther off, only a roof changes."""
