@@ -14,6 +14,7 @@ from scipy.special import logsumexp, softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
 from torch_mccavi.nmr.library import for_spectrum, positions_at
+from torch_mccavi.nmr.library.compounds import DSS_FROM_TSP
 from torch_mccavi.nmr.processing.evidence import OFFSET_STEP, by_ph, by_ph_and_offset, telling_multiplets
 from torch_mccavi.nmr.processing.trace import Trace
 
@@ -23,8 +24,8 @@ class OffsetPrior:
     components: tuple[tuple[float, float, float], ...]
     """The weight, mean and sd of each normal component, in ppm."""
     reach: float
-    is_trusted: bool = False
-    """Whether no offset stands unless the compounds are certain of another."""
+    anchors: tuple[float, ...] = ()
+    """The offsets that a standard vouches for. One of them stands unless the compounds support another."""
 
     def log_density(self, offsets: Array) -> Array:
         weight, mean, sd = np.array(self.components).T[..., None]
@@ -33,11 +34,13 @@ class OffsetPrior:
         )
 
 
-AFTER_STANDARD = OffsetPrior(
-    ((0.94, 0, 0.002), (0.02, -0.014, 0.004), (0.03, 0, 0.018), (0.01, 0, 0.04)), 0.1, is_trusted=True
+_MOVED = ((0.02, -0.014, 0.004), (0.03, 0, 0.018), (0.01, 0, 0.04))
+"""Acid and salt move a standard up against the compounds, and seldom does it move farther."""
+AFTER_STANDARD = OffsetPrior(((0.94, 0, 0.002), *_MOVED), 0.1, anchors=(0.0,))
+AFTER_TSP_OR_DSS = OffsetPrior(
+    ((0.7, 0, 0.002), (0.24, DSS_FROM_TSP, 0.002), *_MOVED), 0.1, anchors=(0.0, DSS_FROM_TSP)
 )
-"""The standard is mostly right. Deuterated DSS passes for TSP, and acid moves TSP the same way. It seldom
-moves farther."""
+"""For a singlet that nobody named, since deuterated DSS looks just like TSP."""
 WITHOUT_STANDARD = OffsetPrior(((0.6, 0, 0.015), (0.4, 0, 0.12)), 0.3)
 
 LISTED_PH = 7.4
@@ -117,11 +120,14 @@ def estimate_offset(trace: Trace, metabolites: Sequence[Metabolite], prior: Offs
     posterior = softmax(log_posterior)
     offset, sd, certainty = _around(offsets, posterior, offsets[posterior.argmax()], _MODE_PPM)
     supports = marginal - np.median(marginal)
-    is_supported = bool(supports[np.abs(grid - offset).argmin()] > _LEAST_SUPPORT)
-    is_clear = is_supported and certainty > _CERTAIN
-    if prior.is_trusted and not (is_supported and certainty > 0.5):
-        offset, sd, _ = _around(offsets, posterior, 0.0, _MODE_PPM)
-    is_disputed = prior.is_trusted and not is_clear and abs(offset) > _MODE_PPM
+    best, *anchored = (float(supports[np.abs(grid - each).argmin()]) for each in (offset, *prior.anchors))
+    is_clear = best > _LEAST_SUPPORT and certainty > _CERTAIN
+    # Peaks that half match where the standard puts them more likely have a wrong position in the library.
+    overrules = best - max([0.0, *anchored]) > _LEAST_SUPPORT and certainty > 0.5
+    if prior.anchors and not (is_clear or overrules):
+        near = [_around(offsets, posterior, anchor, _MODE_PPM) for anchor in prior.anchors]
+        offset, sd, _ = max(near, key=lambda each: each[2])
+    is_disputed = not is_clear and min((abs(offset - each) for each in prior.anchors), default=0) > _MODE_PPM
     column = np.abs(grid - offset).argmin()
     return Offset(
         offset,
