@@ -23,9 +23,9 @@ exit status: 0 all fitted, 1 error, 2 bad usage, 3 some spectra failed and the r
 
 _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     "what to fit": (
-        ("--panel", "NAME", str, "a built-in set of metabolites: urine or serum"),
+        ("--panel", "NAME", str, "a built-in set of metabolites: urine, serum or media"),
         ("--metabolites", "A,B", str, "names, or a file with one a line; `mccavi library` lists them"),
-        ("--library", "FILE", str, "your own multiplet table, in BATMAN's format"),
+        ("--library", "FILE", str, "your own compounds: spin systems (.toml), or BATMAN's multiplet table"),
         ("--regions", "RANGES", str, "ppm ranges such as 1.2-1.6,2.1-2.8 (default: around the metabolites)"),
         ("--spectra", "1,3-4", str, "which spectra, counted from 1 (default: all, or BATMAN's specNo)"),
         ("--mhz", "MHZ", float, "the spectrometer frequency, where the files do not record it"),

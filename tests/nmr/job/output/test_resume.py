@@ -11,6 +11,7 @@ from nmr.job.samples import contents, small, watch_fits, write_batman
 
 from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.atomic import atomic_open
+from torch_mccavi.nmr.job.output.manifest import _hash_multiplets
 from torch_mccavi.nmr.job.output.store import locked
 
 QUIET = {"jobs": 1, "progress": False}
@@ -168,3 +169,12 @@ def test_resume_names_a_spectrum_that_took_anothers_place(copy):
     write_batman(copy / "in", small(3), names=["S1", "other", "S3"])
     with pytest.raises(InputError, match="other stands where S2 did"):
         nmr.fit(copy / "in", out=copy / "out", resume=True, **QUIET)
+
+
+def test_a_built_in_compounds_hash_does_not_depend_on_what_it_has_cached():
+    (alanine,) = nmr.select_metabolites(["Alanine"])
+    fresh = replace(alanine, compound=replace(alanine.compound))
+    before = _hash_multiplets([(fresh,)])
+    assert fresh.compound.areas.sum() == 4 and _hash_multiplets([(fresh,)]) == before
+    other = replace(fresh, compound=replace(fresh.compound, titration_error=0.77))
+    assert _hash_multiplets([(other,)]) != before

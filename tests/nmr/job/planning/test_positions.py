@@ -9,7 +9,6 @@ from nmr.job.samples import watch_fits
 from torch_mccavi import InputError, nmr
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import gather_options
-from torch_mccavi.nmr.job.planning.plan import FixedPosition
 
 X = nmr.Metabolite("X", (nmr.Multiplet.first_order(2.0, 1, (), 0.03),))
 PAIR = nmr.Metabolite("Pair", tuple(nmr.Multiplet.first_order(ppm, 1) for ppm in (2.50, 2.54)))
@@ -31,7 +30,7 @@ def read(tmp_path_factory):
     def read_text(text, **given):
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         options = gather_options(None, {"positions": path, "align": "none"} | given)
-        return make_plan(sources, options, [X, PAIR]).positions
+        return make_plan(sources, options, [X, PAIR])
 
     return read_text
 
@@ -48,8 +47,12 @@ def test_a_fixed_position_decides_the_assignment_and_resume_refits_only_its_spec
 
 def test_a_spectrums_own_row_comes_before_the_one_for_all(read):
     text = "Spectrum;Compound;Expected_ppm;PPM\nb;Pair;2,54;2,56\n*;Pair;2,535;2,55\n"
-    assert read(text) == {"A": (FixedPosition("Pair", 1, 2.55),), "B": (FixedPosition("Pair", 1, 2.56),)}
-    assert list(read(text, spectra=1)) == ["A"]
+    plan = read(text)
+    placed = [
+        [each.position for each in plan.prepare(index)[0].metabolites[1].multiplets] for index in (0, 1)
+    ]
+    assert placed == [[2.5, 2.55], [2.5, 2.56]]
+    assert list(read(text, spectra=1).positions) == ["A"]
 
 
 @pytest.mark.parametrize(
@@ -77,4 +80,4 @@ def test_a_damaged_file_is_read_or_refused(read, damage):
     for start, length, junk in damage:
         content = content[:start] + junk + content[start + length :]
     with suppress(InputError):
-        assert all(1 < each.ppm < 4 for own in read(content).values() for each in own)
+        assert all(1 < each.ppm < 4 for own in read(content).positions.values() for each in own)

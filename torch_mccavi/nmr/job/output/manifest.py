@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
@@ -15,7 +15,8 @@ from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
-from torch_mccavi.nmr.job.planning.plan import FixedPosition, Plan, spectrum_seed
+from torch_mccavi.nmr.job.planning.fixing import FixedPosition
+from torch_mccavi.nmr.job.planning.plan import Plan, spectrum_seed
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.study.matching import some_of
 from torch_mccavi.nmr.study.quality import replicate_sets
@@ -220,7 +221,9 @@ def _hash_multiplets(for_each_spectrum: Iterable[tuple[Metabolite, ...]]) -> str
 
 
 def _as_json(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else vars(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [getattr(value, each.name) for each in fields(value)]  # not vars, which holds cached properties
 
 
 def _versions() -> dict[str, str]:

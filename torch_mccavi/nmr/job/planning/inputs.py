@@ -154,7 +154,7 @@ def _with_chosen(plan: Plan, options: Options, templates: Sequence[Metabolite]) 
             chosen = tuple(each for each in chosen if each not in left_out)
     library = "the built-in library" if not templates else "the given multiplets"
     if options.library:
-        library = f"the table {Path(options.library).name}"
+        library = f"the library {Path(options.library).name}"
         library += " and the built-in library" if options.panel or options.metabolites else ""
     return replace(plan, metabolites_for=lambda _: chosen, regions=regions, library=library, notices=notices)
 

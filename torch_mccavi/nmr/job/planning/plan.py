@@ -7,31 +7,20 @@ from dataclasses import dataclass, field, replace
 
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
+from torch_mccavi.nmr.job.planning.fixing import FixedPosition, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
-from torch_mccavi.nmr.regions import default_regions, merge_regions
 from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
 from torch_mccavi.nmr.study.units import StudySettings
 
 DOUBTFUL_PHASING = "doubtful phasing"
-# The play that is left to a multiplet placed by hand: about a line width, for reading it off a plot.
-_FIXED_WITHIN_PPM = 0.003
 
 
 def spectrum_seed(run_seed: int, name: str) -> int:
     """A 31-bit seed that depends on neither the spectrum's place in the run nor the other spectra."""
     digest = hashlib.sha256(f"{run_seed}:{name}".encode(errors="surrogatepass")).digest()
     return int.from_bytes(digest[:4], "big") >> 1
-
-
-@dataclass(frozen=True)
-class FixedPosition:
-    metabolite: str
-    multiplet: int
-    """Its place among the metabolite's multiplets."""
-    ppm: float
-    """On the aligned axis."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,21 +51,7 @@ class LoadedSpectrum:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
             sentence = f"The FID may be misphased: {self.processing.doubt}."
             axis = replace(axis, problems=(*axis.problems, sentence))
-        for fixed in self.positions:
-            task = self._with_fixed(task, fixed)
-        return task, axis
-
-    def _with_fixed(self, task: FitTask, fixed: FixedPosition) -> FitTask:
-        old = next(each for each in task.metabolites if each.name == fixed.metabolite)
-        multiplets = list(old.multiplets)
-        placed = replace(multiplets[fixed.multiplet], position=fixed.ppm, max_shift=_FIXED_WITHIN_PPM)
-        multiplets[fixed.multiplet] = placed
-        new, regions = replace(old, multiplets=tuple(multiplets)), task.regions
-        if self.regions is None:
-            around = default_regions([replace(old, multiplets=(placed,))], task.spectrum)
-            regions = merge_regions([*regions, *around])
-        metabolites = tuple(new if each is old else each for each in task.metabolites)
-        return replace(task, metabolites=metabolites, regions=regions)
+        return with_fixed(task, self.positions, self.metabolites, widen_regions=self.regions is None), axis
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,58 @@
+"""Put a multiplet where the user says that it is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.data import FitTask, Metabolite
+from torch_mccavi.nmr.regions import default_regions, merge_regions
+
+# The play that is left to it: about a line width, for reading its position off a plot.
+_FIXED_WITHIN_PPM = 0.003
+# Beyond this, an expected position is no multiplet's.
+_FURTHEST_EXPECTED_PPM = 0.05
+
+
+@dataclass(frozen=True)
+class FixedPosition:
+    metabolite: str
+    expected_ppm: float
+    """Says which multiplet. Their number depends on the field, so an index would not."""
+    ppm: float
+    """On the aligned axis."""
+
+
+def find_multiplet(fixed: FixedPosition, listed: Sequence[Metabolite], task: FitTask) -> tuple[int, int]:
+    """The indices of the metabolite and its multiplet in the task.
+
+    The user may have the expected position from shifts.csv, which follows this spectrum's pH and standard
+    as the task does, or from the library, as `listed`.
+    """
+    number = [each.name for each in task.metabolites].index(fixed.metabolite)
+    own, nominal = ([each.position for each in one[number].multiplets] for one in (task.metabolites, listed))
+    pairs = zip(own, nominal if len(nominal) == len(own) else own, strict=True)
+    distances = [min(abs(ppm - fixed.expected_ppm) for ppm in pair) for pair in pairs]
+    best, second, *_ = sorted([*distances, math.inf])
+    if best > _FURTHEST_EXPECTED_PPM or second < 2 * best:
+        raise InputError(
+            f"{fixed.expected_ppm:g} ppm does not single out a multiplet of {fixed.metabolite}, which has "
+            f"{', '.join(f'{ppm:.3f}' for ppm in own)}. Copy expected_ppm from shifts.csv into --positions."
+        )
+    return number, distances.index(best)
+
+
+def with_fixed(
+    task: FitTask, positions: Sequence[FixedPosition], listed: Sequence[Metabolite], *, widen_regions: bool
+) -> FitTask:
+    """Of two positions for one multiplet, the later counts."""
+    places = {find_multiplet(fixed, listed, task): fixed.ppm for fixed in positions}
+    metabolites, regions = list(task.metabolites), task.regions
+    for (number, index), ppm in places.items():
+        multiplets = list(metabolites[number].multiplets)
+        multiplets[index] = replace(multiplets[index], position=ppm, max_shift=_FIXED_WITHIN_PPM)
+        metabolites[number] = replace(metabolites[number], multiplets=tuple(multiplets))
+        if widen_regions:
+            alone = Metabolite(metabolites[number].name, (multiplets[index],))
+            regions = merge_regions([*regions, *default_regions([alone], task.spectrum)])
+    return replace(task, metabolites=tuple(metabolites), regions=regions)
