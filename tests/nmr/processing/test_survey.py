@@ -53,6 +53,7 @@ def test_a_broad_standard_is_given_its_width_and_flagged_only_as_the_reference()
     task = prepared(broad, reference="TSP")[0]
     assert task.flags == ("broad standard",)
     assert task.metabolites[0].multiplets[0].extra_width_hz == pytest.approx(7, abs=1.2)
+    assert task.regions[0] == pytest.approx((-0.12, 0.12), abs=0.02)
     assert prepared(broad, reference="Creatinine")[0].flags == ()
     assert prepared(sample(), reference="TSP")[0].flags == ()
 

@@ -26,7 +26,7 @@ _PRESENT, _PRESENT_ON_AXIS = 0.4, 0.65
 """The chance that a compound shows, and that chance once the sample is known to match its list."""
 _CURVE_ERROR = 0.04
 """The sd of a multiplet's way along its curve, as a share of that way."""
-_LIMIT_SDS = 3.0
+LIMIT_SDS = 3.0
 _SDS = 0.0015 * 1.6 ** np.arange(8)
 """The position errors, in ppm, to which each multiplet's own is rounded."""
 _LOG_AMOUNTS = np.arange(-6.5, 2.1, 0.5)
@@ -85,7 +85,7 @@ def _curves(metabolite: Metabolite, ph: Array) -> tuple[list[Multiplet], Array]:
 
 
 def _variance(multiplet: Multiplet, curve: Array) -> Array:
-    sd = max(multiplet.max_shift / _LIMIT_SDS, _SDS[0])
+    sd = max(multiplet.max_shift / LIMIT_SDS, _SDS[0])
     variance = sd**2 + (_CURVE_ERROR * (curve - multiplet.position)) ** 2
     variance[1:] += (np.diff(curve) / 2) ** 2  # so that no peak falls between two steps of pH
     return variance

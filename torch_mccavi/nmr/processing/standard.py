@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torch_mccavi.nmr.data import Metabolite, Multiplet, Spectrum
+from torch_mccavi.nmr.data import Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.processing.landmarks import standard_name
 from torch_mccavi.nmr.processing.referencing import find_singlet
 from torch_mccavi.nmr.processing.trace import Trace
@@ -14,6 +14,8 @@ _BOUND, _BOUND_EXTRA_HZ = 2.0, 1.5
 """Free, the standard has the sharpest line of all. Exchange with protein makes it this much broader."""
 _SINGLET_BELOW_PPM = 0.3
 _SINGLET_LIMIT = 0.005
+_WING_WIDTHS = 8.0
+"""How far a broad singlet is fitted to each side. With less, its wings pass for baseline."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Standard:
     @property
     def is_bound(self) -> bool:
         return self.width_hz > _BOUND * self.usual_width_hz and self.extra_width_hz > _BOUND_EXTRA_HZ
+
+
+def wings(standard: Standard, mhz: float) -> Region:
+    reach = _WING_WIDTHS * standard.width_hz / mhz
+    return round(standard.position - reach, 4), round(standard.position + reach, 4)
 
 
 def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:

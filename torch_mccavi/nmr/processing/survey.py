@@ -10,6 +10,7 @@ from torch_mccavi.nmr.library import for_spectrum, positions_at
 from torch_mccavi.nmr.library.placement import PlacedCompound
 from torch_mccavi.nmr.processing import checks
 from torch_mccavi.nmr.processing.checks import Problem
+from torch_mccavi.nmr.processing.evidence import LIMIT_SDS
 from torch_mccavi.nmr.processing.landmarks import standard_name, witnesses
 from torch_mccavi.nmr.processing.offset import (
     AFTER_STANDARD,
@@ -127,11 +128,22 @@ def _placed(
     if acidity is None:
         return for_spectrum(metabolites, mhz=mhz, standard=scale)
     usual = (acidity.ph, float(np.hypot(acidity.sd, _OWN_PH_SD)))
-    own = [acidity.own.get(each.name, usual) for each in metabolites]
-    return tuple(
-        for_spectrum([each], mhz=mhz, standard=scale, ph=ph, ph_sd=min(sd, _WIDEST_PH_SD))[0]
-        for each, (ph, sd) in zip(metabolites, own, strict=True)
+    return tuple(_at_ph(each, mhz, scale, *acidity.own.get(each.name, usual)) for each in metabolites)
+
+
+def _at_ph(metabolite: Metabolite, mhz: float, scale: str | None, ph: float, sd: float) -> Metabolite:
+    """The errors of the pH and of the library are independent, so their limits add in quadrature."""
+    if not isinstance(metabolite, PlacedCompound):
+        return metabolite
+    (placed,) = for_spectrum([metabolite], mhz=mhz, standard=scale, ph=ph)
+    reach = LIMIT_SDS * min(sd, _WIDEST_PH_SD)
+    curves = positions_at(placed, [ph, ph - reach, ph + reach])
+    doubts = np.abs(curves - curves[:, :1]).max(axis=1)
+    multiplets = tuple(
+        replace(each, max_shift=round(float(np.hypot(each.max_shift, doubt)), 5))
+        for each, doubt in zip(placed.multiplets, doubts, strict=True)
     )
+    return replace(placed, multiplets=multiplets)
 
 
 def _is_out_of_reach(

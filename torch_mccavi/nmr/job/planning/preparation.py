@@ -1,11 +1,13 @@
 """From a loaded spectrum to its task: check and align it, and choose the regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.processing.checks import check_explained, check_reference
-from torch_mccavi.nmr.processing.survey import survey
+from torch_mccavi.nmr.processing.standard import wings
+from torch_mccavi.nmr.processing.survey import Survey, survey
 from torch_mccavi.nmr.regions import check_regions, default_regions, is_visible, merge_regions
 from torch_mccavi.nmr.results import SpectrumFit
 
@@ -50,13 +52,13 @@ def prepare_task(
     found = survey(spectrum, metabolites, align_on)
     spectrum, metabolites = found.spectrum, found.metabolites
     if regions is None:
-        regions = default_regions(metabolites, spectrum)
+        regions = _around(metabolites, found)
     else:
         check_regions(regions, spectrum.ppm, origin)
     for metabolite in metabolites:
         if metabolite.name == reference and not is_visible(metabolite, regions):
             try:
-                regions = merge_regions([*regions, *default_regions([metabolite], spectrum)])
+                regions = merge_regions([*regions, *_around([metabolite], found)])
             except InputError:
                 break  # the spectrum does not reach it, so it will be reported as not detected
     problems = [*found.problems, *filter(None, [check_reference(reference, found.standard)])]
@@ -72,6 +74,14 @@ def prepare_task(
         correction_ppm=-found.offset.ppm if found.offset else None,
     )
     return FitTask(spectrum, metabolites, regions, seed, tuple(each.flag for each in problems)), axis
+
+
+def _around(metabolites: Sequence[Metabolite], found: Survey) -> tuple[Region, ...]:
+    """The usual regions, and room for the wings of a broad standard among the metabolites."""
+    regions, standard = default_regions(metabolites, found.spectrum), found.standard
+    if standard and standard.extra_width_hz and any(low < standard.position < high for low, high in regions):
+        return merge_regions([*regions, wings(standard, found.spectrum.mhz)])
+    return regions
 
 
 def review_fit(
