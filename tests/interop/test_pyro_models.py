@@ -45,7 +45,7 @@ def test_a_gaussian_hierarchy_gets_its_exact_variances_elbo_and_predictions():
     mean, sd = covariance @ design.T @ Y.numpy(), np.sqrt(covariance.diagonal())
     model = tm.PyroModel(hierarchy, (Y,))
     assert model.factors["effect"].blanket.units == (4,)  # Found through the indexing.
-    result = tm.MCCAVITrainer(model, seed=0).fit()
+    result = tm.MCCAVITrainer(model, effort=0, seed=0).fit()  # By linear response.
     assert_moments(result, "centre", mean[0], sd[0], sd_tolerance=0.04)
     assert_moments(result, "effect", mean[1:], sd[1:], sd_tolerance=0.04)
     assert_moments(result, "total", mean[1:].sum(), np.sqrt(covariance[1:, 1:].sum()), sd_tolerance=0.05)
@@ -184,7 +184,11 @@ def test_a_hard_edge_inside_a_block():
             "centre": -0.5 * centre**2,
         }
 
-    result = tm.MCCAVITrainer(tm.LogDensityModel(log_density, {"x": 1.0, "centre": 0.0}), seed=0).fit()
+    model = tm.LogDensityModel(log_density, {"x": 1.0, "centre": 0.0})
+    assert_moments(
+        tm.MCCAVITrainer(model, seed=0).fit(), "x", *stats.halfnorm(0, 2**0.5).stats() ** np.array([1, 0.5])
+    )
+    result = tm.MCCAVITrainer(model, effort=0, seed=0).fit()
     loc = 0.0
     for _ in range(50):
         factor = stats.truncnorm(-loc, np.inf, loc)

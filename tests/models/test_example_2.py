@@ -21,13 +21,25 @@ def corrected():
     return quadrature.linear_response(Y.numpy())
 
 
-def assert_close(result, wanted, *, precision_sd):
+def assert_close(result, wanted, *, precision_sd, offset_sd=0.05):
     assert float(result.mean("offset")) == pytest.approx(wanted.offset, abs=0.01)
     assert float(result.mean("precision")) == pytest.approx(wanted.precision, rel=0.03)
-    assert float(result.sd("offset")) == pytest.approx(wanted.offset_sd, rel=0.05)
+    assert float(result.sd("offset")) == pytest.approx(wanted.offset_sd, rel=offset_sd)
     assert float(result.sd("precision")) == pytest.approx(wanted.precision_sd, rel=precision_sd)
     draws = result.draws()
     assert ((draws["kappa"].abs() <= draws["psi"]) & (draws["psi"] <= 2)).all()
+
+
+def assert_draws_are_exact(result, exact):
+    draws = result.draws()
+    assert float(draws["offset"].std()) == pytest.approx(exact.offset_sd, rel=0.1)
+    assert float(draws["precision"].std()) == pytest.approx(exact.precision_sd, rel=0.1)
+    # Given the rest, the offset's mean is that of y - kappa, so their covariance is the latter's variance.
+    total = draws["kappa"].mean(1)
+    correlation = torch.corrcoef(torch.stack([draws["offset"], total]))[0, 1]
+    assert float(correlation) == pytest.approx(-float(total.std()) / exact.offset_sd, abs=0.1)
+    independent = result.draws(corrected=False)
+    assert abs(torch.corrcoef(torch.stack([independent["offset"], independent["kappa"].mean(1)]))[0, 1]) < 0.1
 
 
 def test_quadrature_gives_the_reference_values(shared_data):
@@ -37,22 +49,25 @@ def test_quadrature_gives_the_reference_values(shared_data):
     assert quadrature.linear_response(y) == pytest.approx([6.0394, 0.1145, 1.119, 0.223], abs=6e-4)
 
 
-def test_hand_written_factors(corrected):
+def test_hand_written_factors(corrected, exact):
     result = tm.MCCAVITrainer(constrained_means.build_model(Y), seed=0).fit()
     assert result.converged
     assert_close(result, corrected, precision_sd=0.04)
     mean_field = quadrature.mean_field(Y.numpy())
     assert result.summary().loc["offset", "sd_mean_field"] == pytest.approx(mean_field.offset_sd, rel=0.02)
     assert result.elbo() == pytest.approx(quadrature.mean_field_elbo(Y.numpy()), abs=0.3)
+    assert_draws_are_exact(result, exact)
+    assert result.diagnose("offset").ok
 
 
-def test_plain_pyro(corrected):
+def test_plain_pyro(exact):
     model = tm.PyroModel(constrained_means.pyro_program, (Y,))
     assert model.blocks == [["offset"], ["precision"], ["psi", "kappa"]]
     assert model.factors["psi, kappa"].blanket.units == (100,)
     result = tm.MCCAVITrainer(model, seed=0).fit()
     assert result.converged
-    assert_close(result, corrected, precision_sd=0.08)
+    assert_close(result, exact, precision_sd=0.1, offset_sd=0.08)
+    assert_draws_are_exact(result, exact)
 
 
 def test_a_closed_form_factor_mixes_into_the_pyro_model():
@@ -61,7 +76,7 @@ def test_a_closed_form_factor_mixes_into_the_pyro_model():
     model = tm.PyroModel(
         constrained_means.pyro_program, (y,), factors=[written["offset"], written["precision"]]
     )
-    result, wanted = tm.MCCAVITrainer(model, seed=0).fit(), quadrature.linear_response(y.numpy())
+    result, wanted = tm.MCCAVITrainer(model, effort=0, seed=0).fit(), quadrature.linear_response(y.numpy())
     assert float(result.mean("offset")) == pytest.approx(wanted.offset, abs=0.02)
     assert float(result.mean("precision")) == pytest.approx(wanted.precision, rel=0.03)
     assert float(result.sd("offset")) == pytest.approx(wanted.offset_sd, rel=0.05)

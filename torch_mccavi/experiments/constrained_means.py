@@ -148,7 +148,7 @@ def _fit(method: str, y: Tensor, settings: Settings, seed: int, *, alone: bool) 
             callbacks=limit,
             seed=seed,
         ).fit()
-    return result, _means(result.draws())
+    return result, _means(result.draws(corrected=False))
 
 
 def _draw_fit(panel: Axes, y: Tensor, means: Tensor, truth: Tensor | None) -> None:

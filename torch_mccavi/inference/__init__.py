@@ -2,8 +2,8 @@
 
 from torch_mccavi.inference.automatic.model import LogDensityModel
 from torch_mccavi.inference.density.log_joint import LogJoint
-from torch_mccavi.inference.diagnostics import effective_sample_size, r_hat
 from torch_mccavi.inference.model import Model
+from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
 from torch_mccavi.inference.result import Result
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.trainers.bbvi import BBVITrainer

@@ -65,6 +65,13 @@ class Model(nn.Module):
     def prepare(self, generator: torch.Generator) -> None:
         """Called once before the first iteration, for a model that searches for its start."""
 
+    def adopt_layout(self, state: Statistics) -> None:
+        """Called before a checkpoint is loaded, for a model that chooses its own factors."""
+
+    def log_joint_of(self, draws: Statistics) -> LogJoint | None:
+        """The log joint under which `draws` were made."""
+        return self.log_joint
+
     def derived(self, draws: Statistics) -> Statistics:
         """Further quantities to report, as functions of draws of the variables."""
         return {} if self.log_joint is None else self.log_joint.derived(draws)
@@ -88,9 +95,10 @@ class Model(nn.Module):
 
     def elbo(self, expected: Statistics, draws: Statistics, generator: torch.Generator) -> float | None:
         """None without a log joint, or if some factor's entropy cannot be computed."""
-        if self.log_joint is None or any(name not in draws for name in self.log_joint.variables):
+        log_joint = self.log_joint_of(draws)
+        if log_joint is None or any(name not in draws for name in log_joint.variables):
             return None
-        total = float(self.log_joint.total({}, draws).mean())
+        total = float(log_joint.total({}, draws).mean())
         for _, factor in self.named_factors():
             if (entropy := factor.entropy(expected, draws, generator)) is None:
                 return None

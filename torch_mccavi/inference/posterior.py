@@ -1,18 +1,24 @@
 """What stands behind a result: chains of draws, or a fitted variational family. All of it is lazy."""
 
+import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import ClosedFormFactor, Statistics
 from torch_mccavi.factors.base import squared
-from torch_mccavi.inference.diagnostics import effective_sample_size, r_hat
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.diagnosis import ExactDraws
 from torch_mccavi.inference.linear_response import NoLinearResponse
+from torch_mccavi.inference.mixing import MAX_R_HAT, Mixing, judge_mixing
 from torch_mccavi.inference.model import Model
+from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
 
-_MAX_R_HAT = 1.05
+_AGREEING_MEAN, _AGREEING_SD = 0.25, 0.15  # In sds, and as a share, beyond Monte Carlo error.
 _DEFAULT_DRAWS = 2000
 
 
@@ -31,6 +37,15 @@ class PosteriorDraws:
     def pooled(self) -> dict[str, Tensor]:
         return {name: value.flatten(0, 1) for name, value in self.chains.items()}
 
+    @property
+    def names(self) -> list[str]:
+        """Of the variables and derived quantities."""
+        return list(self.chains)
+
+    @cached_property
+    def log_joint(self) -> LogJoint | None:
+        return None if self.model is None else self.model.log_joint_of(self.chains)
+
     def draws(self, count: int | None) -> dict[str, Tensor]:
         if count is None:
             return dict(self.pooled)
@@ -39,8 +54,18 @@ class PosteriorDraws:
             for name, value in self.pooled.items()
         }
 
-    def mean(self, name: str) -> Tensor:
+    def uncorrected_draws(self, count: int | None) -> dict[str, Tensor]:
+        return self.draws(count)
+
+    def uncorrected_mean(self, name: str) -> Tensor:
         return self.pooled[name].double().mean(0)
+
+    def reports_mean_of(self, name: str) -> bool:
+        """Whether `mean` improves on the trainer's own average."""
+        return False
+
+    def mean(self, name: str) -> Tensor:
+        return self.uncorrected_mean(name)
 
     def uncorrected_sd(self, name: str) -> Tensor:
         return self.pooled[name].double().std(0)
@@ -54,6 +79,15 @@ class PosteriorDraws:
 
     def elbo(self) -> float | None:
         return None
+
+    def diagnosis(self) -> tuple[list[str], list[str]]:
+        """Problems and notes."""
+        return [
+            "This family has not been compared with the exact joint; run MCCAVITrainer or MCMCTrainer"
+        ], []
+
+    def diagnostic_columns(self, name: str) -> Statistics:
+        return {}
 
     def _with_derived(self, chains: Statistics) -> Statistics:
         if self.model is None or not chains:
@@ -75,11 +109,17 @@ class ChainPosterior(PosteriorDraws):
     def columns(self, name: str) -> Statistics:
         return {"r_hat": r_hat(self.chains[name]), "ess": effective_sample_size(self.chains[name])}
 
+    diagnostic_columns = columns
+
+    def diagnosis(self) -> tuple[list[str], list[str]]:
+        mixing = judge_mixing(self.chains)
+        return [] if mixing.mixed else [f"{mixing.complaint()}; run them for longer"], []
+
     def mixed(self, batch_shape: torch.Size) -> Tensor:
         """Whether every R-hat of a problem is small. A constant has none, and is passed over."""
         each = [r_hat(value).reshape(*batch_shape, -1) for value in self._chains.values()]
         values = torch.cat(each, -1)
-        return ~(values > _MAX_R_HAT).any(-1) & values.isfinite().any(-1)
+        return ~(values > MAX_R_HAT).any(-1) & values.isfinite().any(-1)
 
 
 class VariationalPosterior(PosteriorDraws):
@@ -114,8 +154,8 @@ class VariationalPosterior(PosteriorDraws):
         return {"sd_mean_field": self.uncorrected_sd(name)}
 
 
-class MeanFieldPosterior(VariationalPosterior):
-    """The factors at the averaged statistics."""
+class _Factors(VariationalPosterior):
+    """The factors at the averaged statistics, with no correction."""
 
     def __init__(self, model: Model, expected: Statistics, seed: int, device: torch.device) -> None:
         super().__init__(model, seed, device)
@@ -124,8 +164,8 @@ class MeanFieldPosterior(VariationalPosterior):
     def _sample(self, count: int, generator: torch.Generator) -> Statistics:
         return self.fitted.sample(self.expected, count, generator)
 
-    def mean(self, name: str) -> Tensor:
-        return self.expected[name] if name in self.expected else super().mean(name)
+    def uncorrected_mean(self, name: str) -> Tensor:
+        return self.expected[name] if name in self.expected else super().uncorrected_mean(name)
 
     def uncorrected_sd(self, name: str) -> Tensor:
         for _, factor in self.fitted.named_factors():
@@ -142,7 +182,7 @@ class MeanFieldPosterior(VariationalPosterior):
         return super().uncorrected_sd(name)
 
     @cached_property
-    def _variance_ratios(self) -> Statistics:
+    def variance_ratios(self) -> Statistics:
         try:
             with torch.no_grad():
                 return self.fitted.linear_response(self.expected, self.pooled, self._generator(2))
@@ -150,9 +190,136 @@ class MeanFieldPosterior(VariationalPosterior):
             warnings.warn(f"No corrected sd, only the mean-field one: {reason}", stacklevel=2)
             return {}
 
-    def sd(self, name: str) -> Tensor:
-        return self.uncorrected_sd(name) * self._variance_ratios.get(name, torch.nan) ** 0.5
-
     def elbo(self) -> float | None:
         with torch.no_grad():
             return self.fitted.elbo(self.expected, self.pooled, self._generator(3))
+
+
+class MeanFieldPosterior(PosteriorDraws):
+    """MC-CAVI's means, sds by linear response, and draws from continuing the fit on the exact joint."""
+
+    def __init__(
+        self,
+        model: Model,
+        expected: Statistics,
+        seed: int,
+        device: torch.device,
+        continuation: Callable[..., ExactDraws],
+    ) -> None:
+        super().__init__(model)
+        self.factors, self.continuation = _Factors(model, expected, seed, device), continuation
+
+    @cached_property
+    def exact(self) -> ExactDraws:
+        try:
+            return self.continuation()
+        except ModelError as error:
+            reason = (
+                f"The draws and intervals are the mean-field ones, as the factors cannot run as MCMC: {error}"
+            )
+            return ExactDraws(self.factors.chains, Mixing(), [reason])
+
+    @cached_property
+    def chains(self) -> Statistics:
+        problems, _ = self.diagnosis()
+        for message in (*problems, *self.exact.cautions):
+            warnings.warn(message, stacklevel=2)
+        return self.exact.chains
+
+    @property
+    def names(self) -> list[str]:
+        return self.factors.names
+
+    def draws(self, count: int | None) -> dict[str, Tensor]:
+        available = min((len(value) for value in self.pooled.values()), default=1)
+        return super().draws(count or min(_DEFAULT_DRAWS, available))
+
+    def uncorrected_draws(self, count: int | None) -> dict[str, Tensor]:
+        return self.factors.draws(count)
+
+    def uncorrected_mean(self, name: str) -> Tensor:
+        return self.factors.mean(name)
+
+    def uncorrected_sd(self, name: str) -> Tensor:
+        return self.factors.uncorrected_sd(name)
+
+    def sd(self, name: str) -> Tensor:
+        return self.uncorrected_sd(name) * self.factors.variance_ratios.get(name, torch.nan) ** 0.5
+
+    def columns(self, name: str) -> Statistics:
+        return self.factors.columns(name)
+
+    def elbo(self) -> float | None:
+        return self.factors.elbo()
+
+    def _exact_moments(self, name: str) -> tuple[Tensor, Tensor]:
+        sd, mean = torch.std_mean(self.exact.chains[name].double(), (0, 1))
+        return mean, sd
+
+    def _disagreeing(self, mean: Callable[[str], Tensor], sd: Callable[[str], Tensor]) -> list[str]:
+        """The variables whose moments differ from those of the exact joint."""
+        noise, found = 3 / math.sqrt(self.exact.mixing.ess), []
+        for name in self.exact.chains:
+            exact_mean, exact_sd = self._exact_moments(name)
+            off = (mean(name) - exact_mean).abs() > (_AGREEING_MEAN + noise) * exact_sd
+            off |= (sd(name) - exact_sd).abs() > (_AGREEING_SD + noise) * exact_sd
+            if (off & (exact_sd > 1e-12 * exact_mean.abs())).any():
+                found.append(name)
+        return found
+
+    def diagnosis(self) -> tuple[list[str], list[str]]:
+        problems = list(self.exact.problems)
+        if not problems and (names := self._disagreeing(self.mean, self.sd)):
+            problems.append(
+                f"The mean or sd of {', '.join(names)} differs from that of the exact joint; "
+                "use `draws()`, or put strongly dependent variables in one factor"
+            )
+        return problems, list(self.exact.cautions)
+
+    def diagnostic_columns(self, name: str) -> Statistics:
+        chains = self.exact.chains[name]
+        mean, sd = self._exact_moments(name)
+        return {
+            "mean_exact": mean,
+            "sd_exact": sd,
+            "mean_mean_field": self.uncorrected_mean(name),
+            "sd_mean_field": self.uncorrected_sd(name),
+            "r_hat": r_hat(chains),
+            "ess": effective_sample_size(chains),
+        }
+
+
+class ContinuedPosterior(MeanFieldPosterior):
+    """All from the exact joint. The mean-field answer remains as the uncorrected one."""
+
+    def __init__(self, mean_field: MeanFieldPosterior, exact: ExactDraws, *, settled: bool) -> None:
+        PosteriorDraws.__init__(self, mean_field.model)
+        self.factors, self.exact, self.chains, self._settled = (
+            mean_field.factors,
+            exact,
+            exact.chains,
+            settled,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.chains)
+
+    def reports_mean_of(self, name: str) -> bool:
+        return name in self.chains
+
+    def mean(self, name: str) -> Tensor:
+        return self._exact_moments(name)[0]
+
+    def sd(self, name: str) -> Tensor:
+        return self._exact_moments(name)[1] if name in self.chains else super().sd(name)
+
+    def diagnosis(self) -> tuple[list[str], list[str]]:
+        notes = list(self.exact.cautions)
+        if not self._settled:
+            notes.append("The mean-field iterations were cut short, so their own figures are rough")
+        if names := self._disagreeing(self.uncorrected_mean, self.uncorrected_sd):
+            notes.append(
+                f"The mean-field answer is off for {', '.join(names)}; that of the exact joint is reported"
+            )
+        return list(self.exact.problems), notes

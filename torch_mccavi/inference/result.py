@@ -1,16 +1,19 @@
 """The one result type of MC-CAVI, BBVI, MCMC and NUTS."""
 
-import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mccavi.errors import InputError, MCCAVIError
+from torch_mccavi.errors import InputError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.diagnosis import Diagnosis
+from torch_mccavi.inference.export import to_inference_data
+from torch_mccavi.inference.mixing import element_labels
 from torch_mccavi.inference.posterior import ChainPosterior, PosteriorDraws
 
 if TYPE_CHECKING:
@@ -18,18 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def element_labels(name: str, shape: Sequence[int]) -> list[str]:
-    """`name`, or `name[0]`, `name[1]` and so on, in the order of `flatten`."""
-    if not shape:
-        return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in itertools.product(*map(range, shape))]
-
-
 class Result:
     """A finished fit. Draws, corrected standard deviations and the ELBO are computed on first use.
 
     Attributes:
-        statistics: The average of every statistic after burn-in.
+        statistics: The average of every statistic after burn-in, with no correction.
         traces: The history of the traced statistics, iterations first, burn-in included. MCMC and
             NUTS have chains as the second dimension.
         converged: A boolean tensor of the model's batch shape.
@@ -64,53 +60,79 @@ class Result:
         return f"Result(method={self.method!r}, iterations={self.iterations}, converged={converged})"
 
     def _known(self, name: str) -> str:
-        if name not in self.statistics and name not in self._posterior.pooled:
-            raise InputError(f"The result has no '{name}'; it has {', '.join(self._posterior.pooled)}")
+        if name not in self.statistics and name not in self._posterior.names:
+            raise InputError(f"The result has no '{name}'; it has {', '.join(self._posterior.names)}")
         return name
 
-    def mean(self, name: str) -> Tensor:
-        return self.statistics[name] if name in self.statistics else self._posterior.mean(self._known(name))
+    def mean(self, name: str, *, corrected: bool = True) -> Tensor:
+        """The posterior mean. If not `corrected`, MC-CAVI's is that of the mean-field family."""
+        if corrected and self._posterior.reports_mean_of(name):
+            return self._posterior.mean(name)
+        if name in self.statistics:
+            return self.statistics[name]
+        return self._posterior.uncorrected_mean(self._known(name))
 
     def sd(self, name: str, *, corrected: bool = True) -> Tensor:
-        """The posterior standard deviation. MC-CAVI's is corrected by linear response unless told not to."""
+        """The posterior sd. If not `corrected`, MC-CAVI's is that of the mean-field family."""
         self._known(name)
         return self._posterior.sd(name) if corrected else self._posterior.uncorrected_sd(name)
 
-    def draws(self, count: int | None = None) -> dict[str, Tensor]:
-        """Draws of each variable, of shape (count, ...). A variational fit's have its mean-field spread."""
+    def draws(self, count: int | None = None, *, corrected: bool = True) -> dict[str, Tensor]:
+        """Joint draws of each variable, of shape (count, ...).
+
+        MC-CAVI's are from the exact joint, or if not `corrected` from the mean-field family.
+        """
         if count is not None:
             require_at_least(1, count=count)
-        return self._posterior.draws(count)
+        return self._posterior.draws(count) if corrected else self._posterior.uncorrected_draws(count)
 
     def elbo(self) -> float | None:
         """A Monte Carlo estimate of the evidence lower bound, or None where there is none."""
         return self._posterior.elbo()
 
-    def summary(self, variables: Sequence[str] | None = None) -> "pd.DataFrame":
+    def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """A row for each element: mean, sd and a central 95% interval, then the method's diagnostics."""
-        import pandas as pd
+
+        def columns(name: str) -> Statistics:
+            moments = {"mean": self.mean(name), "sd": self.sd(name)}
+            if name not in self._posterior.pooled:
+                raise InputError(f"There are no draws of '{name}'; read it with mean() or in `statistics`")
+            lower, upper = _interval(self._posterior.pooled[name])
+            return {**moments, "lower": lower, "upper": upper, **self._posterior.columns(name)}
 
         if not self.converged.all():
-            warnings.warn(f"The {self.method} fit has not converged; look at its traces", stacklevel=2)
+            warnings.warn(
+                f"The {self.method} fit has not converged; see diagnose() and its traces", stacklevel=2
+            )
+        return self._table(variables, columns)
+
+    def diagnose(self, variables: str | Sequence[str] | None = None) -> Diagnosis:
+        """Check the answer against chains on the exact joint, and say what is wrong and what to try."""
+
+        def columns(name: str) -> Statistics:
+            return {"mean": self.mean(name), "sd": self.sd(name), **self._posterior.diagnostic_columns(name)}
+
+        table = self._table(variables, columns)
+        problems, notes = self._posterior.diagnosis()
+        if not problems and not self.converged.all():
+            problems.append("The fit stopped before it had converged; allow it more iterations or time")
+        return Diagnosis(table, tuple(problems), tuple(notes))
+
+    def _table(
+        self, variables: str | Sequence[str] | None, columns: Callable[[str], Statistics]
+    ) -> "pd.DataFrame":
+        import pandas as pd
+
         tables = []
-        for name in variables or self._posterior.pooled:
-            mean, sd = self.mean(name), self.sd(name)
-            stretch = (sd / self.sd(name, corrected=False)).nan_to_num(1.0)
-            lower, upper = _interval(self._posterior.pooled[name], mean, stretch)
-            columns = {
-                "mean": mean,
-                "sd": sd,
-                "lower": lower,
-                "upper": upper,
-                **self._posterior.columns(name),
-            }
+        for name in _as_names(variables) or self._posterior.names:
+            found = columns(name)
             tables.append(
                 pd.DataFrame(
                     {
                         label: column.detach().double().flatten().cpu().numpy()
-                        for label, column in columns.items()
+                        for label, column in found.items()
                     },
-                    index=pd.Index(element_labels(name, mean.shape), name="parameter"),
+                    index=pd.Index(element_labels(name, found["mean"].shape), name="parameter"),
                 )
             )
         if not tables:
@@ -119,41 +141,38 @@ class Result:
             )
         return pd.concat(tables)
 
-    def plot_traces(self, variables: Sequence[str] | None = None) -> "Figure":
+    def plot_traces(self, variables: str | Sequence[str] | None = None) -> "Figure":
         """A panel for each traced statistic, with burn-in shaded."""
         from torch_mccavi.inference.plots import plot_traces
 
-        if unknown := [name for name in variables or () if name not in self.traces]:
+        variables = _as_names(variables)
+        if unknown := [name for name in variables if name not in self.traces]:
             raise InputError(f"'{unknown[0]}' was not traced; the traces are {', '.join(self.traces)}")
         traces = {name: self.traces[name] for name in variables or self.traces}
         if not isinstance(self._posterior, ChainPosterior):
             traces = {name: trace.unsqueeze(1) for name, trace in traces.items()}
         return plot_traces(traces, burn_in=self.burn_in, title=self.method)
 
-    def to_arviz(self) -> Any:
-        """The draws as `arviz.InferenceData`; a variational fit gives one chain."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise MCCAVIError("ArviZ is not installed; run: pip install 'torch-mccavi[arviz]'") from error
-        data = arviz.from_dict(
-            posterior={name: x.cpu().numpy() for name, x in self._posterior.chains.items()}
-        )
-        data.posterior.attrs.update(inference_library="torch_mccavi", method=self.method)
-        return data
+    def to_arviz(self, *, log_likelihood: str | Sequence[str] | None = None) -> Any:
+        """The draws as `arviz.InferenceData`. A variational fit gives one chain.
+
+        `log_likelihood` names the terms to export pointwise; by default a Pyro model's observed sites.
+        """
+        posterior = self._posterior
+        chains = posterior.chains
+        if not isinstance(posterior, ChainPosterior):
+            chains = {name: value.unsqueeze(0) for name, value in posterior.draws(None).items()}
+        terms = None if log_likelihood is None else _as_names(log_likelihood)
+        return to_inference_data(chains, posterior.log_joint, terms, self.method)
 
 
-def _interval(draws: Tensor, mean: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
-    """Quantiles of the draws, moved away from the mean by `stretch`.
+def _as_names(variables: str | Sequence[str] | None) -> list[str]:
+    return [variables] if isinstance(variables, str) else list(variables or ())
 
-    Quantities that keep one sign are stretched on the log scale, and those within (0, 1) on the
-    logit scale, so that they stay there.
-    """
-    ordered = draws.double().sort(0).values
-    ends = ordered[[round(share * (len(ordered) - 1)) for share in (0.025, 0.975)]]
-    mean, least, most = mean.double(), ordered[0], ordered[-1]
-    stretched = mean + stretch * (ends - mean)
-    stretched = torch.where(least * most > 0, mean * (ends / mean) ** stretch, stretched)
-    on_logit_scale = (mean.logit() + stretch * (ends.logit() - mean.logit())).sigmoid()
-    lower, upper = torch.where((least > 0) & (most < 1), on_logit_scale, stretched)
+
+def _interval(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Quantiles of the draws themselves, so that no bound of any support is crossed."""
+    ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
+    ends = np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
+    lower, upper = torch.from_numpy(ends)
     return lower, upper

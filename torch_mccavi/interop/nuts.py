@@ -127,8 +127,11 @@ class NUTSTrainer:
             name: torch.stack([torch.stack([values[name] for values in chains]) for chains in visited])
             for name in visited[0][0]
         }
+        if self.transform is None:
+            self.log_joint.validate({name: trace[self.iteration // 2 :, 0] for name, trace in traces.items()})
         burn_in = self.burn_in if self.iteration > self.burn_in else self.iteration // 2
         posterior = ChainPosterior(None, {name: x[burn_in:].transpose(0, 1) for name, x in traces.items()})
+        posterior.log_joint = self.log_joint if self.transform is None else None
         return Result(
             method=self.method,
             posterior=posterior,

@@ -23,6 +23,13 @@ def pair():
         pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(centre, 1.0)), 1.0), obs=Y[:2])
 
 
+def causes():
+    """Its indicators now share a block, and its parameter is now learned."""
+    first, second = (pyro.sample(name, dist.Bernoulli(0.5)) for name in ("first", "second"))
+    shift = pyro.param("released_shift", torch.tensor(0.0))
+    pyro.sample("y", dist.Normal(shift + first + 2 * second, 0.5).expand([4]).to_event(1), obs=Y - 5)
+
+
 TRAINERS = {
     "mccavi": lambda **options: tm.MCCAVITrainer(BY_HAND, burn_in=8, **options),
     "mcmc": lambda **options: tm.MCMCTrainer(BY_HAND, burn_in=8, draws=300, **options),
@@ -30,6 +37,7 @@ TRAINERS = {
         BY_HAND, constrained_means.bbvi_family(Y), max_iterations=200, **options
     ),
     "pyro": lambda **options: tm.MCCAVITrainer(tm.PyroModel(pair), burn_in=8, **options),
+    "discrete": lambda **options: tm.MCCAVITrainer(tm.PyroModel(causes), burn_in=8, **options),
 }
 
 
@@ -44,5 +52,9 @@ def test_a_format_1_checkpoint_opens_whole_and_carries_on(name):
     result = trainer.fit()
     if name == "pyro":
         assert float(result.mean("centre")) == pytest.approx(float(Y[:2].sum()) / 4, abs=0.1)
+    elif name == "discrete":
+        assert trainer.model.blocks == [["first"], ["second"]]
+        fitted = result.mean("released_shift") + result.mean("first") + 2 * result.mean("second")
+        assert float(fitted) == pytest.approx(float(Y.mean()) - 5, abs=0.1)
     else:
         assert float(result.mean("offset")) == pytest.approx(quadrature.posterior(Y.numpy()).offset, abs=0.3)

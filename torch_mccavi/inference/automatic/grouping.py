@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.errors import ModelError
-from torch_mccavi.inference.automatic.block import spanning_constraint
+from torch_mccavi.inference.automatic.conditional import spanning_constraint
+from torch_mccavi.inference.density.enumeration import Enumeration
 from torch_mccavi.inference.density.log_joint import LogJoint, Variable, support_limits
 from torch_mccavi.inference.density.start import GaussianStart, curvature
 from torch_mccavi.inference.density.structure import Structure
@@ -36,6 +37,13 @@ def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> lis
             blocks.remove(second)
             first.extend(second)
     return blocks
+
+
+def merge_enumerated(enumerations: Sequence[Enumeration], blocks: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Join discrete variables that depend on each other, where their joint factor can be tabulated."""
+    joined = {name for each in enumerations for name in each.variables}
+    others = [list(block) for block in blocks if not joined.intersection(block)]
+    return others + [list(each.variables) for each in enumerations]
 
 
 def merge_coupled(

@@ -9,12 +9,21 @@ from torch import Tensor
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, Statistics
 from torch_mccavi.inference.arguments import require_at_least
-from torch_mccavi.inference.automatic.block import Block, Particles, spanning_constraint
-from torch_mccavi.inference.automatic.grouping import group_variables, merge_coupled, merge_funnels
+from torch_mccavi.inference.automatic.block import Block, Particles, particles_of
+from torch_mccavi.inference.automatic.conditional import Conditional, spanning_constraint
+from torch_mccavi.inference.automatic.grouping import (
+    group_variables,
+    merge_coupled,
+    merge_enumerated,
+    merge_funnels,
+)
+from torch_mccavi.inference.automatic.point_estimate import PointEstimate
+from torch_mccavi.inference.density.enumeration import enumerations
 from torch_mccavi.inference.density.log_joint import LogJoint, Support
 from torch_mccavi.inference.density.start import GaussianStart, curvature, find_start
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.transport import variance_ratios
+from torch_mccavi.inference.exact.moves.gibbs import integer_kernel
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.kernels import (
@@ -22,14 +31,17 @@ from torch_mccavi.kernels import (
     AdaptiveMetropolis,
     Cycle,
     IndependenceMetropolis,
-    IntegerMetropolis,
     Kernel,
 )
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import VectorKernel, normal_like, pack, unpack
 
-_ELEMENTS_AN_EVALUATION = 120_000
-_WANTED_DRAWS = 3000
+_ELEMENTS_AN_EVALUATION = 30_000
+_SECONDS_AN_EVALUATION = 1e-3
+_LEAST_PARTICLES, _USUAL_PARTICLES, _MOST_PARTICLES = 8, 32, 96
+_LARGE_TERM = 10_000  # Elements.
+_WANTED_DRAWS = 1000
+_SWEEPING_SECONDS = 0.2  # Nominal. Beyond this, work is better spent on the exact joint.
 _MAX_METROPOLIS_SIZE = 4
 
 
@@ -50,41 +62,108 @@ class AutomaticModel(Model):
     ) -> None:
         if blocks is not None and any(isinstance(block, str) for block in blocks):
             raise ModelError("`blocks` is a list of lists of names, as in blocks=[['a', 'b'], ['c']]")
-        particles, partners = _population(log_joint, particles, partners)
+        super().__init__({}, log_joint=log_joint)
+        self.learned = [name for name, variable in log_joint.variables.items() if variable.learned]
+        """The parameters, which get point estimates."""
+        self._written, self._kernels = tuple(factors), dict(kernels or {})
         with torch.no_grad():
-            structure = Structure(log_joint)
-            groups = _sampled_groups(structure, blocks or (), factors)
-            start = find_start(log_joint)
-            if blocks is None:
-                groups = merge_funnels(log_joint, start, merge_coupled(log_joint, start, groups))
-            order = list(log_joint.variables)
-            groups = sorted(
-                (sorted(group, key=order.index) for group in groups), key=lambda g: order.index(g[0])
-            )
-            kernels = dict(kernels or {})
-            if unknown := [name for name in kernels if not any(name in group for group in groups)]:
-                raise ModelError(f"`kernels` names '{unknown[0]}', which is in no sampled block")
-            built: dict[str, Factor] = {}
-            for group in groups:
-                chosen = next((copy.deepcopy(kernels[name]) for name in group if name in kernels), None)
-                kernel = _default_kernel(structure, group) if chosen is None else chosen
-                built[factor_label(group)] = Block(
-                    structure, group, particles=particles, partners=partners, kernel=kernel
+            particles, self._partners = _population(log_joint, particles, partners)
+            self.structure = Structure(log_joint)
+            if unread := [name for name, terms in self.structure.terms.items() if not terms]:
+                raise ModelError(
+                    f"No term of the log-density depends on '{unread[0]}', so it has no posterior"
                 )
-        for factor in factors:
-            built[factor_label(factor.variables)] = factor
-            built[f"{factor_label(factor.variables)} (particles)"] = Particles(factor, particles)
-        super().__init__(built, log_joint=log_joint)
-        self.blocks = groups + [list(factor.variables) for factor in factors]
-        """The variables of each factor."""
+            groups = _sampled_groups(self.structure, blocks or (), factors)
+            groups = [group for group in groups if group[0] not in self.learned]
+            self._start = find_start(log_joint)
+            alone = [group[0] for group in groups if len(group) == 1]
+            if blocks is None:
+                groups = merge_enumerated(enumerations(self.structure, alone), groups)
+                groups = merge_funnels(log_joint, self._start, merge_coupled(log_joint, self._start, groups))
+            if unknown := [name for name in self._kernels if not any(name in group for group in groups)]:
+                raise ModelError(f"`kernels` names '{unknown[0]}', which is in no sampled block")
+            self._build(groups, particles)
         # Standard deviations need more draws than the means that the rule watches.
         self.stopping = StoppingRule(min_iterations=max(20, min(150, _WANTED_DRAWS // particles)))
-        self._structure, self._start = structure, start
+
+    def _build(self, groups: Sequence[Sequence[str]], particles: int) -> None:
+        order = list(self.structure.log_joint.variables)
+        ordered = sorted(
+            (sorted(group, key=order.index) for group in groups), key=lambda g: order.index(g[0])
+        )
+        built: dict[str, Factor] = {}
+        for group in ordered:
+            conditional = Conditional(self.structure, group, self._partners)
+            kernel = next(
+                (copy.deepcopy(self._kernels[name]) for name in group if name in self._kernels), None
+            )
+            if kernel is None:
+                kernel = _default_kernel(self.structure, group)
+                conditional.find_closed_form(self._start)
+            built[factor_label(group)] = Block(conditional, particles=particles, kernel=kernel)
+        for factor in self._written:
+            built[factor_label(factor.variables)] = factor
+            built[f"{factor_label(factor.variables)} (particles)"] = Particles(factor, particles)
+        if self.learned:
+            conditional = Conditional(self.structure, self.learned, self._partners)
+            built[factor_label(self.learned)] = PointEstimate(conditional, self._start, particles)
+        self.factors = torch.nn.ModuleDict(built)
+        self.blocks = ordered + [list(factor.variables) for factor in self._written]
+        """The variables of each factor."""
+
+    def _blocks(self) -> list[Block]:
+        return [factor for _, factor in self.named_factors() if isinstance(factor, Block)]
+
+    def adopt_layout(self, state: Statistics) -> None:
+        """Take the blocks and the number of particles from a checkpoint, which may have other defaults."""
+        blocks = self._blocks()
+        names = {name.replace(".", "/"): name for block in blocks for name in block.variables}
+        groups: dict[str, list[str]] = {}
+        for key, value in state.items():
+            label, _, stored = key.partition(".chain.at_")
+            if stored in names:
+                groups.setdefault(label, []).append(names[stored])
+                particles = len(value)
+        if not groups or sum(map(len, groups.values())) != len(names):
+            return
+        same = sorted(map(sorted, groups.values())) == sorted(sorted(block.variables) for block in blocks)
+        if not same or particles != len(blocks[0].state[blocks[0].variables[0]]):
+            with torch.no_grad():
+                self._build(list(groups.values()), particles)
+
+    def statistics_of_parameters(self) -> Statistics:
+        """Those that a checkpoint lacks if its release held the parameters."""
+        estimates = [factor for _, factor in self.named_factors() if isinstance(factor, PointEstimate)]
+        return estimates[0].initial_statistics() if estimates else {}
+
+    @property
+    def has_swept_enough(self) -> bool:
+        return (
+            sum(float(block.work) for block in self._blocks() if block.work is not None) > _SWEEPING_SECONDS
+        )
+
+    def particles(self, statistics: Statistics) -> Statistics:
+        """Unconstrained values of every variable, from which chains on the exact joint can start."""
+        joint = self.structure.log_joint
+        values = {name: statistics[particles_of(name)] for name in joint.variables}
+        joint.validate(values)
+        state = {name: value for block in self._blocks() for name, value in block.state.items()}
+        return state if len(state) == len(values) else joint.unconstrain(values) | state
+
+    def derived(self, draws: Statistics) -> Statistics:
+        joint = self.structure.log_joint
+        if any(name not in draws for name in joint.variables):
+            return super().derived(draws)
+        joint.validate(draws)
+        return joint.derived(draws)
+
+    def log_joint_of(self, draws: Statistics) -> LogJoint | None:
+        learned = all(name in draws for name in self.learned)
+        return self.structure.log_joint if learned else self.log_joint
 
     def prepare(self, generator: torch.Generator) -> None:
         """Scatter the chains over the rough Gaussian fit, as far as the constraints allow."""
-        joint = self._structure.log_joint
-        blocks = [factor for _, factor in self.named_factors() if isinstance(factor, Block)]
+        joint, blocks = self.structure.log_joint, self._blocks()
         if not blocks:
             return
         state = {name: value for block in blocks for name, value in block.state.items()}
@@ -107,12 +186,12 @@ class AutomaticModel(Model):
     def linear_response(
         self, expected: Statistics, draws: Statistics, generator: torch.Generator
     ) -> Statistics:
-        return variance_ratios(self._structure, self.blocks, draws)
+        return variance_ratios(self.structure, self.blocks, draws)
 
 
 def _shape_by_curvature(block: Block, start: GaussianStart, generator: torch.Generator) -> Statistics:
     """Give a small joint block its correlations from the outset; chains are slow to find a narrow ridge."""
-    joint, names = block.structure.log_joint, block.variables
+    joint, names = block.log_joint, block.variables
     size = sum(start.loc[name].numel() for name in names)
     smooth = start.fitted and not any(joint.variables[name].discrete for name in names)
     if block.blanket.units or not smooth or not 1 < size <= MAX_DENSE:
@@ -132,8 +211,11 @@ def _shape_by_curvature(block: Block, start: GaussianStart, generator: torch.Gen
 def _population(log_joint: LogJoint, particles: int | None, partners: int | None) -> tuple[int, int]:
     """As many as keep an evaluation's arithmetic comparable to its fixed cost in Python."""
     if log_joint.vectorized:
-        pairs = _ELEMENTS_AN_EVALUATION // max(term.numel() for term in log_joint.at_start.terms.values())
-        particles = min(max(pairs // 8, 16), 96) if particles is None else particles
+        largest = max(term.numel() for term in log_joint.at_start.terms.values())
+        fixed, each = log_joint.cost(0), max(log_joint.cost(1) - log_joint.cost(0), 1e-9)
+        pairs = min(_ELEMENTS_AN_EVALUATION // largest, int((_SECONDS_AN_EVALUATION + fixed / 8) / each))
+        least = _LEAST_PARTICLES if largest > _LARGE_TERM else _USUAL_PARTICLES
+        particles = min(max(pairs // 16, least), _MOST_PARTICLES) if particles is None else particles
     else:
         pairs, particles = 0, 6 if particles is None else particles
     require_at_least(2, particles=particles)
@@ -180,13 +262,7 @@ def _default_kernel(structure: Structure, group: Sequence[str]) -> Kernel:
         else:
             # The random walk keeps moving at a hard edge, where trajectories are rejected.
             kernels += [HMC(*continuous, scale=0.1), AdaptiveMetropolis(*continuous, scale=0.1)]
-    for name in group:
-        if joint.variables[name].discrete:
-            limits = joint.at_start.limits[name]
-            fixed = all(tied != name for _, tied in structure.ties)
-            kernels.append(
-                IntegerMetropolis(name, *((float(limits.min()), float(limits.max())) if fixed else ()))
-            )
+    kernels += [integer_kernel(structure, name) for name in group if joint.variables[name].discrete]
     return Cycle(*kernels)
 
 
@@ -198,7 +274,7 @@ class LogDensityModel(AutomaticModel):
             support ties it to one. If None, strongly dependent small blocks are joined as well.
         factors: Hand-written factors, which take over their variables.
         kernels: For a variable, the kernel of its block. It works in unconstrained space.
-        particles: Chains of each block; by default 96, and fewer for large data.
+        particles: Chains of each block; by default 96, and fewer for more data.
         partners: How many of the other blocks' particles each chain averages over; by default 4 to 32.
     """
 
@@ -215,6 +291,7 @@ class LogDensityModel(AutomaticModel):
         partners: int | None = None,
     ) -> None:
         log_joint = LogJoint(log_density, initial, supports)
+        log_joint.automatic = True
         super().__init__(
             log_joint, blocks=blocks, factors=factors, kernels=kernels, particles=particles, partners=partners
         )

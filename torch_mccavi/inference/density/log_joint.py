@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -12,16 +12,23 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 from torch.distributions.constraints import Constraint
 
-from torch_mccavi.errors import ModelError
+from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import as_float_tensor
 from torch_mccavi.inference.density.batching import LenientBatching
+from torch_mccavi.inference.density.penalties import find_penalties
+from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
+from torch_mccavi.inference.tracing.compiled import Compiled
 
 Support = Constraint | Callable[[Statistics], Constraint]
 Supplier = Callable[[str, Callable[[], Constraint]], Tensor]
 """Gives a variable's value, given a way to look up its support."""
 
 _CHUNK_ELEMENTS = 1_000_000
+_PENALTY_PROBES = 12
+_TRACE_PROBES = (0.3, 1.0)  # How far from the start a recording is compared with the model itself.
+_TRACE_TOLERANCE = 1e-3  # Allows for a model in single precision.
+_SECONDS_A_TERM, _SECONDS_AN_ELEMENT = 3e-4, 2e-8  # Nominal costs of a model that is not recorded.
 
 
 class Variable(NamedTuple):
@@ -31,23 +38,21 @@ class Variable(NamedTuple):
     """At the start; it may depend on other variables."""
     start: Tensor
     """Unconstrained, in float64."""
+    learned: bool = False
+    """Whether it is a parameter, which has no prior and gets a point estimate."""
 
     @property
     def discrete(self) -> bool:
         return self.support.is_discrete
 
 
-class Evaluation(NamedTuple):
-    values: dict[str, Tensor]
-    """The variables and derived quantities."""
-    terms: dict[str, Tensor]
-    """Their elements add up to the log-density, with the Jacobian of each unconstrained variable."""
-    limits: dict[str, Tensor]
-    """The lower and upper bound of each discrete variable."""
+class Run(NamedTuple):
+    """What running a model gives, besides the values of its variables."""
 
-
-def jacobian_term(variable: str) -> str:
-    return f"{variable} (change of variable)"
+    terms: Statistics
+    derived: Statistics
+    priors: Mapping[str, Callable[[], tuple[Tensor, Tensor]]]
+    """Gives the location and scale of a variable's prior in unconstrained space, where it has them."""
 
 
 @contextmanager
@@ -103,8 +108,14 @@ class LogJoint:
     in `initial` to one. Without one a variable is real.
     """
 
+    automatic = False
+    """Whether factors are built from it. Only then is it recorded, and searched for penalties."""
     lenient = False
     """Whether the model runs under `LenientBatching`, which hides what depends on what."""
+    penalties: Mapping[str, float] = {}
+    """The level at which a term stands for -inf."""
+    enumerated: Collection[str] = ()
+    """The discrete variables that the model asks to have summed out."""
 
     def __init__(
         self,
@@ -125,6 +136,9 @@ class LogJoint:
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It never changes, and may close over large data.
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "traced"}
+
     def has_initial(self, name: str) -> bool:
         return name in self._initial
 
@@ -142,13 +156,13 @@ class LogJoint:
                 f"The support of '{name}' reads {error}, which must come before it in `initial`"
             ) from None
 
-    def _run(self, supply: Supplier, wanted: Collection[str] | None) -> tuple[Statistics, Statistics]:
-        """Return the terms (at least those `wanted`) and the derived quantities."""
+    def _run(self, supply: Supplier, wanted: Collection[str] | None) -> Run:
+        """The terms are at least those `wanted`."""
         values: dict[str, Tensor] = {}
         for name in self._initial:
             values[name] = supply(name, partial(self._support, name, values))
         if wanted is not None and not wanted:
-            return {}, {}
+            return Run({}, {}, {})
         terms = self._log_density(values)
         terms = terms if isinstance(terms, Mapping) else {"log_density": terms}
         for name, term in terms.items():
@@ -156,7 +170,7 @@ class LogJoint:
                 raise ModelError(
                     f"The log-density must return tensors, but '{name}' is a {type(term).__name__}"
                 )
-        return terms, {}
+        return Run(terms, {}, {})
 
     def _find_variables(self) -> dict[str, Variable]:
         found = {}
@@ -164,7 +178,28 @@ class LogJoint:
             support = self._support(name, self._initial)
             value = value if support.is_discrete else as_float_tensor(value)
             found[name] = self._variable(name, value, support)
+        if self.automatic:
+            self._find_penalties(found, None)
         return found
+
+    def _scattered(self, variables: Mapping[str, Variable], size: float, seed: int) -> dict[str, Tensor]:
+        """An unconstrained point about `size` from the start."""
+        found = {}
+        generator = torch.Generator().manual_seed(seed)
+        for name, variable in variables.items():
+            noise = size * torch.randn(variable.start.shape, generator=generator).to(variable.start)
+            found[name] = variable.start + ((noise / size).round() if variable.discrete else noise)
+        return found
+
+    def _find_penalties(self, variables: Mapping[str, Variable], among: Collection[str] | None) -> None:
+        probes = []
+        for seed in range(_PENALTY_PROBES):
+            # Whatever is wrong with the model is reported later, at its start.
+            with suppress(RuntimeError, KeyError, IndexError, ValueError):
+                probes.append(
+                    self._evaluate(variables, self._scattered(variables, 2.0, seed), {}, among).terms
+                )
+        self.penalties = find_penalties(probes)
 
     @staticmethod
     def _variable(name: str, value: Tensor, support: Constraint) -> Variable:
@@ -209,7 +244,7 @@ class LogJoint:
     @cached_property
     def at_start(self) -> Evaluation:
         with torch.no_grad():
-            return self.evaluate_one(self.start, {})
+            return self._evaluate(self.variables, self.start, {}, None)
 
     @cached_property
     def size(self) -> int:
@@ -220,12 +255,74 @@ class LogJoint:
     def resolution(self) -> float:
         """Relative differences below this may be rounding."""
         dtypes = [variable.dtype for variable in self.variables.values() if not variable.discrete]
-        return 1e-10 if dtypes and all(dtype == torch.float64 for dtype in dtypes) else 1e-5
+        double = dtypes and all(dtype == torch.float64 for dtype in dtypes)
+        return 1e-10 if double or self.traced else 1e-5
+
+    @cached_property
+    def traced(self) -> TracedModel | None:
+        """The model as a graph, unless it branches on a value or the graph fails to reproduce it."""
+        if not self.automatic:
+            return None
+        lenient, self.lenient = self.lenient, False
+        try:
+            for writes_through_views in (False, True):
+                with suppress(Exception):  # The model can still be run as it is, whatever went wrong.
+                    traced = TracedModel(
+                        lambda free, mark: self._evaluate(self.variables, free, {}, None, mark),
+                        self.start,
+                        writes_through_views=writes_through_views,
+                    )
+                    if self._is_reproduced_by(traced):
+                        return traced
+            return None
+        finally:
+            self.lenient = lenient
+
+    @torch.no_grad()
+    def _is_reproduced_by(self, traced: TracedModel) -> bool:
+        points = [self._scattered(self.variables, size, seed) for seed, size in enumerate(_TRACE_PROBES)]
+        rows = {name: torch.stack([point[name] for point in points]) for name in self.variables}
+        replayed = torch.vmap(lambda free: traced.evaluate(free, {}, None))(rows)
+        for index, point in enumerate(points):
+            try:
+                run = self._evaluate(self.variables, point, {}, None)
+            except torch.linalg.LinAlgError:
+                continue
+            for wanted, found in ((run.terms, replayed.terms), (run.values, replayed.values)):
+                for name, value in wanted.items():
+                    gap = (found[name][index].double() - value.double()).abs()
+                    if (
+                        (gap > _TRACE_TOLERANCE * (1 + value.double().abs()))
+                        .logical_and(value.isfinite())
+                        .any()
+                    ):
+                        return False
+        return True
+
+    def cost(self, rows: int) -> float:
+        """Nominal seconds for evaluating the whole model at so many points."""
+        if self.traced:
+            fixed, each = self.traced.seconds
+        else:
+            fixed, each = _SECONDS_A_TERM * len(self.at_start.terms), _SECONDS_AN_ELEMENT * self.size
+        return fixed + rows * each if self.vectorized else rows * (fixed + each)
+
+    def compile(self, function: Callable[[Statistics], Statistics], *, evaluations: float = 1) -> Compiled:
+        """For a function that is called often, and evaluates the model so many times for each row."""
+        return Compiled(function, traceable=self.traced is not None, cost=partial(self._cost_of, evaluations))
+
+    def _cost_of(self, evaluations: float, rows: int) -> float:
+        return evaluations * self.cost(rows)
 
     def evaluate_one(
         self, free: Statistics, fixed: Statistics, wanted: Collection[str] | None = None
     ) -> Evaluation:
-        """`free` variables are given unconstrained and `fixed` ones as they are."""
+        """`free` variables are given unconstrained and `fixed` ones as they are.
+
+        If only some terms are `wanted`, the values may be left out.
+        """
+        if self.traced:
+            return self.traced.evaluate(free, fixed, wanted)
         return self._evaluate(self.variables, free, fixed, wanted)
 
     def _evaluate(
@@ -234,8 +331,10 @@ class LogJoint:
         free: Statistics,
         fixed: Statistics,
         wanted: Collection[str] | None,
+        mark: Callable[[Tensor], Tensor] | None = None,
     ) -> Evaluation:
-        found = Evaluation({}, {}, {})
+        """Run the model itself. While it is being recorded, `mark` is given each variable."""
+        found = Evaluation({}, {}, {}, {}, {})
 
         def supply(name: str, support: Callable[[], Constraint]) -> Tensor:
             if name not in variables:
@@ -254,48 +353,69 @@ class LogJoint:
             else:
                 transform, unconstrained = biject_to(support()), free[name].to(dtype)
                 value = transform(unconstrained)
-                if value is not unconstrained and (wanted is None or jacobian_term(name) in wanted):
+                changed = value is not unconstrained and not variables[name].learned
+                if changed and (wanted is None or jacobian_term(name) in wanted):
                     found.terms[jacobian_term(name)] = transform.log_abs_det_jacobian(unconstrained, value)
-            found.values[name] = value
-            return value
+            found.values[name] = value if mark is None else mark(value)
+            return found.values[name]
 
         with self._running([*free.values(), *fixed.values()]):
-            terms, derived = self._run(supply, wanted)
+            terms, derived, priors = self._run(supply, wanted)
         if missing := [name for name in variables if name not in found.values]:
             raise ModelError(
                 f"'{missing[0]}' is sampled in some runs of the model only; its structure must be fixed"
             )
         found.values.update(derived)
+        for name, prior in priors.items() if mark else ():
+            found.locations[name], found.scales[name] = prior()
         kept = {
             name: term.double()
             for name, term in (found.terms | dict(terms)).items()
             if wanted is None or name in wanted
         }
+        for name in self.penalties.keys() & kept.keys():
+            kept[name] = kept[name].masked_fill(kept[name] <= self.penalties[name], -math.inf)
         return found._replace(terms=kept)
 
     @cached_property
     def vectorized(self) -> bool:
-        """Whether `torch.vmap` can run the model. If not, it is run once for each particle."""
-        twice = {name: value.expand(2, *value.shape) for name, value in self.start.items()}
-        for self.lenient in (False, True):
-            try:
-                torch.vmap(lambda free: self.evaluate_one(free, {}))(twice)
-            except (RuntimeError, ValueError, TypeError) as error:
-                reason = str(error).partition(". ")[0]
-            else:
-                return True
-        self.lenient = False
+        """Whether many particles can be evaluated at once. If not, the model is run once for each."""
+        if self.traced or self._vmap_failure is None:
+            return True
         warnings.warn(
             "The model cannot be vectorised, so it is run once for each particle, which is very slow. "
-            f"Use torch.where in place of `if`, and avoid `.item()` and NumPy. ({reason})",
+            f"Use torch.where in place of `if`, and avoid `.item()` and NumPy. ({self._vmap_failure})",
             stacklevel=3,
         )
         return False
 
+    @cached_property
+    def _vmap_failure(self) -> str | None:
+        """Why `torch.vmap` cannot run the model itself, if it cannot."""
+        twice = {name: value.expand(2, *value.shape) for name, value in self.start.items()}
+        for self.lenient in (False, True):
+            try:
+                torch.vmap(lambda free: self._evaluate(self.variables, free, {}, None))(twice)
+            except (RuntimeError, ValueError, TypeError) as error:
+                reason = str(error).partition(". ")[0]
+            else:
+                return None
+        self.lenient = False
+        return reason
+
     def map(self, function: Callable[[Statistics], Any], rows: Statistics, *, cost: int = 1) -> Any:
         """Apply `function` to each of `rows`. One call evaluates the model `cost` times."""
+        return self._map(function, rows, cost, vectorized=self.vectorized)
+
+    def _map_program(self, function: Callable[[Statistics], Any], rows: Statistics) -> Any:
+        """`map`, for a function that runs the model itself and not its recording."""
+        return self._map(function, rows, 1, vectorized=self._vmap_failure is None)
+
+    def _map(
+        self, function: Callable[[Statistics], Any], rows: Statistics, cost: int, *, vectorized: bool
+    ) -> Any:
         count = len(next(iter(rows.values())))
-        if self.vectorized:
+        if vectorized:
             chunk = max(1, _CHUNK_ELEMENTS // (self.size * cost))
             try:
                 return torch.vmap(function, chunk_size=chunk if chunk < count else None)(dict(rows))
@@ -343,7 +463,21 @@ class LogJoint:
                 self._run(supply, ())
             return free
 
-        return self.map(one, {name: draws[name] for name in self.variables})
+        return self._map_program(one, {name: draws[name] for name in self.variables})
+
+    def prior_draws(self, most: int, seed: int) -> list[Statistics]:
+        """Some unconstrained draws from the prior, if the model can make them."""
+        return []
+
+    def validate(self, draws: Statistics) -> None:
+        """Raise ModelError if the model is not a distribution at some of the draws."""
+
+    def log_likelihood(self, draws: Statistics, terms: Collection[str] | None) -> Statistics:
+        """Of each observation at each draw. By default there is none: any term could be a prior."""
+        known = [name for name in self.at_start.terms if name not in map(jacobian_term, self.variables)]
+        if unknown := [name for name in terms or () if name not in known]:
+            raise InputError(f"The model has no term '{unknown[0]}'; it has {', '.join(known)}")
+        return self.evaluate({}, {name: draws[name] for name in self.variables}, terms).terms if terms else {}
 
     def derived(self, draws: Statistics) -> Statistics:
         """The model's deterministic quantities at each draw."""

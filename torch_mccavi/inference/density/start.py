@@ -17,6 +17,7 @@ _PAIRS = 6
 _ROUNDS = 8
 _EVALUATIONS_A_ROUND = 40
 _FIRST_SCALE = 0.1
+_OFFSETS_AT_ONCE = 16
 
 
 class GaussianStart(NamedTuple):
@@ -25,7 +26,12 @@ class GaussianStart(NamedTuple):
     loc: dict[str, Tensor]
     scale: dict[str, Tensor]
     ranges: Statistics
-    fitted: bool = False
+    slope: "Gradient | None" = None
+    """In all the continuous variables. None if the fit found no point of finite density."""
+
+    @property
+    def fitted(self) -> bool:
+        return self.slope is not None
 
     def draw(self, count: int, generator: torch.Generator) -> dict[str, Tensor]:
         draws = {}
@@ -69,6 +75,23 @@ def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[
     return total.detach(), dict(zip(of, slopes, strict=True))
 
 
+class Gradient:
+    """`gradient` in the variables `of`, for calling often."""
+
+    def __init__(self, log_joint: LogJoint, of: Sequence[str]) -> None:
+        self.log_joint, self.of = log_joint, tuple(of)
+        self._compiled = log_joint.compile(self._compute)
+
+    def _compute(self, free: Statistics) -> Statistics:
+        total, slopes = gradient(self.log_joint, free, self.of)
+        return {"total": total, "slope": pack(slopes, total.shape)}
+
+    def __call__(self, free: Statistics) -> tuple[Tensor, Tensor]:
+        """The log-density of each row, and its gradient with the variables packed together."""
+        found = self._compiled({name: free[name] for name in self.log_joint.variables})
+        return found["total"], found["slope"]
+
+
 def find_start(log_joint: LogJoint) -> GaussianStart:
     """Maximise a Gaussian ELBO over a few fixed draws. Unlike the mode, it does not fall into funnels."""
     from scipy.optimize import minimize
@@ -82,6 +105,10 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
     log_scale = torch.full_like(loc, math.log(_FIRST_SCALE))
     noise = torch.randn(_PAIRS, len(loc), dtype=loc.dtype, device=loc.device, generator=generator)
     noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
+    # A parameter gets a point estimate: no spread, and no reward for one.
+    learned = {name: torch.full_like(x, log_joint.variables[name].learned) for name, x in like.items()}
+    random = 1 - pack(learned, torch.Size([1]))[0]
+    noise, slope_at = noise * random, Gradient(log_joint, list(like))
     held = start.draw(len(noise), generator)
     least = math.inf
 
@@ -93,12 +120,11 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
         new_loc, new_log_scale = origin + shift * origin_log_scale.exp(), origin_log_scale + widening
         offset = noise * new_log_scale.exp()
         try:
-            total, slopes = gradient(log_joint, held | unpack(new_loc + offset, like), list(like))
+            total, slope = slope_at(held | unpack(new_loc + offset, like))
         except torch.linalg.LinAlgError:
             return refusal
-        slope = pack(slopes, total.shape)
-        value = -float(total.mean() + new_log_scale.sum())
-        descent = -torch.cat([slope.mean(0) * origin_log_scale.exp(), (slope * offset).mean(0) + 1])
+        value = -float(total.mean() + new_log_scale @ random)
+        descent = -torch.cat([slope.mean(0) * origin_log_scale.exp(), (slope * offset).mean(0) + random])
         if not (math.isfinite(value) and descent.isfinite().all()):
             return refusal
         if value < least:
@@ -108,7 +134,7 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
     def best_so_far() -> GaussianStart:
         for part, value in ((start.loc, loc), (start.scale, log_scale.exp())):
             part.update({name: each[0] for name, each in unpack(value.unsqueeze(0), like).items()})
-        return start._replace(fitted=math.isfinite(least))
+        return start._replace(slope=slope_at if math.isfinite(least) else None)
 
     def newton_step() -> None:
         """Runs along a narrow ridge, on which L-BFGS stalls."""
@@ -144,12 +170,25 @@ def curvature(log_joint: LogJoint, start: GaussianStart, names: Sequence[str]) -
     position = pack(like, rows)
     scale = torch.cat([start.scale[name].flatten() for name in names])
 
-    def slope(at: Tensor) -> Tensor:
+    whole = start.slope
+    assert whole is not None
+    layout = {name: draws[name] for name in whole.of}
+
+    def slopes_at(offsets: Tensor) -> Tensor:
+        """The mean gradient at each of several offsets, which are evaluated together."""
+        copies = {name: x.repeat(len(offsets), *[1] * (x.dim() - 1)) for name, x in draws.items()}
         try:
-            return pack(gradient(log_joint, draws | unpack(at, like), names)[1], rows).mean(0) * scale
+            packed = whole(copies | unpack((position + offsets.unsqueeze(1)).flatten(0, 1), like))[1]
         except torch.linalg.LinAlgError:
-            return scale * math.nan
+            return offsets * math.nan
+        slopes = unpack(packed, layout)
+        own = pack({name: slopes[name] for name in names}, packed.shape[:1])
+        return own.unflatten(0, (len(offsets), -1)).mean(1) * scale
 
     # A whole standard deviation, so that rounding in a float32 model does not swamp it.
-    columns = torch.stack([slope(position - step / 2) - slope(position + step / 2) for step in scale.diag()])
-    return 0.5 * (columns + columns.T)
+    offsets = torch.cat([-scale.diag(), scale.diag()]) / 2
+    cheap_rows = log_joint.cost(len(position)) < 2 * log_joint.cost(0) and len(offsets) > 2 * _OFFSETS_AT_ONCE
+    width = _OFFSETS_AT_ONCE if cheap_rows else 1
+    padded = torch.nn.functional.pad(offsets, (0, 0, 0, -len(offsets) % width))
+    below, above = torch.cat([slopes_at(part) for part in padded.split(width)])[: len(offsets)].chunk(2)
+    return 0.5 * (below - above + (below - above).T)

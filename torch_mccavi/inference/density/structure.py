@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.density.log_joint import Evaluation, LogJoint, jacobian_term
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
+from torch_mccavi.inference.tracing.graph import depends_on
+from torch_mccavi.kernels.vector import uniform_like
 
 _PROBE_SIZES = (0.03, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 
@@ -36,7 +39,7 @@ class Blanket(NamedTuple):
 
 
 class Structure:
-    """Dependence is read from `torch.vmap`, which batches exactly the results that an input reaches."""
+    """Dependence is read from the recorded graph, or else from which results `torch.vmap` batches."""
 
     def __init__(self, log_joint: LogJoint) -> None:
         self.log_joint = log_joint
@@ -47,10 +50,22 @@ class Structure:
         self._generator = torch.Generator(log_joint.device).manual_seed(0)
         self._blankets: dict[tuple[str, ...], Blanket] = {}
         for name in log_joint.variables:
-            self._follow(name)
+            if log_joint.traced:
+                self._read(name, log_joint.traced)
+            else:
+                self._follow(name)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It describes the log joint, which never changes.
+
+    def _read(self, name: str, traced: TracedModel) -> None:
+        source = traced.free[name]
+        self.ties += [
+            (name, other)
+            for other, value in traced.variables.items()
+            if other != name and depends_on(value, source)
+        ]
+        self.terms[name] = [key for key, term in traced.terms.items() if depends_on(term, source)]
 
     def _follow(self, name: str) -> None:
         joint, start = self.log_joint, self.log_joint.start
@@ -82,6 +97,18 @@ class Structure:
         noise = torch.randn(shape, dtype=torch.float64, device=sizes.device, generator=self._generator)
         noise = noise * sizes.reshape(-1, *[1] * variable.start.dim())
         return noise.sign() * noise.abs().ceil() if variable.discrete else noise
+
+    def _probe_pair(self, name: str, size: Tensor) -> tuple[Tensor, Tensor]:
+        """A value near the start, and one that differs from it in every element."""
+        joint = self.log_joint
+        limits = joint.at_start.limits.get(name)
+        if limits is None or not limits.isfinite().all():
+            base = joint.start[name] + self._noise(name, size.clamp(max=1.0))
+            return base, base + self._noise(name, size)
+        low, count = limits[0], limits[1] - limits[0] + 1
+        first, step = uniform_like(limits, self._generator)
+        base = (count * first).floor()
+        return (low + base)[None], (low + (base + 1 + ((count - 1) * step).floor()) % count)[None]
 
     def parents(self, term: str, among: Collection[str]) -> list[str]:
         return [name for name in among if term in self.terms[name]]
@@ -137,10 +164,11 @@ class Structure:
         for size in torch.tensor(_PROBE_SIZES, device=joint.device).split(1):
             rows = {}
             for name, start in joint.start.items():
-                rows[name] = (start + self._noise(name, size.clamp(max=1.0))).expand(len(moved), *start.shape)
+                base, other = self._probe_pair(name, size)
+                rows[name] = base.expand(len(moved), *start.shape)
                 if name in variables:
                     mask = moved.reshape(*moved.shape, *[1] * (start.dim() + 1 - moved.dim()))
-                    rows[name] = rows[name] + mask * self._noise(name, size)
+                    rows[name] = torch.where(mask, other, base)
             for name, term in joint.evaluate(rows, {}, terms).terms.items():
                 term = term.reshape(len(moved), -1)
                 same = torch.isclose(

@@ -155,6 +155,7 @@ class Trainer:
         self.statistics = checkpoint.section("statistics", state)
         traces = checkpoint.section("traces", state)
         self._traces = {key[6:]: list(traces[key]) for key in sorted(traces)}
+        self.model.adopt_layout(checkpoint.section("model", state))
         checkpoint.load_module(self.model, checkpoint.section("model", state), self.device)
         self._load_own_state(state)
 

@@ -79,6 +79,8 @@ def _complete_family(structure: Structure, given: Family) -> dict[str, Parametri
 
 
 class ParametricPosterior(VariationalPosterior):
+    log_joint: LogJoint
+
     def __init__(self, model: Model, log_joint: LogJoint, family: Family, seed: int) -> None:
         super().__init__(model, seed, log_joint.device)
         self.log_joint, self.family = log_joint, family

@@ -1,20 +1,31 @@
 """Monte Carlo coordinate-ascent variational inference: the paper's Algorithm 1."""
 
-from collections.abc import Iterator, Sequence
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.arguments import require_at_least
+from torch_mccavi.inference.automatic.model import AutomaticModel
+from torch_mccavi.inference.diagnosis import ExactDraws
+from torch_mccavi.inference.exact.continuation import continue_particles
 from torch_mccavi.inference.model import Model
-from torch_mccavi.inference.posterior import MeanFieldPosterior
+from torch_mccavi.inference.posterior import ContinuedPosterior, MeanFieldPosterior
+from torch_mccavi.inference.result import Result
 from torch_mccavi.inference.stopping import StoppingRule
-from torch_mccavi.inference.trainers.callbacks import Callback
+from torch_mccavi.inference.trainers.callbacks import Callback, TimeLimit
+from torch_mccavi.inference.trainers.continuation import continue_factors
 from torch_mccavi.inference.trainers.schedules import Schedule
 from torch_mccavi.inference.trainers.sweep import Sweeper, initial_statistics
 from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
 _DEFAULT_BURN_IN = 20
+_LEAST_ITERATIONS = 4  # Of burn-in, and after it, before a fit may be handed over to the exact joint.
 
 
 class MCCAVITrainer(VariationalTrainer):
@@ -31,6 +42,8 @@ class MCCAVITrainer(VariationalTrainer):
             None never waits: the fit runs to `max_iterations` and is judged once, at the end.
         trace: The statistics whose history is kept; by default the variables of modest size.
         in_place: Train `model` itself and not a copy.
+        effort: For a `PyroModel` or `LogDensityModel`, how much work may go into continuing the
+            particles on the exact joint, as a multiple of the default. 0 leaves the fit unchecked.
     """
 
     method = "mccavi"
@@ -51,6 +64,7 @@ class MCCAVITrainer(VariationalTrainer):
             if self._check_is_due:
                 self._sweeper.check(self.statistics)
                 self._stopped = self._has_converged()
+            self._stopped = self._stopped or self._is_handed_over()
 
     def __init__(
         self,
@@ -68,7 +82,9 @@ class MCCAVITrainer(VariationalTrainer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         in_place: bool = False,
+        effort: float = 1.0,
     ) -> None:
+        require_at_least(0, effort=effort)
         super().__init__(
             model,
             schedule=getattr(model, "monte_carlo_size", 1) if schedule is None else schedule,
@@ -86,10 +102,58 @@ class MCCAVITrainer(VariationalTrainer):
             in_place=in_place,
         )
         self._sweeper = Sweeper(self.model, checked=check_every is not None)
+        self.effort = effort
+        self._hands_over = isinstance(stopping, str) and effort > 0
+        self._least_burn_in = 0 if burn_in is None and schedule is None else self.burn_in
 
     def _start(self) -> None:
         self.model.prepare(self.generator)
         self.statistics = initial_statistics(self.model)
 
+    def _is_handed_over(self) -> bool:
+        """Slow sweeps are cut short where the exact joint will have the last word in any case."""
+        model = self.model
+        if not (self._hands_over and isinstance(model, AutomaticModel) and model.has_swept_enough):
+            return False
+        if self.iteration >= max(_LEAST_ITERATIONS, self._least_burn_in):
+            self.burn_in = min(self.burn_in, self.iteration)
+        if finished := self.iteration >= self.burn_in + _LEAST_ITERATIONS:
+            self._sweeper.check(self.statistics)
+        return finished
+
+    def _continuation(self, averages: Statistics) -> Callable[..., ExactDraws]:
+        model, seed = self.model, (self.seed + 1) % 2**63
+        if not isinstance(model, AutomaticModel):
+            return partial(continue_factors, model, averages, seed)
+        particles = model.particles(self.statistics)
+        return partial(continue_particles, model.structure, particles, seed, self.effort or 1.0)
+
     def _posterior(self, averages: Statistics) -> MeanFieldPosterior:
-        return MeanFieldPosterior(self.model, averages, self.seed, self.generator.device)
+        continuation = self._continuation(averages)
+        return MeanFieldPosterior(self.model, averages, self.seed, self.generator.device, continuation)
+
+    def _result(self) -> Result:
+        """A finished fit of an automatic model is checked, and then reports the exact joint."""
+        result = super()._result()
+        if not (
+            isinstance(self.model, AutomaticModel) and self.effort and (self._stopped or result.converged)
+        ):
+            return result
+        clock = time.process_time() - self.seconds
+        limit = min(
+            (each.seconds for each in self.callbacks if isinstance(each, TimeLimit)), default=torch.inf
+        )
+        mean_field = result._posterior
+        assert isinstance(mean_field, MeanFieldPosterior)
+        exact = mean_field.continuation(lambda: time.process_time() - clock >= limit)
+        for message in (*exact.problems, *exact.cautions):
+            warnings.warn(message, stacklevel=3)
+        result._posterior = ContinuedPosterior(mean_field, exact, settled=bool(result.converged))
+        result.converged = torch.full_like(result.converged, not exact.problems)
+        result.seconds = self.seconds = time.process_time() - clock
+        return result
+
+    def _load_own_state(self, state: Mapping[str, Tensor]) -> None:
+        super()._load_own_state(state)
+        if isinstance(self.model, AutomaticModel):
+            self.statistics = {**self.model.statistics_of_parameters(), **self.statistics}

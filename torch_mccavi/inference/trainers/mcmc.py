@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torch_mccavi.errors import ModelError
+from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import ClosedFormFactor, Factor, SampledFactor, Statistics, Step
 from torch_mccavi.inference.arguments import require_at_least
 from torch_mccavi.inference.model import Model, errors_named_for
@@ -73,7 +73,14 @@ class MCMCTrainer(Trainer):
     def _start(self) -> None:
         for sweeper in self._sweepers:
             sweeper.model.prepare(self.generator)
-        self._current = [initial_statistics(sweeper.model) for sweeper in self._sweepers]
+        self._begin_at({})
+
+    def _begin_at(self, given: Statistics) -> None:
+        """Start from the factors' initial statistics, except where other values are `given`."""
+        self._current = [
+            {name: given.get(name, value) for name, value in initial_statistics(sweeper.model).items()}
+            for sweeper in self._sweepers
+        ]
         if self.vectorize:
             self._current = [{name: x.expand(self.chains, *x.shape) for name, x in self._current[0].items()}]
 
@@ -145,7 +152,12 @@ class MCMCTrainer(Trainer):
 
     def _load_own_state(self, state: Mapping[str, Tensor]) -> None:
         self._averages = checkpoint.section("averages", state)
+        if any(len(value) != self.chains for value in self.statistics.values()):
+            raise InputError(
+                f"The checkpoint is of another model, or of another number of chains than {self.chains}"
+            )
         for index, sweeper in enumerate(self._sweepers[1:]):
+            sweeper.model.adopt_layout(checkpoint.section(f"copy{index}", state))
             checkpoint.load_module(sweeper.model, checkpoint.section(f"copy{index}", state), self.device)
         self._current = (
             [self.statistics]

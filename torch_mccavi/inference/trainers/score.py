@@ -9,8 +9,9 @@ from torch.func import functional_call
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import ParametricFactor, Statistics
-from torch_mccavi.inference.density.log_joint import Evaluation, LogJoint, without_validation
+from torch_mccavi.inference.density.log_joint import LogJoint, without_validation
 from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.density.traced import Evaluation
 from torch_mccavi.inference.model import errors_named_for
 
 Family = Mapping[str, ParametricFactor]

@@ -45,9 +45,12 @@ class Sweeper:
 
     def __init__(self, model: Model, *, checked: bool) -> None:
         self.model = model
-        self.factors = model.named_factors()
         self.checked = checked
         self._sums: list[tuple[str, str, int, Tensor]] = []
+
+    @property
+    def factors(self) -> list[tuple[str, Factor]]:
+        return self.model.named_factors()
 
     def visit(
         self, name: str, factor: Factor, statistics: Statistics, step: Step, *, draw: bool = False

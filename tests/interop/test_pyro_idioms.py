@@ -1,0 +1,143 @@
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+from torch.distributions import constraints
+
+import torch_mccavi as tm
+
+Y = 3 + 2 * torch.randn(12, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+SEEN = torch.arange(12) % 4 > 0
+GAPS = Y.where(SEEN, math.nan)
+
+
+@pytest.fixture(autouse=True)
+def no_parameters():
+    pyro.clear_param_store()
+
+
+def fit(model, **options):
+    return tm.MCCAVITrainer(tm.PyroModel(model, **options), seed=0).fit()
+
+
+def with_mean(body):
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 100.0))
+        with pyro.plate("rows", 12):
+            body(mean)
+
+    return model
+
+
+def masked(mean):
+    with pyro.poutine.mask(mask=SEEN):
+        pyro.sample("y", dist.Normal(mean, 2.0), obs=GAPS)
+
+
+def padded(mean):
+    with pyro.poutine.mask(mask=SEEN):
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(mean, 1.2)), 1.6), obs=GAPS)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        masked,
+        padded,
+        lambda mean: pyro.sample("y", dist.Normal(mean, 2.0).expand([12]).mask(SEEN), obs=GAPS),
+        lambda mean: pyro.sample("y", dist.Normal(mean, 2.0), obs=GAPS, obs_mask=SEEN),
+    ],
+)
+def test_missing_observations(body):
+    result = fit(with_mean(body))
+    assert result.converged and result.summary().notna().all(axis=None)
+    assert float(result.mean("mean")) == pytest.approx(float(GAPS.nanmean()), abs=0.1)
+    assert float(result.sd("mean")) == pytest.approx(2 / 3, rel=0.08)
+
+
+def test_loo_from_the_exported_log_likelihood():
+    arviz = pytest.importorskip("arviz")
+    data, y = fit(with_mean(masked)).to_arviz(), Y[SEEN].numpy()
+    assert data.log_likelihood["y"].shape == (1, 2000, 9)
+    exact = stats.norm.logpdf(y, (y.sum() - y) / 8, 2 * math.sqrt(1 + 1 / 8)).sum()
+    assert arviz.loo(data).elpd_loo == pytest.approx(exact, abs=0.15)
+
+
+def test_a_later_arviz_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("arviz"), "__version__", "1.0.0")
+    with pytest.raises(tm.MCCAVIError, match=r"ArviZ 1\.0\.0 is not supported"):
+        fit(with_mean(masked)).to_arviz()
+
+
+def noisy(y=Y):
+    mean = pyro.sample("mean", dist.Normal(0.0, 100.0))
+    noise = pyro.param("noise", torch.tensor(0.3), constraint=constraints.positive)
+    with pyro.plate("rows", 12):
+        pyro.sample("y", dist.Normal(mean, noise), obs=y)
+
+
+def test_a_parameter_goes_to_its_marginal_maximum_likelihood():
+    model = tm.PyroModel(noisy)
+    result = tm.MCCAVITrainer(model, seed=0).fit()
+    assert result.converged
+    # With the mean integrated out the divisor is 11; a joint maximum would give 12, which is 4% less.
+    assert float(result.mean("noise")) == pytest.approx(float(Y.std()), rel=0.02)
+    assert float(result.sd("mean")) == pytest.approx(float(Y.std()) / 12**0.5, rel=0.08)
+    pyro.set_rng_seed(0)
+    predicted = model.predictive(result, draws=300)(None)["y"]
+    assert float(predicted.std()) == pytest.approx(float(Y.std()) * (13 / 12) ** 0.5, rel=0.08)
+    assert pyro.param("noise").item() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("trainer", [tm.NUTSTrainer, tm.MCMCTrainer])
+def test_the_other_trainers_say_that_they_hold_a_parameter(trainer):
+    with pytest.warns(UserWarning, match="at their values: noise"):
+        result = trainer(tm.PyroModel(noisy), draws=60, burn_in=30, seed=0).fit()
+    assert float(result.sd("mean")) < 0.2
+
+
+def test_a_finite_penalty_is_a_constraint():
+    def model():
+        low, high = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("low", "high"))
+        pyro.factor("order", torch.where(low < high, 0.0, -1e10))
+
+    with pytest.raises(tm.ModelError, match="'order' ties 'low' and 'high'"):
+        fit(model)
+    result = fit(model, blocks=[["low", "high"]])
+    assert float(result.mean("high")) == pytest.approx(math.pi**-0.5, abs=0.08)
+    assert (result.draws()["low"] < result.draws()["high"]).all()
+
+
+@pytest.mark.parametrize(
+    ("distribution", "observed", "message"),
+    [
+        (lambda x: dist.Bernoulli(x * Y), (Y > 3).double(), "Site 'y': Expected parameter probs"),
+        (lambda x: dist.Bernoulli(logits=x), 1 + (Y > 3).double(), "'y' has invalid values, such as 2"),
+        (lambda x: dist.Poisson(x.exp()), Y.abs(), r"'y' has invalid values.*Poisson"),
+        (lambda x: dist.Normal(x, -1.0), Y, "Site 'y': Expected parameter scale"),
+        (lambda x: dist.Normal(x, 1.0), GAPS, "'y' has invalid values, such as nan"),
+    ],
+)
+def test_invalid_models_get_pyros_validation_error(distribution, observed, message):
+    with pytest.raises(tm.ModelError, match=message):
+        fit(with_mean(lambda x: pyro.sample("y", distribution(x), obs=observed)))
+
+
+def test_a_distribution_may_opt_out_of_validation():
+    counts = Y.abs()
+    result = fit(
+        with_mean(lambda x: pyro.sample("y", dist.Poisson(x.exp(), validate_args=False), obs=counts))
+    )
+    assert float(result.draws()["mean"].exp().mean()) == pytest.approx(float(counts.mean()), rel=0.03)
+
+
+def test_a_rejector_has_the_support_of_its_proposal():
+    def model():
+        pyro.sample("x", dist.Rejector(dist.Exponential(1.0), lambda x: -x, math.log(0.5)))
+
+    result = fit(model)
+    np.testing.assert_allclose([result.mean("x"), result.sd("x")], 0.5, rtol=0.1)

@@ -1,0 +1,1 @@
+"""Continues the particles of MC-CAVI on the exact joint density, to check its answer and improve on it."""

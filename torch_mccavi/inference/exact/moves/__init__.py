@@ -1,0 +1,1 @@
+"""Transitions of many chains that leave the exact joint invariant."""

@@ -1,0 +1,1 @@
+"""Records tensor code once as a graph of operations, which then runs without the Python around it."""

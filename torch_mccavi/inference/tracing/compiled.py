@@ -1,0 +1,110 @@
+"""Functions of tensors, recorded for each shape of their inputs and replayed as straight-line code."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.inference.tracing.graph import Node, Operand, ancestors, name_of, nominal_seconds, unchanged
+from torch_mccavi.inference.tracing.recorder import Recorder, Untraceable
+
+Tensors = Mapping[str, Tensor]
+
+_SECONDS_TO_RECORD = 2e-4  # For each operation that remains.
+
+# These take the same arguments as their operators, and are called in two thirds of the time.
+_FAST_BINDINGS = {
+    **{name: getattr(Tensor, name) for name in ("expand", "reshape", "select", "permute", "masked_fill")},
+    **{name: getattr(torch, name) for name in ("add", "sub", "mul", "div", "neg", "pow", "exp", "log")},
+    **{name: getattr(torch, name) for name in ("sum", "where", "gather", "logsumexp", "stack", "cat")},
+}
+
+
+class _Replay(NamedTuple):
+    run: Callable[..., Sequence[Tensor]]
+    outputs: list[str]
+    seconds: float
+
+
+class Compiled:
+    """`function`, from named tensors to named tensors. It may use vmap and autograd, but no randomness.
+
+    If it is not `traceable` it is simply called, and `cost(rows)` says what that takes.
+    """
+
+    def __init__(
+        self, function: Callable[[Tensors], Tensors], *, traceable: bool, cost: Callable[[int], float]
+    ) -> None:
+        self.function, self._traceable, self._cost = function, traceable, cost
+        self._replays: dict[Any, _Replay | None] = {}
+        self.seconds = 0.0
+        """The nominal cost of the latest call."""
+        self.recording_seconds = 0.0
+        """That of recording the function for the latest call, if it had to be."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_replays": {}}
+
+    def __call__(self, inputs: Tensors) -> Tensors:
+        key = tuple((name, value.shape, value.dtype) for name, value in inputs.items())
+        self.recording_seconds = 0.0
+        if key not in self._replays:
+            self._replays[key] = self._record(inputs) if self._traceable else None
+        if (replay := self._replays[key]) is None:
+            self.seconds = self._cost(len(next(iter(inputs.values()))))
+            return self.function(inputs)
+        self.seconds = replay.seconds
+        return dict(zip(replay.outputs, replay.run(*inputs.values()), strict=True))
+
+    def _record(self, inputs: Tensors) -> _Replay | None:
+        recorder = Recorder()
+        copies = {name: value.detach().contiguous().clone() for name, value in inputs.items()}
+        sources = [recorder.input(value) for value in copies.values()]
+        try:
+            with torch.no_grad(), warnings.catch_warnings(action="ignore"), recorder:
+                results = self.function(copies)
+            outputs = [recorder.operand(value) for value in results.values()]
+        except Untraceable:
+            return None
+        nodes = ancestors(outputs)
+        self.recording_seconds = _SECONDS_TO_RECORD * len(nodes)
+        return _Replay(_straight_line(sources, nodes, outputs), list(results), sum(nominal_seconds(nodes)))
+
+
+def _straight_line(
+    sources: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Operand]
+) -> Callable[..., Sequence[Tensor]]:
+    """A function with a line for each node. Its text holds numbered names only."""
+    namespace: dict[str, Any] = {}
+
+    def text(value: Any) -> str:
+        if isinstance(value, Node):
+            return f"x{value.index}"
+        if isinstance(value, list) and any(isinstance(each, Node) for each in value):
+            return f"[{', '.join(map(text, value))}]"
+        namespace[name := f"c{len(namespace)}"] = value
+        return name
+
+    # Memory that is freed early is reused while it is still in the cache.
+    last_reader = {parent: node for node in nodes for parent in node.parents}
+    kept = {each for each in outputs if isinstance(each, Node)}
+    lines = [f"def run({', '.join(map(text, sources))}):"]
+    for node in nodes:
+        if node.op is None:
+            continue
+        arguments = [*map(text, node.args), *(f"{key}={text(value)}" for key, value in node.kwargs.items())]
+        lines.append(f"    {text(node)} = {text(_binding(node))}({', '.join(arguments)})")
+        if spent := [each for each in set(node.parents) - kept if last_reader[each] is node]:
+            lines.append(f"    del {', '.join(map(text, spent))}")
+    lines.append(f"    return [{', '.join(map(text, outputs))}]")
+    exec("\n".join(lines), namespace)
+    return namespace["run"]
+
+
+def _binding(node: Node) -> Any:
+    if node.op is unchanged:
+        return unchanged
+    plain = not node.kwargs and (len(node.args) <= 2 or name_of(node.op) not in ("add", "sub"))
+    return _FAST_BINDINGS.get(name_of(node.op), node.op) if plain else node.op

@@ -1,0 +1,299 @@
+"""A graph of tensor operations, simplified as it is built."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+_IDENTITIES = {aten.alias, aten.detach, aten.clone, aten.lift_fresh, aten.lift_fresh_copy}
+_RESHAPES = {aten.view, aten._unsafe_view, aten.reshape, aten.unsqueeze, aten.squeeze}
+_NEUTRAL = {aten.mul: 1, aten.div: 1, aten.pow: 1, aten.add: 0, aten.sub: 0}
+_COMPARED_BY_VALUE = 64  # Constants up to this size are merged, as a loop makes the same ones many times.
+
+
+class Node:
+    """One operation. Its arguments are nodes, constant tensors and plain values."""
+
+    __slots__ = ("args", "example", "index", "inputs", "kwargs", "op", "parents")
+
+    def __init__(
+        self, index: int, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], example: Any
+    ) -> None:
+        self.index, self.op, self.args, self.kwargs, self.example = index, op, args, kwargs, example
+        self.parents = [each for each in leaves([args, list(kwargs.values())]) if isinstance(each, Node)]
+        self.inputs: int = 1 << index if op is None else 0
+        """A bit for each input of the graph that reaches this node."""
+        for parent in self.parents:
+            self.inputs |= parent.inputs
+
+    def call(self, value_of: Callable[["Node"], Any]) -> Any:
+        return _call(self.op, self.args, self.kwargs, value_of)
+
+
+Operand = Node | Tensor
+
+
+def unchanged(value: Tensor) -> Tensor:
+    """The operation of a node at which the graph can be cut."""
+    return value
+
+
+def leaves(nested: Iterable[Any]) -> Iterator[Any]:
+    for each in nested:
+        if isinstance(each, list | tuple):
+            yield from leaves(each)
+        else:
+            yield each
+
+
+def substituted(nested: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+    if isinstance(nested, kind):
+        return replace(nested)
+    if isinstance(nested, list | tuple):
+        return [substituted(each, kind, replace) for each in nested]
+    return nested
+
+
+def _call(op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], value_of: Callable[[Node], Any]) -> Any:
+    named = {key: substituted(value, Node, value_of) for key, value in kwargs.items()}
+    return op(*substituted(args, Node, value_of), **named)
+
+
+def example_of(operand: Any) -> Any:
+    return operand.example if isinstance(operand, Node) else operand
+
+
+def depends_on(operand: Operand, source: Node) -> bool:
+    return isinstance(operand, Node) and bool(operand.inputs & source.inputs)
+
+
+def ancestors(outputs: Iterable[Operand]) -> list[Node]:
+    """All that `outputs` need, in an order in which it can be computed."""
+    found = {each for each in outputs if isinstance(each, Node)}
+    pending = list(found)
+    while pending:
+        for parent in pending.pop().parents:
+            if parent not in found:
+                found.add(parent)
+                pending.append(parent)
+    return sorted(found, key=operator.attrgetter("index"))
+
+
+class Evaluator:
+    """Computes nodes on demand. A node that is given a value cuts off all that lies behind it."""
+
+    def __init__(self) -> None:
+        self.known: dict[Node, Any] = {}
+
+    def __call__(self, operand: Operand) -> Tensor:
+        if not isinstance(operand, Node):
+            return operand
+        known, pending = self.known, [operand]
+        while pending:
+            node = pending[-1]
+            if node in known:
+                pending.pop()
+            elif missing := [parent for parent in node.parents if parent not in known]:
+                pending += missing
+            else:
+                known[node] = node.call(known.__getitem__)
+        return known[operand]
+
+
+def _unexpanded(operand: Any) -> Any:
+    if isinstance(operand, Node):
+        return operand.args[0] if operand.op is aten.expand.default else operand
+    if isinstance(operand, Tensor) and 0 in operand.stride():
+        return operand[tuple(slice(None) if stride else slice(1) for stride in operand.stride())]
+    return operand
+
+
+def _is_everywhere(operand: Any, value: float) -> bool:
+    if isinstance(operand, Tensor):
+        return bool((operand == value).all())
+    return isinstance(operand, int | float) and operand == value
+
+
+def _is_finite(operand: Any) -> bool:
+    """Whether it is a model's variable, up to its sign and shape."""
+    while isinstance(operand, Node) and operand.op in (
+        aten.neg.default,
+        aten.expand.default,
+        aten.reshape.default,
+    ):
+        operand = operand.args[0]
+    return isinstance(operand, Node) and operand.op is unchanged
+
+
+class Graph:
+    """Merges repeated work, drops what changes nothing, and broadcasts as late as it can.
+
+    With `double`, all that is single precision becomes double.
+    """
+
+    def __init__(self, *, double: bool) -> None:
+        self.double = double
+        self._count = 0
+        self._nodes: dict[Any, Node] = {}
+        self._constants: dict[Any, Tensor] = {}
+
+    def _node(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], example: Any) -> Node:
+        self._count += 1
+        return Node(self._count - 1, op, args, kwargs, example)
+
+    def input(self, example: Tensor) -> Node:
+        return self._node(None, (), {}, example.detach().clone())
+
+    def cut_point(self, operand: Operand) -> Node:
+        return self._node(unchanged, [operand], {}, example_of(operand))
+
+    def constant(self, tensor: Tensor) -> Tensor:
+        """A copy, since the recorded code may yet write into the original."""
+        compact = _unexpanded(tensor.detach())
+        compact = compact.to(self._dtype(compact.dtype), copy=True)
+        if compact.numel() > _COMPARED_BY_VALUE:
+            return compact.expand(tensor.shape)
+        key = (tensor.shape, compact.shape, compact.dtype, compact.device, repr(compact.tolist()))
+        return self._constants.setdefault(key, compact.expand(tensor.shape))
+
+    def _dtype(self, dtype: torch.dtype) -> torch.dtype:
+        return torch.float64 if self.double and dtype.is_floating_point else dtype
+
+    def add(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], like: Any) -> Any:
+        """The operand for `op(*args, **kwargs)`, or a list of them. `like` has its shape and dtype."""
+        if not isinstance(like, Tensor):
+            whole = self._emit(op, args, kwargs)
+            return [self._emit(operator.getitem, [whole, index], {}) for index in range(len(like))]
+        if kwargs.get("dtype") is not None:
+            kwargs = {**kwargs, "dtype": self._dtype(kwargs["dtype"])}
+        result = self._simplified(op, args, kwargs, like)
+        if example_of(result).dtype != (dtype := self._dtype(like.dtype)):
+            result = self._emit(aten._to_copy.default, [result], {"dtype": dtype})
+        if example_of(result).shape != like.shape:
+            result = self._emit(aten.expand.default, [_unexpanded(result), list(like.shape)], {})
+        return result
+
+    def _simplified(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], like: Tensor) -> Operand:
+        """Right but for its dtype, and for broadcasting."""
+        family = op.overloadpacket
+        if family in _IDENTITIES or family is aten.expand:
+            return args[0]
+        if family is aten._to_copy and example_of(args[0]).device == like.device:
+            return _unexpanded(args[0])
+        if family is aten.copy:
+            return args[1]
+        if family in _RESHAPES and op is not aten.view.dtype:
+            return self._reshaped(args[0], like.shape)
+        if op is aten.index.Tensor and _is_lookup(*args):
+            # The gradient of a gather is several times cheaper than that of indexing.
+            index = args[1][0].flatten() % len(args[0].example)
+            return self._reshaped(self._emit(aten.gather.default, [args[0], 0, index], {}), like.shape)
+        if op is aten.select_scatter.default:  # Under vmap, torch gives this one a wrong gradient.
+            return self._with_slice_replaced(*args)
+        if family is aten.masked_fill:
+            return args[0] if _is_everywhere(args[1], False) else self._emit(op, args, kwargs)
+        if torch.Tag.pointwise in op.tags:
+            return self._pointwise(op, args, kwargs)
+        return self._emit(op, args, kwargs)
+
+    def _with_slice_replaced(self, whole: Operand, part: Operand, dim: int, index: int) -> Operand:
+        shape = list(example_of(whole).shape)
+        index, shape[dim] = index % shape[dim], 1
+        before = self._emit(aten.slice.Tensor, [whole, dim, 0, index], {})
+        after = self._emit(aten.slice.Tensor, [whole, dim, index + 1, None], {})
+        return self._emit(
+            aten.cat.default, [[before, self._reshaped(part, torch.Size(shape)), after], dim], {}
+        )
+
+    def _reshaped(self, operand: Operand, shape: torch.Size) -> Operand:
+        if isinstance(operand, Node) and operand.op is aten.reshape.default:
+            operand = operand.args[0]
+        if example_of(operand).shape == shape:
+            return operand
+        return self._emit(aten.reshape.default, [operand, list(shape)], {})
+
+    def _pointwise(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Operand:
+        family = op.overloadpacket
+        compact = [_unexpanded(each) for each in args]
+        if family in _NEUTRAL and len(args) == 2 and not kwargs:
+            first, second = compact
+            if isinstance(first, Node) and _is_everywhere(second, _NEUTRAL[family]):
+                return first
+            commutes = family in (aten.mul, aten.add)
+            if commutes and isinstance(second, Node) and _is_everywhere(first, _NEUTRAL[family]):
+                return second
+        if op is aten.isinf.default and _is_finite(compact[0]):
+            return torch.zeros((), dtype=torch.bool, device=compact[0].example.device)
+        if op is aten.neg.default and isinstance(compact[0], Node) and compact[0].op is op:
+            return compact[0].args[0]
+        if op is aten.where.self:
+            for outcome, chosen in ((True, compact[1]), (False, compact[2])):
+                if _is_everywhere(compact[0], outcome):
+                    return chosen
+        # A tensor without dimensions counts for less in type promotion, so mixed floats keep theirs.
+        dtypes = {each.dtype for each in map(example_of, args) if isinstance(each, Tensor)}
+        mixed = sum(dtype.is_floating_point for dtype in dtypes) > 1
+        return self._emit(op, args if mixed else compact, kwargs)
+
+    def _emit(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        flat = list(leaves([args, list(kwargs.values())]))
+        if not any(isinstance(each, Node) for each in flat):
+            return op(*args, **kwargs)
+        key = (op, *kwargs, *map(_identity, flat))
+        if key not in self._nodes:
+            self._nodes[key] = self._node(op, args, kwargs, _call(op, args, kwargs, example_of))
+        return self._nodes[key]
+
+
+def _identity(argument: Any) -> Any:
+    if isinstance(argument, Tensor):
+        return argument.data_ptr(), argument.shape, argument.stride(), argument.dtype
+    return argument if isinstance(argument, Node) else repr(argument)
+
+
+def _is_lookup(table: Operand, indices: Sequence[Any]) -> bool:
+    """Whether this reads a vector at fixed places, as `effect[group]` does."""
+    if not isinstance(table, Node) or table.example.dim() != 1 or len(indices) != 1:
+        return False
+    return isinstance(indices[0], Tensor) and indices[0].dtype == torch.long
+
+
+# Work is counted in the seconds that it takes on a typical core. Clocks would make seeded fits differ.
+_SECONDS_AN_OPERATION = 2.5e-6
+_SECONDS_AN_ELEMENT = 0.5e-9
+_SECONDS_A_PRODUCT = 0.06e-9
+_RELATIVE_COST = {
+    **dict.fromkeys(["expand", "reshape", "select", "slice", "permute", "transpose", "t", "getitem"], 0),
+    **dict.fromkeys(["unchanged", "split_with_sizes", "unbind"], 0),
+    **dict.fromkeys(["where", "masked_fill", "gather", "scatter_add", "cumsum", "sqrt", "rsqrt"], 3),
+    **dict.fromkeys(["exp", "log", "log1p", "expm1", "sigmoid", "sin", "cos", "tanh", "erf", "index"], 6),
+    **dict.fromkeys(["softplus", "log_sigmoid_forward", "xlogy", "_softmax", "_log_softmax"], 15),
+    **dict.fromkeys(["binary_cross_entropy_with_logits", "index_put", "logsumexp", "logaddexp"], 20),
+    **dict.fromkeys(["lgamma", "digamma", "special_erfcx", "linalg_cholesky_ex"], 35),
+    "linalg_solve_triangular": 35,
+}
+
+
+def name_of(op: Any) -> str:
+    return str(op.__name__).partition(".")[0]
+
+
+def nominal_seconds(nodes: Sequence[Node]) -> tuple[float, float]:
+    """The fixed cost of running `nodes`, and the cost of their arithmetic."""
+    arithmetic = 0.0
+    for node in nodes:
+        if node.op is None:
+            continue
+        tensors = [each for each in leaves([node.example]) if isinstance(each, Tensor)]
+        size, name = max((each.numel() for each in tensors), default=0), name_of(node.op)
+        if name in ("mm", "bmm", "mv", "dot", "addmm"):
+            arithmetic += _SECONDS_A_PRODUCT * size * example_of(node.args[-2]).shape[-1]
+        elif name in ("sum", "mean", "logsumexp", "amax"):
+            size = math.prod(example_of(node.args[0]).shape)
+        arithmetic += _SECONDS_AN_ELEMENT * size * _RELATIVE_COST.get(name, 1)
+    return _SECONDS_AN_OPERATION * len(nodes), arithmetic

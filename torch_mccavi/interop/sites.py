@@ -1,0 +1,151 @@
+"""What a Pyro sample site says: its support, mask, density and validity."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+from torch import distributions as torch_dist
+from torch.distributions import biject_to, constraints
+from torch.distributions.constraints import Constraint
+
+from torch_mccavi.inference.density.log_joint import support_limits
+
+_WRAPPERS = (torch_dist.Independent, dist.MaskedDistribution, ExpandedDistribution)
+_LOCATION_SCALE = (
+    *(torch_dist.Normal, torch_dist.StudentT, torch_dist.Laplace, torch_dist.Cauchy, dist.Logistic),
+    torch_dist.LogNormal,  # Its unconstrained value is its logarithm.
+)
+
+
+def _layers(distribution: Any) -> list[Any]:
+    """The distribution, and those that it wraps; the innermost is last."""
+    layers = [distribution]
+    while isinstance(layers[-1], _WRAPPERS):
+        layers.append(layers[-1].base_dist)
+    return layers
+
+
+def support_of(distribution: Any) -> Constraint:
+    while isinstance(distribution, torch_dist.MixtureSameFamily):
+        distribution = distribution.component_distribution
+    inner = _layers(distribution)[-1]
+    if isinstance(inner, dist.Rejector):
+        return support_of(inner.propose)
+    try:
+        return distribution.support
+    except NotImplementedError:
+        raise ValueError(f"{type(inner).__name__} does not define its `support`") from None
+
+
+def prior_standardisation(distribution: Any) -> Callable[[], tuple[Tensor, Tensor]] | None:
+    """Gives the location and scale of the site's unconstrained value, if its family has them."""
+    inner = _layers(distribution)[-1]
+    if isinstance(inner, _LOCATION_SCALE):
+        return lambda: (inner.loc, inner.scale)
+    if isinstance(inner, torch_dist.HalfNormal | torch_dist.HalfCauchy):
+        return lambda: (inner.scale.log(), torch.ones_like(inner.scale))
+    if isinstance(inner, torch_dist.Exponential | torch_dist.Gamma):
+        return lambda: (-inner.rate.log(), torch.ones_like(inner.rate))
+    return None
+
+
+def counted(site: Any) -> Tensor | None:
+    """Which elements of the site's value no mask removes; None for all of them."""
+    layers = _layers(site["fn"])
+    masks = [(each._mask, each) for each in layers if isinstance(each, dist.MaskedDistribution)]
+    found = None
+    for mask, layer in [(site["mask"], layers[0]), *masks]:
+        if mask is not None and mask is not True:
+            mask = torch.as_tensor(mask, device=site["value"].device)
+            mask = mask.reshape(mask.shape + (1,) * len(layer.event_shape))
+            found = mask if found is None else found & mask
+    return found
+
+
+def _harmless_value(site: Any) -> Tensor:
+    """The value, with masked observations replaced. A NaN among them would poison every gradient."""
+    value = site["value"]
+    if not site["is_observed"] or (kept := counted(site)) is None or isinstance(site["fn"], dist.Unit):
+        return value
+    support = support_of(site["fn"])
+    if support.is_discrete:
+        inside = torch.zeros_like(value) + (support_limits(support) or (0,))[0]
+    else:
+        try:
+            transform = biject_to(support)
+            inside = transform(value.new_zeros(transform.inverse_shape(value.shape)))
+        except NotImplementedError:
+            inside = value.nan_to_num(0.0)
+    return torch.where(kept, value, inside)
+
+
+def log_prob(site: Any, *, masked: bool = True) -> Tensor:
+    distribution, value = site["fn"], _harmless_value(site)
+    found = distribution.log_prob(value, *site["args"], **site["kwargs"])
+    # With validation off, most densities give a finite number outside their support.
+    if site["is_observed"] and (limits := _limits(distribution)):
+        outside = (value < limits[0]) | (value > limits[1])
+        for _ in distribution.event_shape:
+            outside = outside.any(-1)
+        found = torch.where(outside, -math.inf, found)
+    return scale_and_mask(found, site["scale"], site["mask"] if masked else None)
+
+
+def _limits(distribution: Any) -> tuple[Any, Any] | None:
+    try:
+        return support_limits(distribution.support)
+    except NotImplementedError:
+        return None
+
+
+def checks(site: Any, *, parameters: bool) -> Iterator[tuple[Tensor, Callable[[], str]]]:
+    """The checks of Pyro's validation: which elements pass each, and what to say if some do not."""
+    distribution = _layers(site["fn"])[-1]
+    if isinstance(distribution, dist.Unit) or distribution._validate_args is False:
+        return
+    kind = type(distribution).__name__
+    try:
+        support, wanted = distribution.support, distribution.arg_constraints
+    except NotImplementedError:
+        return
+    for name, constraint in wanted.items() if parameters else ():
+        # A parameter that is absent is one that the distribution derives on demand.
+        derived = isinstance(getattr(type(distribution), name, None), torch_dist.utils.lazy_property)
+        # The checks of matrices branch on values; a bad one has no Cholesky factor, and gives NaN.
+        simple = not constraints.is_dependent(constraint) and constraint.event_dim < 2
+        if simple and (name in vars(distribution) or not derived):
+            value = getattr(distribution, name)
+            passed = constraint.check(value)
+            yield passed, partial(_bad_parameter, site["name"], kind, name, constraint, value, passed)
+    if site["is_observed"] and not constraints.is_dependent(support) and support.event_dim < 2:
+        value = _harmless_value(site)
+        passed = support.check(value)
+        if (kept := counted(site)) is not None:
+            passed = passed | ~kept.reshape(kept.shape[: kept.dim() - len(distribution.event_shape)])
+        yield passed, partial(_bad_observation, site["name"], kind, support, value, passed)
+
+
+def _first_failure(value: Tensor, passed: Tensor) -> str:
+    value = value.expand(passed.shape) if value.dim() <= passed.dim() else value
+    return ", ".join(f"{each:.4g}" for each in value[~passed][0].flatten()[:6].tolist())
+
+
+def _bad_parameter(site: str, kind: str, name: str, constraint: Any, value: Tensor, passed: Tensor) -> str:
+    return (
+        f"Site '{site}': Expected parameter {name} of distribution {kind} to satisfy the constraint "
+        f"{constraint}, but found invalid values, such as {_first_failure(value, passed)}"
+    )
+
+
+def _bad_observation(site: str, kind: str, support: Any, value: Tensor, passed: Tensor) -> str:
+    return (
+        f"An observation is outside the support: '{site}' has invalid values, such as "
+        f"{_first_failure(value, passed)}. Expected value argument to be within the support ({support}) "
+        f"of the distribution {kind}"
+    )
