@@ -15,6 +15,7 @@ ISOLATED = Evidence(
     unknown_share=0.0,
     limits=None,
     odds=Odds(40.0),
+    template_error=0.0,
     misfit=0.0,
     area_ratio=1.0,
     quantitative=True,

@@ -14,7 +14,7 @@ from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
 CAUTION = 2.0
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
-PASSES = ((5, 5), (2, 4), (2, 6))
+PASSES = ((5, 5), (2, 3), (2, 7))
 """Rounds of assignment, then Newton steps. The second pass only corrects the first, so it needs fewer."""
 
 
@@ -54,4 +54,4 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
     return posterior, parameters
 
 
-SWAP_STEPS, LEARN_FROM, PATTERN_TURNS = 3, 1, (0, 1)
+SWAP_STEPS, LEARN_FROM, PATTERN_TURNS = 4, 2, (0, 1)

@@ -39,6 +39,7 @@ class Estimates:
     """The size of each multiplet's slopes."""
     misfit: Array
     """That of the residual's slopes under it, as a share of its own."""
+    template_error: Array
     position_mean: Array
     position_sd: Array
     signal: Array
@@ -100,6 +101,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
         "height": linear.local[:, :, AREA].amax(2),
         "sharpness": sharpness,
         "misfit": misfit,
+        "template_error": posterior.template_error,
         "position_mean": posterior.positions.mean,
         "position_sd": posterior.positions.sd,
         "signal": fitted["signal"],

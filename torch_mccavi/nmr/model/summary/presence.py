@@ -94,7 +94,10 @@ class _Evidence:
         chance = self.log_position(shift) - np.log(
             self.look_alikes.density(amounts[self.owner] * self.height)
         )
-        return np.minimum(seen, np.logaddexp(0, chance) + np.minimum(score, 0))
+        # An unknown look-alike would have whatever amount suits those peaks best.
+        same_peaks = np.abs(shift[:, None] - shift[..., None]) < ELSEWHERE_HALF_WIDTHS * self.half_width
+        shortfall = np.where(same_peaks, score[:, None], -np.inf).max(axis=2) - score
+        return np.minimum(seen, np.logaddexp(0, chance - shortfall) + np.minimum(score, 0))
 
 
 def _peaks(log_odds: Array, allowed: Array) -> Array:

@@ -40,6 +40,7 @@ def _evidence(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) ->
         unknown_share=float(fit.unknown_share[metabolite]),
         limits=None if fit.limits is None else (fit.limits[metabolite, 0], fit.limits[metabolite, 1]),
         odds=odds,
+        template_error=float(np.average(fit.template_error[own], weights=fit.sharpness[own])),
         misfit=float(fit.misfit[trusted].min()) if trusted else 0.0,
         area_ratio=float(np.exp(np.abs(np.log1p(fit.local[trusted, AREA])).max(initial=0))),
         quantitative=bool(trusted),

@@ -27,6 +27,9 @@ DOUBT = 0.1
 NEGLIGIBLE_RIVAL = 0.01
 RIVAL_RELATIVE_SD = 0.1
 """About a step of the scan's grid."""
+UNSEEN_ERROR = 0.5
+"""A template whose shape is visibly off is also off in its tails, where the baseline hides it, by this share
+of as much."""
 SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
 POOR_MISFIT = 0.45
@@ -44,6 +47,7 @@ class Evidence:
     limits: tuple[float, float] | None
     """Quantiles of draws, from the methods that make them."""
     odds: Odds
+    template_error: float
     misfit: float
     """The residual's sharp features under the best fitting multiplet, relative to that multiplet's own."""
     area_ratio: float
@@ -62,7 +66,8 @@ def _log_odds_from_zero(evidence: Evidence) -> float:
 
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
     """The root mean square distance from the estimate, and the 95% limits, with rivals of these weights."""
-    mean, sd, share = evidence.mean, evidence.sd, evidence.unknown_share
+    mean, sd = evidence.mean, np.hypot(evidence.sd, UNSEEN_ERROR * evidence.template_error * evidence.mean)
+    share = evidence.unknown_share * (evidence.sd / sd) ** 2
     degrees = neighbourhood_size() / max(share, 0.05) ** 2  # Satterthwaite's.
     below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
     amounts, weights = amounts[weights > NEGLIGIBLE_RIVAL], weights[weights > NEGLIGIBLE_RIVAL]
@@ -88,10 +93,11 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     agrees = np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
     fitted, weights = fitted + weights[agrees & (amounts > 0)].sum(), weights * ~(agrees & (amounts > 0))
     stands_out = 1 / (1 + ABSENCE_ODDS * np.exp(-_log_odds_from_zero(evidence)))
-    probability = float(fitted * stands_out)
+    beyond = weights[[each.beyond_limits for each in odds.rivals]].sum()
+    visible = weights * (amounts > 0)
+    probability = float((fitted + visible.sum() - beyond) * stands_out)
     detected = probability > DETECTED_ABOVE
     # A detected amount's interval takes the compound to be present.
-    visible = weights * (amounts > 0)
     sd, lower, upper = _mixture(
         evidence, amounts, visible / (fitted + visible.sum()) if detected else visible
     )
@@ -101,9 +107,8 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
             evidence.sd,
             evidence.limits if detected else (0.0, max(upper, evidence.limits[1])),
         )
-    beyond = weights[[each.beyond_limits for each in odds.rivals]].sum()
     flags = {
-        AMBIGUOUS: 1 - fitted - beyond > DOUBT if detected else probability + visible.sum() - beyond > DOUBT,
+        AMBIGUOUS: 1 - fitted - beyond > DOUBT if detected else fitted * stands_out + visible.sum() - beyond > DOUBT,
         SHIFT_AT_LIMIT: probability > DOUBT and evidence.at_limit,
         BEYOND_LIMIT: beyond > DOUBT,
         POOR_FIT: detected and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
