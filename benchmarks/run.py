@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 TAKE_A_DEVICE = ("accuracy", "nmr_speed", "cohort")
-BENCHMARKS = (*TAKE_A_DEVICE, "engine", "reading", "report")
+BENCHMARKS = (*TAKE_A_DEVICE, "engine", "axis", "processing", "reading", "report")
 
 
 def main() -> int:

@@ -1,7 +1,8 @@
 """What goes into a fit: spectra, metabolites and regions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from math import comb
+from math import comb, hypot, isfinite
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,6 +83,48 @@ class Metabolite:
     multiplets: tuple[Multiplet, ...]
 
 
+@dataclass(frozen=True)
+class LearnedMultiplet:
+    position: float
+    """The usual one, in ppm."""
+    sd_hz: float
+    """Around where the spectrum's scores and these loadings put it."""
+    loadings_hz: tuple[float, ...]
+    shape: tuple[float, float, float, float, float]
+    """How its area, log width, pattern, stretch and bluntness usually differ from the library's."""
+
+    def __post_init__(self) -> None:
+        if not (self.sd_hz > 0 and all(map(isfinite, (self.position, self.spread_hz, *self.shape)))):
+            raise ValueError("its numbers must be finite, and sd_hz positive")
+
+    @property
+    def spread_hz(self) -> float:
+        """Its sd across the cohort."""
+        return hypot(self.sd_hz, *self.loadings_hz)
+
+
+@dataclass(frozen=True)
+class LearnedCompound:
+    prevalence: float
+    """The share of spectra in which its usual peaks are seen."""
+    identity: float
+    """The chance that those peaks are its own."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.prevalence < 1 and 0 <= self.identity <= 1):
+            raise ValueError("prevalence and identity must lie between 0 and 1")
+
+
+@dataclass(frozen=True, eq=False)
+class CohortKnowledge:
+    """Keyed by places among the task's metabolites, and after them `unknowns`."""
+
+    multiplets: Mapping[tuple[int, int], LearnedMultiplet]
+    compounds: Mapping[int, LearnedCompound]
+    unknowns: tuple[Metabolite, ...]
+    """Recurring peaks, which are fitted but not reported."""
+
+
 @dataclass(frozen=True, eq=False)
 class FitTask:
     """All that the fit of one spectrum needs. Regions are sorted and do not overlap."""
@@ -92,3 +135,4 @@ class FitTask:
     seed: int = 0
     flags: tuple[str, ...] = ()
     """What is wrong with the spectrum as a whole. Every row of its result gets these."""
+    cohort: CohortKnowledge | None = None

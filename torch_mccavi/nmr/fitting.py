@@ -5,14 +5,16 @@ from collections.abc import Sequence
 
 import torch
 
+from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
 from torch_mccavi.nmr.model.compiled import bridge
-from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi, run_mcmc, run_nuts
+from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccavi, run_mcmc, run_nuts
 from torch_mccavi.nmr.model.search.scan import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem, padded_sizes
+from torch_mccavi.nmr.model.summary.estimates import Estimates, by_spectrum, search_estimates
 from torch_mccavi.nmr.model.summary.summarise import summarise
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -23,29 +25,49 @@ def _prepare(task: FitTask, settings: ModelSettings) -> Prepared:
     return prepare(task, use_standard=settings.templates == "learned")
 
 
+def _start(tasks: Sequence[FitTask], settings: ModelSettings) -> Start:
+    problem = build_problem(
+        [_prepare(task, settings) for task in tasks],
+        compiled=settings.backend == "numba",
+        device=torch.device(settings.device),
+        dtype=getattr(torch, settings.dtype),
+        sum_to_one=settings.intensity_scale == "sum",
+    )
+    return find_start(problem, settings)
+
+
 def _fit_batch(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
     began = time.perf_counter()
-    batch = [_prepare(task, settings) for task in tasks]
     # Inference mode makes small operations cheaper, but NUTS needs tensors that autograd can use.
     with torch.no_grad() if settings.method == "nuts" else torch.inference_mode():
-        problem = build_problem(
-            batch,
-            compiled=settings.backend == "numba",
-            device=torch.device(settings.device),
-            dtype=getattr(torch, settings.dtype),
-            sum_to_one=settings.intensity_scale == "sum",
-        )
-        start = find_start(problem, settings)
+        start = _start(tasks, settings)
         run = {"mccavi": run_mccavi, "mcmc": run_mcmc, "nuts": run_nuts}[settings.method]
         result = run(start, settings, sum(task.seed for task in tasks) % 2**63)
         return summarise(start, result, time.perf_counter() - began)
 
 
+def _batches(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Sequence[FitTask]]:
+    """One at a time under numba or NUTS, and otherwise all at once."""
+    return [tasks] if tasks and is_batched(settings) else [[task] for task in tasks]
+
+
 def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
-    """Fit each task: one at a time under numba or NUTS, and otherwise all in one batch."""
     settings = resolve(settings)
-    batches = [list(tasks)] if is_batched(settings) else [[task] for task in tasks]
-    return [fit for batch in batches if batch for fit in _fit_batch(batch, settings)]
+    return [fit for batch in _batches(tasks, settings) for fit in _fit_batch(batch, settings)]
+
+
+def search_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[tuple[Prepared, Estimates]]:
+    """Stop after the search, with amounts in units of the noise times Hz."""
+    settings = resolve(settings)
+    if settings.start != "search":
+        raise InputError('A cohort learns from each spectrum\'s search, so it needs start = "search".')
+    found: list[tuple[Prepared, Estimates]] = []
+    with torch.inference_mode():
+        for batch in _batches(tasks, settings):
+            start = _start(batch, settings)
+            fits = (Estimates(**each) for each in by_spectrum(search_estimates(start)))
+            found += zip(start.posterior.problem.batch, fits, strict=True)
+    return found
 
 
 def is_compiled() -> bool:

@@ -43,7 +43,7 @@ SMALL_MULTIPLET_SD_RATIO = 3.0
 """A metabolite's largest multiplet has the most trustworthy area; the others' sd is up to this much more."""
 
 # The range of the spread learned from a spectrum, and the Student-t for a multiplet that strays alone.
-LEAST_LOCAL_SD = (0.3, 1.0, 1.5, 0.3, 0.08, 2.0)
+LEAST_LOCAL_SD = (0.3, 1.0, 1.0, 0.3, 0.05, 1.0)
 """As multiples of the spectrum's template error: templates that are wrong in shape are so in these too."""
 MOST_LOCAL_SD = (1.0, 1.0, 1.0, 0.04, 0.01, 1.0)
 TAIL_DEGREES = (10.0, 4.0, 4.0, 10.0, 10.0, 4.0)
@@ -112,6 +112,7 @@ def _by_kind(prepared: Prepared) -> Array:
             extra = own.multiplet.extra_width_hz
             mean[WIDTH] = math.log1p(extra / prepared.grid.width_hz)
             known[WIDTH] += BROAD_WIDTH_SD * extra / (extra + prepared.grid.width_hz)
+    table[:, 0] += prepared.learned_shapes()
     return table
 
 
@@ -143,7 +144,7 @@ def initial_prior(problem: Problem) -> Prior:
     )
     lower[..., PATTERN] = -upper[..., PATTERN]
     return Prior(
-        problem.join(amounts, mean, common),
+        problem.join(amounts, mean.clamp(lower, upper), common),
         1 / variance,
         problem.join(amounts, lower, common - reach),
         problem.join(amounts + math.inf, upper, common + reach),
@@ -164,6 +165,13 @@ def paper_prior(problem: Problem) -> Prior:
     common[:, 0], common[:, 1:] = math.log(0.5), 0.0
     problem.split(prior.lower)[2][:, 0], problem.split(prior.upper)[2][:, 0] = PAPER_LOG_HALF_WIDTH_LIMITS
     return prior
+
+
+def with_shift_prior(problem: Problem, prior: Prior, mean: Tensor, variance: Tensor) -> Prior:
+    means, precision = prior.mean.clone(), prior.precision.clone()
+    problem.split(means)[1][..., SHIFT] = mean
+    problem.split(precision)[1][..., SHIFT] = 1 / variance
+    return replace(prior, mean=prior.clamp(means), precision=precision)
 
 
 def _spread(square: Tensor, determined: Tensor, least: Tensor | float) -> Tensor:

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import Windows
 
 INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.002, 0.2
 """As shares of the height. The search starts high, since an error that is too small keeps itself small by
@@ -41,11 +43,10 @@ def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
     )
 
 
-def sharp_misfit(linear: Linearisation) -> tuple[Tensor, Tensor]:
+def sharp_misfit(problem: Problem, windows: Windows, curves: Tensor) -> tuple[Tensor, Tensor]:
     """The size of each multiplet's slopes, (B, U), and the residual's under it as a share of that."""
-    problem = linear.problem
-    own = linear.curves.diff(dim=2).square()
-    left = linear.windows.cut(problem.data - linear.signal).diff(dim=2).square()
+    own = curves.diff(dim=2).square()
+    left = windows.cut(problem.data - windows.assemble(curves)).diff(dim=2).square()
     under = own > UNDER_SHARE * own.amax(2, keepdim=True)
     beyond_noise = ((left - 2 * problem.noise_sd[:, None, None] ** 2) * under).sum(2).clamp_min(0)
     size = own.sum(2).clamp_min(1e-30)
@@ -54,7 +55,7 @@ def sharp_misfit(linear: Linearisation) -> tuple[Tensor, Tensor]:
 
 def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior, Tensor]:
     """Each template's error, and the typical one (B,), judged by the tall ones: least lies under them."""
-    size, misfit = sharp_misfit(linear)
+    size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
     typical = ((size * own.log()).sum(1, keepdim=True) / size.sum(1, keepdim=True)).exp()
     error = own.clamp(AROUND_TYPICAL[0] * typical, AROUND_TYPICAL[1] * typical)

@@ -46,17 +46,40 @@ def _amount_variance(posterior: Posterior, factor: Cholesky) -> Tensor:
     return factor.forward(units.expand(len(mean), -1, -1)).square().sum(2).to(mean.dtype)
 
 
+def _variance(posterior: Posterior, factor: Cholesky) -> Tensor:
+    mean = posterior.prior.mean
+    variance = factor.backward(probes(posterior.problem, mean.shape[1])).square().mean(1).to(mean.dtype)
+    posterior.problem.split(variance)[0].copy_(_amount_variance(posterior, factor))
+    return variance
+
+
+def _settled_factor(posterior: Posterior, linear: Linearisation) -> Cholesky:
+    residual = posterior.problem.transform.forward(posterior.problem.data - linear.signal)
+    return collapsed_factor(posterior, linear, coefficient_weight(posterior.shrinkage.settle(residual)))
+
+
 def rough_sd(posterior: Posterior, parameters: Tensor | None) -> Tensor:
     """The amounts' posterior sd, (B, M), to judge convergence by. Without a start, only noise counts."""
     problem = posterior.problem
     if parameters is None:
-        linear = Linearisation(problem, posterior.prior.mean)
         weight = problem.noise_sd[:, None].expand_as(problem.data) ** -2
+        factor = collapsed_factor(posterior, Linearisation(problem, posterior.prior.mean), weight)
     else:
-        linear = Linearisation(problem, parameters)
-        residual = problem.transform.forward(problem.data - linear.signal)
-        weight = coefficient_weight(posterior.shrinkage.settle(residual))
-    return _amount_variance(posterior, collapsed_factor(posterior, linear, weight)).sqrt()
+        factor = _settled_factor(posterior, Linearisation(problem, parameters))
+    return _amount_variance(posterior, factor).sqrt()
+
+
+def rough_spread(posterior: Posterior, linear: Linearisation) -> Spread:
+    """From one factorisation, with all of each amount's variance put down to unknown signal."""
+    variance = _variance(posterior, _settled_factor(posterior, linear))
+    amounts = posterior.problem.split(variance)[0].mul_(1 + _meier_correction())
+    return Spread(variance, torch.ones_like(amounts), torch.zeros_like(variance))
+
+
+def _meier_correction() -> float:
+    """Where wavelets are open, each weight rests on a few neighbours. This is Meier's (1953) term for the
+    variance of a mean with estimated weights."""
+    return 4 / neighbourhood_size()
 
 
 def collapsed_spread(posterior: Posterior, linear: Linearisation, noise_precision: Tensor) -> Spread:
@@ -72,16 +95,13 @@ def collapsed_spread(posterior: Posterior, linear: Linearisation, noise_precisio
         weight = coefficient_weight(posterior.shrinkage.settle(residual, absorbed, steps=3))
         del factor  # The largest array of the torch path.
         factor = collapsed_factor(posterior, linear, theta * weight)
-    variance = factor.backward(signs).square().mean(1).to(parameters.dtype)
-    amounts = problem.split(variance)[0].copy_(_amount_variance(posterior, factor))
-
-    # Where wavelets are open, each weight rests on a few neighbours. Meier's (1953) term for a mean with
-    # estimated weights applies to that part of the variance.
+    variance = _variance(posterior, factor)
+    amounts = problem.split(variance)[0]
     unknown = ((theta * weight).sqrt() * (1 - weight))[:, None] * probes(problem, weight.shape[1]).to(
         weight.dtype
     )
     moved = factor.backward(factor.forward(linear.pull_back(transform.inverse(unknown))))
     share = (problem.split(moved)[0].square().mean(1).to(amounts.dtype) / amounts).clamp_max(1)
-    correction = 4 / neighbourhood_size()
+    correction = _meier_correction()
     amounts *= 1 + correction * share
     return Spread(variance, (1 + correction) * share / (1 + correction * share), remaining)

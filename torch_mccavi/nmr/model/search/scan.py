@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import PATTERN, SHIFT
+from torch_mccavi.nmr.model.bases.layout import AREA, PATTERN, SHIFT
 from torch_mccavi.nmr.model.posterior.bound import opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
@@ -179,7 +179,7 @@ class Scanner:
             windows = windows_at(self._unbroken, parameters)
             curves = unit_curves(self._unbroken, parameters, windows)
             drawn.append(_read(windows, curves, self._tap_owner, self._taps.flatten(1)).view_as(self._taps))
-        values = torch.stack(drawn, 2)
+        values = torch.stack(drawn, 2) * self._usual_area
         bands, height = values @ self._filters, values[..., FILTER_REACH, None] * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
         drawing = torch.cat([bands, height, (MISFIT * height).square(), energy], 4)
@@ -191,6 +191,7 @@ class Scanner:
         amounts, fitted, common = problem.split(parameters)
         local = (fitted if fitted_shapes else problem.split(posterior.prior.mean)[1]).clone()
         local[..., PATTERN] = torch.where(self._has_variants, fitted[..., PATTERN], local[..., PATTERN])
+        self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
         self._shapes = problem.join(amounts, local, common)
         self._drawn, height = self._draw(self._shapes)
         self._amounts = self._largest_amounts(height)[..., None] * self._steps.exp()

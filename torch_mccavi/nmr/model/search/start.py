@@ -4,13 +4,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.priors import learn_spreads
-from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error
+from torch_mccavi.nmr.model.posterior.priors import learn_spreads, with_shift_prior
+from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error, sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import probes
 from torch_mccavi.nmr.model.search.assignment import assign, crossover, swapped
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
 CAUTION = 2.0
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
@@ -39,19 +41,39 @@ def polish(
     return posterior, parameters
 
 
+def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
+    """Expect each multiplet where the cohort does, given how the others have moved in this spectrum."""
+    problem = posterior.problem
+    if not any(each.task.cohort for each in problem.batch):
+        return posterior
+    _, local, common = problem.split(parameters)
+    size, misfit = sharp_misfit(problem, *multiplet_curves(problem, parameters))
+    variance = (2 * common[:, :1]).exp() * (misfit.square() / 4 + size**-2)
+    positions = posterior.positions.given(local[..., SHIFT], variance)
+    prior = with_shift_prior(
+        problem, posterior.prior, positions.mean, positions.variance_at(local[..., SHIFT])
+    )
+    return replace(posterior, positions=positions, prior=prior)
+
+
 def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posterior, Tensor]:
     """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
-    parameters = posterior.prior.mean
+    problem, parameters = posterior.problem, posterior.prior.mean
     # Each pass scans with a better line shape, and with less of the other metabolites' misfit in the way.
     for turn, (rounds, steps) in enumerate(PASSES):
+        last = turn == len(PASSES) - 1
+        if last:
+            _, rival = polish(posterior, swapped(problem, posterior.prior, parameters), SWAP_STEPS)
+            parameters = crossover(posterior, parameters, rival)
         parameters = assign(
             posterior, scanner, parameters, rounds, try_patterns=learn and turn in PATTERN_TURNS
         )
-        posterior, parameters = polish(posterior, parameters, steps, learn=learn and turn >= LEARN_FROM)
-        if turn == 1 and SWAP_STEPS:
-            _, rival = polish(posterior, swapped(posterior.problem, posterior.prior, parameters), SWAP_STEPS)
-            parameters = crossover(posterior, parameters, rival)
+        posterior, parameters = polish(
+            _follow_cohort(posterior, parameters), parameters, steps, learn=learn and last
+        )
+        if not last:
+            posterior = _follow_cohort(posterior, parameters)
     return posterior, parameters
 
 
-SWAP_STEPS, LEARN_FROM, PATTERN_TURNS = 4, 2, (0, 1)
+SWAP_STEPS, PATTERN_TURNS = 4, (0, 1)

@@ -14,7 +14,8 @@ RASTER_WIDTHS_HZ = (2.0, 1.6, 1.3, 1.05, 0.85, 0.7, 0.55)
 RASTER_POINTS = 600
 RASTER_TOLERANCE, RASTER_TOLERANCE_OVER_BEST = 0.03, 1.3
 """A raster is reproduced to this share of its norm, or else nearly as well as the narrowest lines can."""
-NEGLIGIBLE_LINE = 0.005
+NEGLIGIBLE_LINE, MAJOR_LINE = 0.005, 0.3
+"""As shares of the largest line."""
 PATTERN_UNIT_HZ = 4.0
 """The change in a shift difference that `PATTERN` counts in: that between `Multiplet.variants`."""
 LINEAR_LIMIT = 0.9
@@ -33,6 +34,10 @@ class Lines:
     """For a first-order pattern, the roof that strong coupling to a partner in its metabolite predicts."""
     strongly_coupled: bool
     from_raster: bool
+
+    def major(self) -> Array:
+        """The offsets of the lines that one would see at a glance."""
+        return self.offsets_hz[self.areas > MAJOR_LINE * self.areas.max()]
 
     def at(self, pattern: float) -> Array:
         """The offsets and areas, (2, lines)."""

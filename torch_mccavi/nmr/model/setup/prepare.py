@@ -1,12 +1,14 @@
 """Decide, for one spectrum, which points and multiplets the model holds."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Region, Spectrum
+from torch_mccavi.nmr.data import Array, FitTask, LearnedMultiplet, Metabolite, Multiplet, Region, Spectrum
+from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHIFT
 from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, lay_out, make_grid
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 
@@ -39,11 +41,15 @@ class Prepared:
     placements: tuple[Placement, ...]
     """From low ppm to high."""
     metabolites: int
-    """The task's metabolites, and after them the shift standard if it only serves the line shape."""
+    """The task's metabolites, its cohort's unknown peaks, and a standard that only serves the line shape."""
     _axes: dict[int, Axis] = field(default_factory=dict)
 
     def members(self) -> list[list[int]]:
         """For each metabolite, the indices of its placements."""
+        return self._members
+
+    @cached_property
+    def _members(self) -> list[list[int]]:
         members: list[list[int]] = [[] for _ in range(self.metabolites)]
         for u, placement in enumerate(self.placements):
             members[placement.metabolite].append(u)
@@ -55,8 +61,26 @@ class Prepared:
         owner = np.array([each.metabolite for each in self.placements])
         return trusted | ~np.isin(owner, owner[trusted])
 
-    def learned_positions(self):
-        return np.zeros((len(self.placements), 3))
+    def _learned(self) -> list[LearnedMultiplet | None]:
+        known = self.task.cohort.multiplets if self.task.cohort else {}
+        return [known.get(each.listed) for each in self.placements]
+
+    def learned_positions(self) -> Array:
+        """Each placement's usual shift, own sd and loadings, in Hz; all 0 if none was learned."""
+        learned = self._learned()
+        table = np.zeros(
+            (len(learned), 2 + max((len(each.loadings_hz) for each in learned if each), default=1))
+        )
+        for row, placement, each in zip(table, self.placements, learned, strict=True):
+            if each:
+                usual = (each.position - placement.multiplet.position) * self.task.spectrum.mhz
+                row[:] = usual, each.sd_hz, *each.loadings_hz
+        return table
+
+    def learned_shapes(self) -> Array:
+        """What a cohort adds to each placement's prior means, with 0 for the shift."""
+        shapes = [each.shape if each else (0.0,) * (PER_MULTIPLET - 1) for each in self._learned()]
+        return np.insert(np.array(shapes), SHIFT, 0.0, axis=1)
 
     def axis(self, points: int) -> Axis:
         if points not in self._axes:
@@ -100,6 +124,7 @@ def _place(
 
 def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
     spectrum, regions, metabolites = task.spectrum, task.regions, task.metabolites
+    metabolites += task.cohort.unknowns if task.cohort else ()
     grid = make_grid(spectrum, regions)
     if use_standard and (standard := _shift_standard(spectrum, regions)):
         metabolites = (*metabolites, standard)

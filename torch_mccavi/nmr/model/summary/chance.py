@@ -1,6 +1,7 @@
 """How often the spectrum's unknown peaks would pass for a multiplet."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.setup.grid import Axis
@@ -11,24 +12,21 @@ NEIGHBOURHOOD_HZ, DISTANT_WEIGHT = 200.0, 0.1
 TALL_ENOUGH = 0.8
 PAIRING_CHANCE = 0.2
 """That an unknown line has a partner of the right height at the right distance."""
-MAJOR_LINE, MOST_PARTNERS = 0.3, 3
-"""Lines count as partners down to this share of the largest, and only so many."""
+MOST_PARTNERS = 3
 FILTER_REACH, EXPOSURE_STRIDE = 12, 16
 
 
-def find_peaks(residual: Array, axis: Axis, half_width_points: float) -> tuple[Array, Array]:
-    """The residual's sharp maxima, tallest first: their Hz, and the height of the line that makes each."""
+def find_peaks(
+    residual: Array, measured: NDArray[np.bool_], half_width_points: float
+) -> tuple[NDArray[np.int64], Array]:
+    """The residual's sharp maxima, tallest first: the points, and the height of the line that makes each."""
     line = 1 / (1 + (np.arange(-FILTER_REACH, FILTER_REACH + 1) / half_width_points) ** 2)
     sharpen = -np.diff(line, 2)
     sharpen -= sharpen.mean()
     height = np.convolve(residual, sharpen, "same") / (sharpen @ line[1:-1])
-    top = (height > np.roll(height, 1)) & (height >= np.roll(height, -1)) & (height > 0) & axis.measured
+    top = (height > np.roll(height, 1)) & (height >= np.roll(height, -1)) & (height > 0) & measured
     order = np.argsort(-height[top])
-    return axis.hz[top][order], height[top][order]
-
-
-def major_lines(lines: Lines) -> Array:
-    return lines.offsets_hz[lines.areas > MAJOR_LINE * lines.areas.max()]
+    return np.flatnonzero(top)[order], height[top][order]
 
 
 class LookAlikes:
@@ -46,12 +44,12 @@ class LookAlikes:
         def nearness(others: Array) -> Array:
             return 1 / (1 + ((others - hz[:, None]) / NEIGHBOURHOOD_HZ) ** 2) + DISTANT_WEIGHT
 
-        peak_hz, self._heights = find_peaks(residual, axis, half_width_hz / spacing_hz)
-        self._counts = np.pad(nearness(peak_hz).cumsum(axis=1), ((0, 0), (1, 0)))
+        points, self._heights = find_peaks(residual, axis.measured, half_width_hz / spacing_hz)
+        self._counts = np.pad(nearness(axis.hz[points]).cumsum(axis=1), ((0, 0), (1, 0)))
         exposure = (
             nearness(axis.hz[axis.measured][::EXPOSURE_STRIDE]).sum(axis=1) * EXPOSURE_STRIDE * spacing_hz
         )
-        partners = np.minimum([len(major_lines(each)) - 1 for each in lines], MOST_PARTNERS)
+        partners = np.minimum([len(each.major()) - 1 for each in lines], MOST_PARTNERS)
         self._rate = (PAIRING_CHANCE**partners / exposure)[:, None]
 
     def density(self, heights: Array) -> Array:

@@ -44,6 +44,7 @@ def draw_fit(
     nearest = working[np.round(np.interp(hz, axis.hz[working], np.arange(len(working)))).astype(int)]
     place = nearest + np.clip((hz - axis.hz[nearest]) / prepared.grid.spacing_hz, -1.5, 1.5)
     spacing, total, curves = prepared.grid.spacing_hz, np.zeros(len(hz)), []
+    unknown = _between_points(wavelets, place, prepared.grid.averaged)
     blur = spacing**2 * (1 - prepared.grid.averaged**-2) / 12
     for placement, own in zip(prepared.placements, local, strict=False):
         lines, half_width, terms = placement.lines, np.exp(common[0] + own[WIDTH]), common[1:].copy()
@@ -61,8 +62,8 @@ def draw_fit(
             # The shape was fitted to averaged points; taking off its curvature undoes their blur.
             curve[1:-1] -= blur * np.diff(np.diff(curve) / np.diff(near)) / (near[2:] - near[:-2])
         curve *= fade((reach - np.abs(near - middle)) / spacing)
-        total[first:end] += curve
+        listed = placement.metabolite < len(prepared.task.metabolites)
+        (total if listed else unknown)[first:end] += curve
         visible = np.abs(near - middle) < np.ptp(offsets) / 2 + VISIBLE_HALF_WIDTHS * half_width
         curves.append((int(first + visible.argmax()) if visible.any() else 0, curve[visible]))
-    residual = _between_points(wavelets, place, prepared.grid.averaged)
-    return Drawing(spectrum.ppm[chosen], spectrum.intensity[chosen], total, residual, curves)
+    return Drawing(spectrum.ppm[chosen], spectrum.intensity[chosen], total, unknown, curves)

@@ -1,18 +1,19 @@
 """All that the summary needs of a batch's fit, worked out on the device and then brought to the host."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.inference import Result
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA
 from torch_mccavi.nmr.model.methods.trainers import Start
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
-from torch_mccavi.nmr.model.posterior.uncertainty import collapsed_spread
+from torch_mccavi.nmr.model.posterior.uncertainty import Spread, collapsed_spread, rough_spread
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.trials import lay_trials
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
@@ -32,6 +33,8 @@ class Estimates:
     remaining_step: Array
     local: Array
     local_sd: Array
+    local_prior_mean: Array
+    local_prior_sd: Array
     common: Array
     height: Array
     """Of each multiplet at unit amplitude."""
@@ -44,59 +47,50 @@ class Estimates:
     position_sd: Array
     signal: Array
     residual: Array
-    wavelet_signal: Array
-    noise_precision: Array
-    amount_trace: Array
-    noise_trace: Array
-    converged: NDArray[np.bool_]
+    converged: bool = True
     limits: Array | None = None
     """Quantiles of the amounts' draws, from the methods that make them."""
     grid: Array | None = None
-    """(2, M, AMOUNTS): the amounts of the last scan within the limits, and of that beyond them."""
+    """(scans, M, AMOUNTS): the amounts of the last scan within the limits, and of any beyond them."""
     grid_score: Array | None = None
-    """(2, U, AMOUNTS), as is the next."""
+    """(scans, U, AMOUNTS), as is the next."""
     grid_shift: Array | None = None
 
 
-def _scans(start: Start, parameters: Tensor) -> dict[str, Tensor]:
+def _scans(start: Start, parameters: Tensor, *, beyond_limits: bool) -> dict[str, Tensor]:
     assert start.scanner
     posterior, problem = start.posterior, start.posterior.problem
     start.scanner.refresh(posterior, parameters, fitted_shapes=True)
-    within = start.scanner(posterior, parameters, start.scanner.log_prior(posterior))
-    ranges = [
-        np.outer([p.multiplet.max_shift + BEYOND_PPM for p in each.placements], [-1, 1])
-        * each.task.spectrum.mhz
-        for each in problem.batch
-    ]
-    scanner = Scanner(problem, lay_trials(problem, ranges, phases=1))
-    scanner.refresh(posterior, parameters)
-    inside = scanner.trials.shift.abs() <= problem.max_shift.gather(1, scanner.trials.owner)[..., None]
-    beyond = scanner(
-        posterior, parameters, torch.zeros_like(scanner.trials.shift).masked_fill(inside, -torch.inf)
-    )
-    return {
-        "grid": torch.stack([within.amounts, beyond.amounts], 1),
-        "grid_score": torch.stack([within.multiplet_score, beyond.multiplet_score], 1),
-        "grid_shift": torch.stack([within.shift, beyond.shift], 1),
-    }
+    scans = [start.scanner(posterior, parameters, start.scanner.log_prior(posterior))]
+    if beyond_limits:
+        ranges = [
+            np.outer([p.multiplet.max_shift + BEYOND_PPM for p in each.placements], [-1, 1])
+            * each.task.spectrum.mhz
+            for each in problem.batch
+        ]
+        scanner = Scanner(problem, lay_trials(problem, ranges, phases=1))
+        scanner.refresh(posterior, parameters)
+        shift = scanner.trials.shift
+        inside = shift.abs() <= problem.max_shift.gather(1, scanner.trials.owner)[..., None]
+        scans.append(scanner(posterior, parameters, torch.zeros_like(shift).masked_fill(inside, -torch.inf)))
+    fields = {"grid": "amounts", "grid_score": "multiplet_score", "grid_shift": "shift"}
+    return {name: torch.stack([getattr(each, field) for each in scans], 1) for name, field in fields.items()}
 
 
-def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
-    posterior, problem, fitted = start.posterior, start.posterior.problem, result.statistics
-    parameters = fitted["parameters"]
-    amounts, local, common = problem.split(parameters)
-    linear = Linearisation(problem, parameters)
-    spread = collapsed_spread(posterior, linear, fitted["noise_precision"])
+def _at(posterior: Posterior, linear: Linearisation, spread: Spread, signal: Tensor) -> dict[str, Tensor]:
+    problem, prior = posterior.problem, posterior.prior
+    amounts, local, common = problem.split(linear.parameters)
     amount_sd, local_sd, _ = problem.split(spread.variance.sqrt())
-    sharpness, misfit = sharp_misfit(linear)
-    amount_trace, noise_trace = result.traces["concentration"], result.traces["noise_precision"]
-    estimates = {
+    sharpness, misfit = sharp_misfit(problem, linear.windows, linear.curves)
+    return {
         "amounts": amounts,
         "amount_sd": amount_sd,
         "unknown_share": spread.unknown_share,
         "remaining_step": problem.split(spread.remaining_step)[0],
         "local": local,
         "local_sd": local_sd,
+        "local_prior_mean": problem.split(prior.mean)[1],
+        "local_prior_sd": problem.split(prior.precision)[1].rsqrt(),
         "common": common,
         "height": linear.local[:, :, AREA].amax(2),
         "sharpness": sharpness,
@@ -104,27 +98,38 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
         "template_error": posterior.template_error,
         "position_mean": posterior.positions.mean,
         "position_sd": posterior.positions.sd,
-        "signal": fitted["signal"],
-        "residual": problem.data - fitted["signal"],
-        "wavelet_signal": problem.transform.inverse(fitted["wavelet"]),
-        "noise_precision": fitted["noise_precision"],
-        "converged": result.converged.expand(len(amounts)),
+        "signal": signal,
+        "residual": problem.data - signal,
     }
+
+
+def search_estimates(start: Start) -> dict[str, Tensor]:
+    """Of the search alone, with a rougher spread and no look beyond the limits."""
+    assert start.parameters is not None
+    linear = Linearisation(start.posterior.problem, start.parameters)
+    estimates = _at(start.posterior, linear, rough_spread(start.posterior, linear), linear.signal)
+    return estimates | _scans(start, start.parameters, beyond_limits=False)
+
+
+def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
+    posterior, fitted = start.posterior, result.statistics
+    linear = Linearisation(posterior.problem, fitted["parameters"])
+    estimates = _at(
+        posterior, linear, collapsed_spread(posterior, linear, fitted["noise_precision"]), fitted["signal"]
+    )
     if result.method != "mccavi":
-        draws = amount_trace[result.burn_in :].flatten(0, 1)
+        draws = result.traces["concentration"][result.burn_in :].flatten(0, 1)
         estimates["amount_sd"] = draws.std(0)
         estimates["limits"] = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0).movedim(0, -1)
-        estimates["remaining_step"] = torch.zeros_like(amounts)
-        amount_trace, noise_trace = amount_trace[:, 0], noise_trace[:, 0]
-    if start.scanner:
-        estimates |= _scans(start, parameters)
-    return estimates | {"amount_trace": amount_trace.transpose(0, 1), "noise_trace": noise_trace.T}
+        estimates["remaining_step"] = torch.zeros_like(estimates["amounts"])
+    estimates["converged"] = result.converged.expand(len(linear.signal))
+    return estimates | (_scans(start, linear.parameters, beyond_limits=True) if start.scanner else {})
 
 
-def estimates_of(start: Start, result: Result) -> list[Estimates]:
+def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
+    """Bring a batch's tensors to the host, and split them."""
     arrays = {
-        name: (tensor.double() if tensor.is_floating_point() else tensor).cpu().numpy()
-        for name, tensor in batch_estimates(start, result).items()
+        name: (each.double() if each.is_floating_point() else each).cpu().numpy()
+        for name, each in tensors.items()
     }
-    spectra = len(start.posterior.problem.batch)
-    return [Estimates(**{name: array[row] for name, array in arrays.items()}) for row in range(spectra)]
+    return [dict(zip(arrays, rows, strict=True)) for rows in zip(*arrays.values(), strict=True)]

@@ -4,6 +4,7 @@ Each is a Bayes factor against absence. A multiplet's evidence is its score in t
 the odds that its peaks are not unknown ones which happen to lie where it was expected.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
 from torch_mccavi.nmr.model.setup.prepare import Prepared
-from torch_mccavi.nmr.model.summary.chance import LookAlikes, major_lines
+from torch_mccavi.nmr.model.summary.chance import LookAlikes
 from torch_mccavi.nmr.model.summary.estimates import BEYOND_PPM, Estimates
 
 BEYOND_SHARE = 0.02
@@ -46,10 +47,8 @@ class Odds:
     rivals: list[Rival] = field(default_factory=list)
     largest_hidden: float = 0.0
     """The largest amount that the data do not rule out at some shift."""
-
-
-def _soft_min(first: Array, second: Array) -> Array:
-    return -np.logaddexp(-first, -second)
+    scores: tuple[float, ...] = ()
+    """The scan's, for each of its multiplets where it was fitted."""
 
 
 class _Evidence:
@@ -85,15 +84,17 @@ class _Evidence:
         density = (1 - ANYWHERE_SHARE) * normal(shift - self.mean, self.sd) + ANYWHERE_SHARE * anywhere
         return np.log(density + BEYOND_SHARE / (2 * BEYOND_PPM * self.mhz))
 
-    def __call__(self, amounts: Array, score: Array, shift: Array, log_peak: Array) -> Array:
-        """`score` counts the prior relative to its greatest density, `log_peak`."""
+    def log_look_alikes(self, amounts: Array) -> Array:
+        """Their density per Hz, (U, K), at each of the metabolites' amounts (M, K)."""
+        return np.log(self.look_alikes.density(amounts[self.owner] * self.height))
+
+    def __call__(self, amounts: Array, score: Array, shift: Array) -> Array:
+        """`score` counts the prior relative to its greatest density."""
         score = SCORE_GAIN * score
-        resolved = np.minimum(log_peak + np.log(2 * self.half_width), 0)
+        resolved = np.minimum(self.log_position(self.mean) + np.log(2 * self.half_width), 0)
         # A multiplet with nothing to see is as likely anywhere; one that is seen pays for the search.
         seen = np.logaddexp(score + resolved, np.minimum(score, 0) + np.log1p(1e-12 - np.exp(resolved)))
-        chance = self.log_position(shift) - np.log(
-            self.look_alikes.density(amounts[self.owner] * self.height)
-        )
+        chance = self.log_position(shift) - self.log_look_alikes(amounts)
         # An unknown look-alike would have whatever amount suits those peaks best.
         same_peaks = np.abs(shift[:, None] - shift[..., None]) < ELSEWHERE_HALF_WIDTHS * self.half_width
         shortfall = np.where(same_peaks, score[:, None], -np.inf).max(axis=2) - score
@@ -113,7 +114,7 @@ def _add_takeovers(
     assert fit.grid is not None
     placements, owner, grid = prepared.placements, evidence.owner, fit.grid[0]
     count, members = len(placements), prepared.members()
-    major = [major_lines(each.lines) for each in placements]
+    major = [each.lines.major() for each in placements]
     lines, span = np.array([len(each) for each in major]), np.array([np.ptp(each) for each in major])
     place = evidence.expected + fit.local[:count, SHIFT]
     protons = np.array([each.multiplet.protons for each in placements])
@@ -145,57 +146,55 @@ def _hidden_under_others(prepared: Prepared, fit: Estimates) -> Array:
     return HIDDEN_SHARE * np.array(tallest) / fit.height[: len(tallest)]
 
 
+def _rivals_beyond_limits(
+    prepared: Prepared, fit: Estimates, evidence: _Evidence, within: Array
+) -> Iterator[tuple[int, Rival]]:
+    """Each metabolite's explanations that put some multiplet past its limits."""
+    assert fit.grid is not None and fit.grid_score is not None
+    scores = fit.grid_score[1, : len(within)]
+    log_density = evidence.log_position(np.full((len(within), 1), np.inf))
+    chance = log_density - evidence.log_look_alikes(fit.grid[1])
+    beyond = np.minimum(scores + log_density + np.log(2 * evidence.half_width), chance)
+    for metabolite, own in enumerate(prepared.members()):
+        if not own or not (beyond[own] > 0).any():
+            continue
+        near, far = fit.grid[:, metabolite]
+        inside = np.stack([np.interp(far, near, row, right=-np.inf) for row in within[own]])
+        total, raw = (np.maximum(inside, each[own]).sum(axis=0) for each in (beyond, scores))
+        outside = (beyond[own] > np.maximum(inside, 0)).any(axis=0)
+        differs = np.abs(np.log(far / max(fit.amounts[metabolite], 1e-300))) > 2 * SAME_AMOUNT
+        yield from ((metabolite, Rival(far[k], total[k], True)) for k in _peaks(raw, outside & differs))
+
+
 def odds_of(prepared: Prepared, fit: Estimates) -> list[Odds]:
     """For each metabolite."""
     odds = [Odds() for _ in range(prepared.metabolites)]
     if fit.grid is None or fit.grid_score is None or fit.grid_shift is None:
         return odds
     evidence, count = _Evidence(prepared, fit), len(prepared.placements)
-    scores, shifts, far = fit.grid_score[:, :count], fit.grid_shift[:, :count], np.full((count, 1), np.inf)
-    within = evidence(fit.grid[0], scores[0], shifts[0], evidence.log_position(evidence.mean))
-    beyond = evidence(
-        fit.grid[1],
-        scores[1] + evidence.log_position(far) + np.log(2 * evidence.half_width),
-        shifts[1],
-        np.zeros((count, 1)),
-    )
-    beyond = np.minimum(
-        beyond,
-        evidence.log_position(far)
-        - np.log(evidence.look_alikes.density(fit.grid[1][evidence.owner] * evidence.height)),
-    )
-    elsewhere = (
-        np.abs(shifts[0] - fit.local[:count, SHIFT, None]) > ELSEWHERE_HALF_WIDTHS * evidence.half_width
-    )
-    at_fit, hidden = np.zeros(count), _hidden_under_others(prepared, fit)
+    scores, shifts = fit.grid_score[0, :count], fit.grid_shift[0, :count]
+    within, hidden = evidence(fit.grid[0], scores, shifts), _hidden_under_others(prepared, fit)
+    elsewhere = np.abs(shifts - fit.local[:count, SHIFT, None]) > ELSEWHERE_HALF_WIDTHS * evidence.half_width
+    at_fit = np.zeros(count)
     for metabolite, own in enumerate(prepared.members()):
-        if not own:
+        widths = [prepared.placements[u].multiplet.extra_width_hz / prepared.grid.width_hz for u in own]
+        if not own or min(widths) > UNSCANNED_WIDTHS:
             continue
-        (amounts, far_amounts), amount = fit.grid[:, metabolite], fit.amounts[metabolite]
-        total, raw = within[own].sum(axis=0), scores[0, own].sum(axis=0)
-        near = np.abs(np.log(amounts / np.clip(amount, amounts[0], amounts[-1]))) < SAME_AMOUNT
+        amounts, total, raw = fit.grid[0, metabolite], within[own].sum(axis=0), scores[own].sum(axis=0)
+        near = (
+            np.abs(np.log(amounts / np.clip(fit.amounts[metabolite], amounts[0], amounts[-1]))) < SAME_AMOUNT
+        )
         best = np.flatnonzero(near)[total[near].argmax()]
         at_fit[own] = within[own, best]
-        widths = [prepared.placements[u].multiplet.extra_width_hz / prepared.grid.width_hz for u in own]
-        if min(widths) > UNSCANNED_WIDTHS:
-            continue
-        odds[metabolite].fitted = float(total[best])
-        allowed = amounts[total > max(total.max(), 0) - EXCLUDED]
-        odds[metabolite].largest_hidden = float(allowed.max(initial=hidden[own].min()))
-        moved = (elsewhere[own] & (scores[0, own] > 0)).any(axis=0)
-        odds[metabolite].rivals += [
-            Rival(amounts[k], total[k]) for k in _peaks(raw, ~near & moved & (raw > 0))
-        ]
-        inside = np.stack([np.interp(far_amounts, amounts, row) for row in within[own]])
-        inside[:, far_amounts > amounts[-1]] = -np.inf
-        total, outside = (
-            np.maximum(inside, beyond[own]).sum(axis=0),
-            (beyond[own] > np.maximum(inside, 0)).any(axis=0),
+        moved = (elsewhere[own] & (scores[own] > 0)).any(axis=0)
+        odds[metabolite] = Odds(
+            float(total[best]),
+            [Rival(amounts[k], total[k]) for k in _peaks(raw, ~near & moved & (raw > 0))],
+            float(amounts[total > max(total.max(), 0) - EXCLUDED].max(initial=hidden[own].min())),
+            tuple(np.where(elsewhere[own, best], 0.0, scores[own, best])),
         )
-        raw = np.maximum(inside, scores[1, own]).sum(axis=0)
-        differs = np.abs(np.log(far_amounts / max(amount, 1e-300))) > 2 * SAME_AMOUNT
-        odds[metabolite].rivals += [
-            Rival(far_amounts[k], total[k], True) for k in _peaks(raw, outside & differs)
-        ]
+    if len(fit.grid) > 1:
+        for metabolite, rival in _rivals_beyond_limits(prepared, fit, evidence, within):
+            odds[metabolite].rivals.append(rival)
     _add_takeovers(prepared, fit, evidence, within, at_fit, odds)
     return odds

@@ -1,6 +1,6 @@
 """Turn a batch's fitted tensors into one result for each spectrum."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import nan
 
 import numpy as np
@@ -10,11 +10,11 @@ from torch_mccavi.inference import Result
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import TERMS
-from torch_mccavi.nmr.model.methods.trainers import Start
+from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.setup.grid import Axis, Grid, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.drawing import draw_fit
-from torch_mccavi.nmr.model.summary.estimates import Estimates, estimates_of
+from torch_mccavi.nmr.model.summary.estimates import Estimates, batch_estimates, by_spectrum
 from torch_mccavi.nmr.model.summary.presence import Odds, odds_of
 from torch_mccavi.nmr.model.summary.verdict import Evidence, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
@@ -26,7 +26,17 @@ NOISE_SPAN_SD = 5.0
 """How far noise alone rises above its own lower envelope."""
 
 
-def _evidence(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) -> Evidence:
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """What only a trainer gives, for one spectrum."""
+
+    wavelet_signal: Array
+    noise_precision: Array
+    amount_trace: Array
+    noise_trace: Array
+
+
+def evidence_of(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) -> Evidence:
     multiplets, metabolite = (
         [prepared.placements[u].multiplet for u in own],
         prepared.placements[own[0]].metabolite,
@@ -48,6 +58,7 @@ def _evidence(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) ->
         at_limit=bool(at_limit[fit.sharpness[own].argmax()]),
         converged=bool(fit.converged),
         remaining_step=float(fit.remaining_step[metabolite]),
+        cohort=prepared.task.cohort.compounds.get(metabolite) if prepared.task.cohort else None,
     )
 
 
@@ -58,7 +69,7 @@ def concentrations_of(prepared: Prepared, fit: Estimates, unit: float) -> tuple[
     ):
         if own:
             found.append(
-                judge(metabolite.name, _evidence(prepared, fit, own, odds), unit / task.spectrum.mhz)
+                judge(metabolite.name, evidence_of(prepared, fit, own, odds), unit / task.spectrum.mhz)
             )
         else:
             found.append(Concentration(metabolite.name, nan, nan, nan, nan, False, (OUTSIDE_REGIONS,)))
@@ -76,14 +87,14 @@ def _explained(axis: Axis, residual: Array, grid: Grid) -> float:
 
 
 def _spectrum_fit(
-    prepared: Prepared, fit: Estimates, unit: float, burn_in: int, seconds: float
+    prepared: Prepared, fit: Estimates, run: _Run, unit: float, burn_in: int, seconds: float
 ) -> SpectrumFit:
     task, grid = prepared.task, prepared.grid
     if not all(np.isfinite(values).all() for values in (fit.amounts, fit.amount_sd, fit.local, fit.common)):
         raise ModelError(f"Spectrum {task.spectrum.name}: the fit gave numbers that are not finite.")
     mhz, axis, half_width = task.spectrum.mhz, prepared.axis(len(fit.residual)), float(np.exp(fit.common[0]))
     concentrations = concentrations_of(prepared, fit, unit)
-    drawing = draw_fit(prepared, axis, unit * fit.amounts, fit.local, fit.common, unit * fit.wavelet_signal)
+    drawing = draw_fit(prepared, axis, unit * fit.amounts, fit.local, fit.common, unit * run.wavelet_signal)
     multiplets = tuple(
         MultipletFit(
             metabolite=task.metabolites[placement.metabolite].name,
@@ -107,11 +118,11 @@ def _spectrum_fit(
         data=drawing.data,
         metabolite_fit=drawing.metabolites,
         wavelet_fit=drawing.wavelets,
-        noise_sd=unit / float(np.sqrt(fit.noise_precision)),
+        noise_sd=unit / float(np.sqrt(run.noise_precision)),
         line_shape={"width_hz": grid.unblurred(2 * half_width)}
         | dict(zip(TERMS, fit.common[1:].tolist(), strict=True)),
-        concentration_trace=np.where(seen, fit.amount_trace[:, : len(seen)] * unit / mhz, nan),
-        noise_trace=unit / np.sqrt(fit.noise_trace),
+        concentration_trace=np.where(seen, run.amount_trace[:, : len(seen)] * unit / mhz, nan),
+        noise_trace=unit / np.sqrt(run.noise_trace),
         burn_in=burn_in,
         converged=bool(fit.converged),
         seconds=seconds,
@@ -120,10 +131,26 @@ def _spectrum_fit(
 
 
 def summarise(start: Start, result: Result, seconds: float) -> list[SpectrumFit]:
-    problem = start.posterior.problem
+    problem, traces = start.posterior.problem, [result.traces[name] for name in TRACED]
+    amounts, noise = (
+        traces if result.method == "mccavi" else (each[:, 0] for each in traces)
+    )  # The first chain.
+    runs = {
+        "wavelet_signal": problem.transform.inverse(result.statistics["wavelet"]),
+        "noise_precision": result.statistics["noise_precision"],
+        "amount_trace": amounts.transpose(0, 1),
+        "noise_trace": noise.T,
+    }
+    rows = zip(
+        problem.batch,
+        by_spectrum(batch_estimates(start, result)),
+        by_spectrum(runs),
+        problem.intensity_unit,
+        strict=True,
+    )
     return [
-        _spectrum_fit(prepared, fit, unit, result.burn_in, seconds / len(problem.batch))
-        for prepared, fit, unit in zip(
-            problem.batch, estimates_of(start, result), problem.intensity_unit, strict=True
+        _spectrum_fit(
+            prepared, Estimates(**fit), _Run(**run), unit, result.burn_in, seconds / len(problem.batch)
         )
+        for prepared, fit, run, unit in rows
     ]

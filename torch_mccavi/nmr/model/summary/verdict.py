@@ -1,11 +1,12 @@
 """From one metabolite's fitted numbers to its probability, interval and flags."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, softmax, stdtr
+from scipy.special import expit, ndtr, stdtr
 
-from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.model.summary.estimates import TAIL
 from torch_mccavi.nmr.model.summary.presence import Odds
@@ -19,7 +20,8 @@ from torch_mccavi.nmr.results import (
     Concentration,
 )
 
-ABSENCE_ODDS = 3.0
+LARGEST_LOG_ODDS = 300.0
+ABSENCE_ODDS = 6.0
 """The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts."""
 DETECTED_ABOVE = 0.5
 DOUBT = 0.1
@@ -56,6 +58,7 @@ class Evidence:
     at_limit: bool
     converged: bool
     remaining_step: float
+    cohort: LearnedCompound | None = None
 
 
 def _log_odds_from_zero(evidence: Evidence) -> float:
@@ -81,47 +84,70 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
+class Shares(NamedTuple):
+    """The probabilities of each explanation, and that the fitted amount stands out from 0."""
+
+    fitted: float
+    rivals: Array
+    stands_out: float
+
+    @property
+    def own(self) -> float:
+        """That the compound is present, with its fitted peaks."""
+        return self.fitted * self.stands_out
+
+
+def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
+    odds, cohort = evidence.odds, evidence.cohort
+    if absence_odds is None:
+        # A cohort may say that a compound is common, but never that this sample cannot be the exception.
+        absence_odds = ABSENCE_ODDS * min(1 / cohort.prevalence - 1 if cohort else 1, 1)
+    amounts, log_odds = np.array([(each.amount, each.log_odds) for each in odds.rivals]).reshape(-1, 2).T
+    # A Bayes factor of 1 is that of an amount too small to see, which the odds of absence already count.
+    fitted, *rivals = np.exp(np.minimum([odds.fitted, *log_odds], LARGEST_LOG_ODDS))
+    weights = (np.array(rivals) - (amounts > 0)).clip(0)
+    agrees = (
+        np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
+    ) & (amounts > 0)
+    total, identity = absence_odds + fitted + weights.sum(), cohort.identity if cohort else 1.0
+    stands_out = expit(_log_odds_from_zero(evidence) - np.log(absence_odds))
+    return Shares(
+        identity * (fitted + weights[agrees].sum()) / total, weights * ~agrees / total, float(stands_out)
+    )
+
+
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     """`unit` turns the model's amounts into area per proton."""
-    odds = evidence.odds
-    amounts = np.array([each.amount for each in odds.rivals])
-    # First, which peaks are the compound's, if any. Then, whether the fitted ones leave it an amount above 0.
-    _, fitted, *others = softmax(
-        [np.log(ABSENCE_ODDS), min(odds.fitted, 700), *(each.log_odds for each in odds.rivals)]
+    rivals, shares = evidence.odds.rivals, shares_of(evidence)
+    amounts = np.array([each.amount for each in rivals])
+    visible, beyond = (
+        shares.rivals * (amounts > 0),
+        shares.rivals[[each.beyond_limits for each in rivals]].sum(),
     )
-    weights = np.array(others)
-    agrees = np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
-    fitted, weights = fitted + weights[agrees & (amounts > 0)].sum(), weights * ~(agrees & (amounts > 0))
-    stands_out = 1 / (1 + ABSENCE_ODDS * np.exp(-_log_odds_from_zero(evidence)))
-    beyond = weights[[each.beyond_limits for each in odds.rivals]].sum()
-    visible = weights * (amounts > 0)
-    probability = float((fitted + visible.sum() - beyond) * stands_out)
+    probability = float((shares.fitted + visible.sum() - beyond) * shares.stands_out)
     detected = probability > DETECTED_ABOVE
     # A detected amount's interval takes the compound to be present.
     sd, lower, upper = _mixture(
-        evidence, amounts, visible / (fitted + visible.sum()) if detected else visible
+        evidence, amounts, visible / (shares.fitted + visible.sum() if detected else 1)
     )
-    upper = upper if detected else max(upper, odds.largest_hidden)
     if evidence.limits:
-        sd, (lower, upper) = (
-            evidence.sd,
-            evidence.limits if detected else (0.0, max(upper, evidence.limits[1])),
-        )
+        sd, (lower, upper) = evidence.sd, evidence.limits
+    contradicting = 1 - shares.fitted if detected else shares.own + visible.sum()
+    unsettled = detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd
     flags = {
-        AMBIGUOUS: 1 - fitted - beyond > DOUBT if detected else fitted * stands_out + visible.sum() - beyond > DOUBT,
+        AMBIGUOUS: contradicting - beyond > DOUBT,
         SHIFT_AT_LIMIT: probability > DOUBT and evidence.at_limit,
         BEYOND_LIMIT: beyond > DOUBT,
         POOR_FIT: detected and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
         NOT_QUANTITATIVE: not evidence.quantitative,
-        NOT_CONVERGED: not evidence.converged
-        or (detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd),
+        NOT_CONVERGED: not evidence.converged or unsettled,
     }
     return Concentration(
         name,
         unit * evidence.mean,
         unit * sd,
         unit * min(lower, evidence.mean) if detected else 0.0,
-        unit * max(upper, evidence.mean),
+        unit * max(upper, evidence.mean, 0.0 if detected else evidence.odds.largest_hidden),
         detected,
         tuple(flag for flag, raised in flags.items() if raised),
         probability,

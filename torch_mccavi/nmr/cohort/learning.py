@@ -1,0 +1,255 @@
+"""MC-CAVI's outer level: the cohort's factors alternate with the blocks of its spectra.
+
+The factors share these statistics, over S spectra and U multiplets, of which the last are unknown peaks:
+
+    position, limit, weight, presence, identity, shape, shape_weight    (S, U, ...), as in `Observation`
+    coefficients, position_sd, learned, scores, agreement               as in `PositionModel`
+    usual_shape                  (U, 5)
+    prevalence, sure_identity    (U,), of each multiplet's compound
+    unknown_hz                   each recurring unknown peak's first position, or 0
+
+No amount is among them, so none is drawn toward the cohort's.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.factors import Factor, Statistics, Step
+from torch_mccavi.inference import MCCAVITrainer, Model
+from torch_mccavi.nmr.cohort.observation import Observation
+from torch_mccavi.nmr.cohort.positions import fit_positions
+from torch_mccavi.nmr.cohort.prior import (
+    MOST_FACTORS,
+    MOST_UNKNOWN_PEAKS,
+    UNKNOWN_LIMIT_HZ,
+    CohortPrior,
+    StoredCompound,
+    StoredMultiplet,
+    is_same_field,
+)
+from torch_mccavi.nmr.data import Array, LearnedCompound, LearnedMultiplet
+
+PASSES = 2
+LEAST_SPECTRA, MOST_SPECTRA = 8, 32
+"""Learning takes a subset of at most this many, so that its time and memory do not grow with the cohort."""
+SPECTRA_PER_FACTOR = 5
+SHAPE_COUNT = 2.0
+"""The library's shape counts as this many spectra."""
+IDENTITY_QUANTILE = 0.75
+"""Spectra do not add up as evidence of whose a recurring peak is, but the clearer ones show it best."""
+UNKNOWN_SD_HZ, UNKNOWN_STEP_HZ = 0.5, 0.1
+RECURRING_SHARE = 0.4
+
+RunPass = Callable[[CohortPrior | None], Iterable[Observation]]
+
+
+def learning_subset(count: int) -> list[int]:
+    return np.linspace(0, count - 1, min(count, MOST_SPECTRA)).round().astype(int).tolist()
+
+
+def _arrays(expected: Statistics, *names: str) -> list[Array]:
+    return [expected[name].numpy() for name in names]
+
+
+def _tensors(**arrays: Array) -> Statistics:
+    return {name: torch.from_numpy(np.ascontiguousarray(array)) for name, array in arrays.items()}
+
+
+class _SpectraFactor(Factor):
+    """All the spectra's own blocks. An update fits them anew, under the cohort's factors as they stand."""
+
+    def __init__(self, first: Sequence[Observation], run_pass: RunPass) -> None:
+        super().__init__()
+        self.first, self.run_pass, self.mhz = first, run_pass, float(np.mean([each.mhz for each in first]))
+        listed = sorted({key for each in first for key in each.keys if key[0]})
+        self.keys = [*listed, *(("", index, 1) for index in range(MOST_UNKNOWN_PEAKS))]
+        self.listed = len(listed)
+
+    def _gather(self, observations: Iterable[Observation], unknowns: int) -> Statistics:
+        rows = {each.name: row for row, each in enumerate(self.first)}
+        columns = {key: column for column, key in enumerate(self.keys[: self.listed + unknowns])}
+        names = "position", "limit", "weight", "presence", "identity", "shape", "shape_weight"
+        arrays = {
+            name: np.zeros((len(rows), len(self.keys), *getattr(self.first[0], name).shape[1:]))
+            for name in names
+        }
+        for each in observations:
+            known = [u for u, key in enumerate(each.keys) if key in columns and each.name in rows]
+            for name, array in arrays.items() if known else ():
+                array[rows[each.name], [columns[each.keys[u]] for u in known]] = getattr(each, name)[known]
+        return _tensors(**arrays)
+
+    def initial_statistics(self) -> Statistics:
+        return self._gather(self.first, 0)
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        if step.iteration == 0:
+            return {}
+        prior = self.prior(expected, final=False)
+        return self._gather(self.run_pass(prior), len(prior.unknown_peaks))
+
+    def prior(self, expected: Statistics, *, final: bool) -> CohortPrior:
+        """Until it is `final`, the prior tries every unknown peak and takes no side on what is present."""
+        coefficients, sd, shape, learned = _arrays(
+            expected, "coefficients", "position_sd", "usual_shape", "learned"
+        )
+        prevalence, identity, unknown_hz = _arrays(expected, "prevalence", "sure_identity", "unknown_hz")
+
+        def multiplet(usual: float, loadings: Array, own_sd: float, own_shape: Array) -> LearnedMultiplet:
+            rounded = (tuple(each.round(4).tolist()) for each in (loadings, own_shape))
+            return LearnedMultiplet(round(float(usual) / self.mhz, 6), round(float(own_sd), 4), *rounded)
+
+        found = {
+            u: multiplet(coefficients[u, 0], coefficients[u, 1:], sd[u], shape[u])
+            for u in np.flatnonzero(learned)
+        }
+        listed = [u for u in found if u < self.listed]
+        compounds = {
+            self.keys[u][0]: LearnedCompound(round(float(prevalence[u]), 4), round(float(identity[u]), 4))
+            for u in listed
+        }
+        if final:
+            unknowns = [each for u, each in found.items() if u >= self.listed]
+        else:
+            common = _common_loadings(expected)
+            unknowns = [multiplet(hz, common, UNKNOWN_SD_HZ, 0 * shape[0]) for hz in unknown_hz if hz]
+        return CohortPrior(
+            self.mhz,
+            len(self.first),
+            tuple(StoredMultiplet(self.keys[u], found[u]) for u in listed),
+            tuple(StoredCompound(*each) for each in compounds.items()) if final else (),
+            tuple(unknowns),
+        )
+
+
+def _common_loadings(expected: Statistics) -> Array:
+    """How the typical multiplet moves."""
+    coefficients, learned = _arrays(expected, "coefficients", "learned")
+    return (
+        np.median(coefficients[learned > 0, 1:], axis=0)
+        if learned.any()
+        else np.zeros(coefficients.shape[1] - 1)
+    )
+
+
+class _PositionFactor(Factor):
+    def __init__(self, mhz: float) -> None:
+        super().__init__()
+        self.mhz = mhz
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        position, limit, weight = _arrays(expected, "position", "limit", "weight")
+        limit = np.maximum(limit.max(axis=0) * self.mhz, UNKNOWN_LIMIT_HZ)
+        factors = min(max(len(position) // SPECTRA_PER_FACTOR, 1), MOST_FACTORS)
+        model = fit_positions(position * self.mhz, weight, limit, factors)
+        return _tensors(
+            coefficients=model.coefficients,
+            position_sd=model.sd,
+            learned=model.learned,
+            scores=model.scores,
+            agreement=model.agreement,
+        )
+
+
+class _ShapeFactor(Factor):
+    """Each multiplet's usual area, width, pattern, stretch and bluntness, where it was rightly placed."""
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        shape, weight, agreement = _arrays(expected, "shape", "shape_weight", "agreement")
+        weight = weight * agreement[..., None]
+        return _tensors(usual_shape=(weight * shape).sum(axis=0) / (weight.sum(axis=0) + SHAPE_COUNT))
+
+
+class _PresenceFactor(Factor):
+    """How often each compound is there, and how surely its usual peaks are its own."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.compound = np.unique(names, return_inverse=True)[1]
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        presence, identity, agreement = _arrays(expected, "presence", "identity", "agreement")
+        updated = {"prevalence": (presence.sum(axis=0) + 0.5) / (len(presence) + 1)}
+        # Later passes look where the cohort says, so only the first can tell whose the peaks there are.
+        if step.iteration == 0:
+            sure = np.zeros(len(self.compound))
+            for compound in np.unique(self.compound):
+                own = self.compound == compound
+                agrees = agreement[:, own].max(axis=1) > agreement[:, own].max() / 2
+                sure[own] = (
+                    np.quantile(identity[agrees][:, own].max(axis=1), IDENTITY_QUANTILE)
+                    if agrees.any()
+                    else 0
+                )
+            updated["sure_identity"] = sure
+        return _tensors(**updated)
+
+
+class _UnknownPeakFactor(Factor):
+    """The unknown peaks that recur beside listed lines. Once found they are multiplets like any other."""
+
+    def __init__(self, first: Sequence[Observation], mhz: float) -> None:
+        super().__init__()
+        self.peaks, self.mhz = [each.peaks for each in first], mhz
+
+    def update(self, expected: Statistics, step: Step) -> Statistics:
+        if step.iteration > 0:
+            return {}
+        moved = expected["scores"].numpy() @ _common_loadings(expected)
+        hz = np.concatenate([each[:, 0] * self.mhz - by for each, by in zip(self.peaks, moved, strict=True)])
+        chosen = np.zeros(MOST_UNKNOWN_PEAKS)
+        if len(hz):
+            low, width = hz.min() - UNKNOWN_LIMIT_HZ, UNKNOWN_SD_HZ / UNKNOWN_STEP_HZ
+            place = ((hz - low) / UNKNOWN_STEP_HZ).round().astype(int)
+            share, disturbance = (
+                gaussian_filter1d(np.bincount(place, weights, place.max() + 10 * round(width)), width)
+                * (np.sqrt(2 * np.pi) * width / len(self.peaks))
+                for weights in (np.ones(len(hz)), np.concatenate(self.peaks)[:, 1])
+            )
+            tops = find_peaks(share, height=RECURRING_SHARE, distance=2 * width)[0]
+            tops = tops[disturbance[tops] > 0]
+            tops = np.sort(tops[np.argsort(-disturbance[tops])][:MOST_UNKNOWN_PEAKS])
+            chosen[: len(tops)] = low + UNKNOWN_STEP_HZ * tops
+        return _tensors(unknown_hz=chosen)
+
+
+def learn(run_pass: RunPass) -> CohortPrior:
+    """`run_pass` searches the same spectra each time, under the prior that it is given."""
+    first = list(run_pass(None))
+    if len(first) < LEAST_SPECTRA:
+        raise InputError(
+            f"--cohort needs {LEAST_SPECTRA} or more sound spectra to learn from, and there are {len(first)}. "
+            "Fit them without it, or with --prior from a larger study."
+        )
+    low, high = min(first, key=lambda each: each.mhz), max(first, key=lambda each: each.mhz)
+    if not is_same_field(low.mhz, high.mhz):
+        raise InputError(
+            f"--cohort needs spectra from one field, but {low.name} is at {low.mhz:.0f} MHz and {high.name} "
+            f"at {high.mhz:.0f} MHz. Fit each field by itself."
+        )
+    spectra = _SpectraFactor(first, run_pass)
+    factors = {
+        "spectra": spectra,
+        "positions": _PositionFactor(spectra.mhz),
+        "shapes": _ShapeFactor(),
+        "presence": _PresenceFactor([key[0] for key in spectra.keys]),
+        "unknown peaks": _UnknownPeakFactor(first, spectra.mhz),
+    }
+    trainer = MCCAVITrainer(
+        Model(factors),
+        schedule=1,
+        max_iterations=PASSES,
+        burn_in=PASSES - 1,
+        stopping=None,
+        check_every=None,
+        trace=("weight",),
+        seed=0,
+        in_place=True,
+    )
+    trainer.fit()
+    return spectra.prior(trainer.statistics, final=True)
