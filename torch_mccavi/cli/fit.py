@@ -46,6 +46,8 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--samples", "SHEET", str, "a CSV or xlsx of sample names, groups, dilutions, QCs and replicates"),
     ),
     "how to fit": (
+        ("--cohort", "", bool, "learn from the whole study where its peaks lie, then fit each spectrum"),
+        ("--prior", "FILE", str, "fit with what an earlier --cohort run learned: its cohort-prior.json"),
         ("--positions", "FILE", str, "fix assignments: a table of spectrum, metabolite, expected_ppm, ppm"),
         ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
         ("--seed", "N", int, "the run's random seed (default: 0, or BATMAN's randSeed)"),

@@ -55,6 +55,8 @@ def fit(
     normalise: str | None = None,
     correct_gain: bool | None = None,
     positions: StrPath | None = None,
+    cohort: bool | None = None,
+    prior: StrPath | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -76,12 +78,8 @@ def fit(
         **{"method": method, "backend": backend, "device": device, "model": settings, "jobs": jobs},
         **{"scheduler": scheduler if client is None else None, "batch_size": batch_size},
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
-        **{
-            "dilution": dilution,
-            "normalise": normalise,
-            "correct_gain": correct_gain,
-            "positions": positions,
-        },
+        **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
+        **{"positions": positions, "cohort": cohort, "prior": prior},
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):

@@ -13,6 +13,7 @@ from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
 from torch_mccavi.nmr.job.dispatch import Dispatcher
+from torch_mccavi.nmr.job.learning import with_learned_prior
 from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
 from torch_mccavi.nmr.job.output.notices import closing_notices
 from torch_mccavi.nmr.job.output.reporting import report_on
@@ -127,7 +128,8 @@ def _fit_the_rest(
         compile_kernels()  # loaded here once, forked workers have them already
     with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as local:
         dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
-        fit_and_save(job.plan, store, dispatcher, progress)
+        plan = with_learned_prior(job.plan, store, dispatcher, progress) if job.plan.cohort else job.plan
+        fit_and_save(plan, store, dispatcher, progress)
 
 
 def _counted(count: int, one: str, many: str) -> str:

@@ -41,7 +41,7 @@ class Progress:
         warnings.warn(message, InputWarning, stacklevel=2)
 
     def start(self, total: int, done: int) -> None:
-        self._total, self._done = total, done
+        self._total, self._done, self._fitted = total, done, 0
         self._started = time.monotonic()
         self.advance(0)
 

@@ -31,6 +31,11 @@ class ReportInfo:
     """The signal that the ppm axes were aligned on, if any: "TSP at 0 ppm"."""
     reference: Reference | None = None
     study: StudySettings = field(default_factory=StudySettings)
+    learned_from: int | None = None
+    """How many spectra the cohort's prior was learned from, if there is one."""
+    is_own_prior: bool = False
+    fixed_by_hand: int = 0
+    """How many spectra have a position that the user gave."""
     repeatability: Sequence[Repeatability] = ()
     """In the last of the run's units."""
 

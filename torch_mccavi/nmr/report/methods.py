@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from torch_mccavi._version import __version__
@@ -92,6 +93,18 @@ def _model(info: ReportInfo, tally: Tally) -> str:
     ) + TEMPLATES[info.settings.templates]
 
 
+def _positions(info: ReportInfo) -> Iterator[str]:
+    if info.learned_from:
+        source = "of the study's spectra" if info.is_own_prior else "spectra of an earlier run"
+        yield (
+            "Priors on the multiplets' positions and shapes, on which compounds are present and on recurring "
+            f"unassigned peaks were learned from {info.learned_from} {source}; no concentration was shrunk "
+            "toward the others'."
+        )
+    if info.fixed_by_hand:
+        yield f"Some peaks were assigned by hand in {_counted(info.fixed_by_hand, 'spectrum', 'spectra')}."
+
+
 def _effort(settings: ModelSettings, tally: Tally) -> str:
     if settings.method != "mccavi":
         return f"{_counted(settings.chains, 'chain', 'chains')} of {settings.draws:,} draws after warm-up"
@@ -151,6 +164,7 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
         _scope(info, tally),
         *_processing(tally),
         _model(info, tally),
+        *_positions(info),
         _inference(info, tally),
         _intervals(info.settings, tally),
         _units(info),

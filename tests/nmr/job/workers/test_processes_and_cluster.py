@@ -202,6 +202,9 @@ def test_a_dask_run_that_loses_a_worker_gives_the_same_table(
         assert run.wide().loc["S2", "Alanine"] == pytest.approx(float(expected[2]["mean"]), rel=1e-8)
         assert client.status == "running"
 
+        learned = nmr.fit(small(8), cohort=True, scheduler=client, device="cpu")
+        assert learned.wide().equals(nmr.fit(small(8), cohort=True, jobs=1, device="cpu").wide())
+
 
 def test_a_cluster_without_workers_is_waited_for_and_a_lost_scheduler_is_an_error(scheduler, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
@@ -25,9 +25,13 @@ from torch_mccavi.nmr.study.sheet import Sample
 from torch_mccavi.nmr.study.units import StudySettings, Unit, units_of
 from torch_mccavi.schema import from_table
 
+if TYPE_CHECKING:
+    from torch_mccavi.nmr.cohort import CohortPrior
+
 CONCENTRATIONS, SHIFTS, WIDE = "concentrations.csv", "shifts.csv", "concentrations_wide.csv"
 BATMAN_MEANS, BATMAN_INTERVALS = "RelCon.txt", "RelConCreInt.txt"
 SAMPLES, REPLICATES, METABOANALYST = "samples.csv", "replicates.csv", "metaboanalyst.csv"
+PRIOR = "cohort-prior.json"
 
 _KIND = "torch_mccavi NMR run"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "pyro-ppl", "PyWavelets")
@@ -74,6 +78,7 @@ class RunSettings:
     reference: Reference | None
     scale_factor: float
     batch_size: int
+    cohort: bool = False
 
 
 @dataclass(kw_only=True)
@@ -86,6 +91,10 @@ class Manifest:
     seed: int
     settings: RunSettings
     study: StudySettings = field(default_factory=StudySettings)
+    prior_hash: str | None = None
+    """Of the prior that was given or, once it is learned, of the run's own."""
+    learned_from: int | None = None
+    """How many spectra that prior was learned from."""
     versions: dict = field(default_factory=dict)
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
@@ -125,6 +134,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         reference=plan.reference,
         scale_factor=plan.scale_factor,
         batch_size=batch_size,
+        cohort=plan.cohort,
     )
     spectra = tuple(
         SpectrumStatus(
@@ -145,6 +155,8 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         seed=plan.seed,
         settings=settings,
         study=plan.study,
+        prior_hash=hash_prior(plan.prior) if plan.prior else None,
+        learned_from=plan.prior.spectra if plan.prior else None,
         versions=_versions(),
         spectra=spectra,
     )
@@ -205,6 +217,10 @@ def _comparable(manifest: Manifest) -> dict[str, Any]:
         "align": settings.align,
         "reference": f"{reference.name}={reference.millimolar:.12g}mM" if reference else "none",
         "the place of ERETIC": (reference and reference.ppm) or "automatic",
+        "--cohort": "given" if settings.cohort else "left out",
+        "--prior": "none"
+        if settings.cohort or not manifest.prior_hash
+        else f"one with hash {manifest.prior_hash[:8]}",
         "scaleFac": settings.scale_factor,
         "batch size": settings.batch_size,
     }
@@ -218,6 +234,10 @@ def _hash_multiplets(for_each_spectrum: Iterable[tuple[Metabolite, ...]]) -> str
         previous = metabolites
         digest.update(json.dumps(metabolites, default=_as_json).encode())
     return digest.hexdigest()
+
+
+def hash_prior(prior: "CohortPrior") -> str:
+    return hashlib.sha256(prior.to_json().encode()).hexdigest()
 
 
 def _as_json(value: Any) -> Any:

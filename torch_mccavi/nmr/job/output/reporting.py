@@ -36,6 +36,9 @@ def report_on(study: Study, path: Path) -> None:
         aligned_on=aligned_on,
         reference=manifest.settings.reference,
         study=manifest.study,
+        learned_from=manifest.learned_from,
+        is_own_prior=manifest.settings.cohort,
+        fixed_by_hand=sum(bool(each.positions) for each in study.fitted.values()),
         repeatability=study.repeatability(),
     )
     write_report(path, fits=_spectra(study), info=info)

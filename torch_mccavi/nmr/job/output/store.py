@@ -13,7 +13,7 @@ from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.text import InputWarning, reading
 from torch_mccavi.nmr.job.output.escaping import file_stems
-from torch_mccavi.nmr.job.output.manifest import Manifest, differences, read_manifest
+from torch_mccavi.nmr.job.output.manifest import PRIOR, Manifest, differences, read_manifest
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.study.matching import some_of
@@ -56,7 +56,8 @@ class FolderStore:
         return self.folder / _RECORDS / f"{index + 1:06d}.safetensors"
 
     def summary_paths(self) -> list[Path]:
-        return [self.folder / name for name in (*self.manifest.tables, REPORT)]
+        prior = [PRIOR] if self.manifest.settings.cohort else []
+        return [self.folder / name for name in (*self.manifest.tables, REPORT, *prior)]
 
     def result_paths(self) -> Iterator[Path]:
         yield from self.summary_paths()
@@ -93,6 +94,10 @@ class FolderStore:
                     entry.mark_fitted(self.load(index))
             except InputError:
                 continue
+
+    def save_prior(self, text: str) -> None:
+        write_text(self.folder / PRIOR, text)
+        self.write_manifest()
 
     def write_manifest(self) -> None:
         write_text(self.folder / MANIFEST, self.manifest.to_json())
@@ -162,6 +167,10 @@ def open_folder(
                 path.unlink()
         if earlier and resumed:
             manifest.seconds = earlier.manifest.seconds
+            manifest.prior_hash, manifest.learned_from = (
+                earlier.manifest.prior_hash,
+                earlier.manifest.learned_from,
+            )
             pairs = enumerate(zip(earlier.manifest.spectra, manifest.spectra, strict=True))
             store.discard(index for index, (old, new) in pairs if old.positions != new.positions)
             store.find_saved(need_curves=True)

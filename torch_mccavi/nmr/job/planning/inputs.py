@@ -19,6 +19,7 @@ from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.positions import with_positions
+from torch_mccavi.nmr.job.planning.priors import with_cohort
 from torch_mccavi.nmr.job.planning.samples import with_eretic, with_study
 from torch_mccavi.nmr.library import same_metabolite, select_metabolites, split_names
 from torch_mccavi.nmr.regions import is_visible, parse_regions
@@ -48,7 +49,9 @@ def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabol
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
-    return plan if options.positions is None else with_positions(plan, Path(options.positions).expanduser())
+    if options.positions is not None:
+        plan = with_positions(plan, Path(options.positions).expanduser())
+    return with_cohort(plan, options)
 
 
 def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -> Path | None:

@@ -20,7 +20,7 @@ MAX_JOBS = 1_024
 MAX_BATCH = 65_536
 
 _MODEL_FLAGS = ("method", "backend", "device")
-_FILE_OPTIONS = ("library", "samples", "positions")
+_FILE_OPTIONS = ("library", "samples", "positions", "prior")
 _WHY_NOT_BBVI = (
     "BBVI does not apply to the NMR model. It needs a variational family with a density that can be "
     "evaluated and differentiated, and here the wavelet coefficients must keep their signal above a lower "
@@ -52,6 +52,8 @@ class Options:
     normalise: Literal["creatinine", "pqn"] | None = None
     correct_gain: bool = False
     positions: str | None = None
+    cohort: bool = False
+    prior: str | None = None
     fid: FidSettings = field(default_factory=FidSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
 
@@ -64,6 +66,8 @@ class Options:
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.model.device!r}")
         if self.jobs is not None and self.scheduler is not None:
             raise InputError("jobs starts workers here and scheduler uses a cluster's. Give only one.")
+        if self.cohort and self.prior is not None:
+            raise InputError("cohort learns a prior from these spectra, and prior brings one. Give only one.")
         if self.reference is not None and not EreticRequest.parse(self.reference):
             Reference.parse(self.reference)
         if self.regions is not None:
@@ -105,6 +109,8 @@ def gather_options(config: StrPath | None, given: Mapping[str, Any]) -> Options:
     table = {key: _plain(value) for key, value in given.items() if value is not None}
     if "jobs" in table or "scheduler" in table:
         options = replace(options, jobs=None, scheduler=None)
+    if table.get("cohort") or "prior" in table:
+        options = replace(options, cohort=False, prior=None)
     if isinstance(table.get("model"), ModelSettings):
         options = replace(options, model=ModelSettings())
         table["model"] = vars(table["model"])

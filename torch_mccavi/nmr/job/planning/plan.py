@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
@@ -13,6 +14,9 @@ from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
 from torch_mccavi.nmr.study.units import StudySettings
+
+if TYPE_CHECKING:  # it brings in torch, which opening a stored run does without
+    from torch_mccavi.nmr.cohort import CohortPrior
 
 DOUBTFUL_PHASING = "doubtful phasing"
 
@@ -36,6 +40,7 @@ class LoadedSpectrum:
     seed: int
     origin: str
     positions: tuple[FixedPosition, ...]
+    prior: "CohortPrior | None"
 
     def prepare(self) -> tuple[FitTask, AxisShift]:
         task, axis = prepare_task(
@@ -51,7 +56,12 @@ class LoadedSpectrum:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
             sentence = f"The FID may be misphased: {self.processing.doubt}."
             axis = replace(axis, problems=(*axis.problems, sentence))
-        return with_fixed(task, self.positions, self.metabolites, widen_regions=self.regions is None), axis
+        task = with_fixed(task, self.positions, self.metabolites, widen_regions=self.regions is None)
+        if self.prior is not None:
+            from torch_mccavi.nmr.cohort import with_prior
+
+            task = with_prior(task, self.prior)
+        return task, axis
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +84,9 @@ class Plan:
     """By the spectrum's name, like `samples` and `positions`."""
     samples: Mapping[str, Sample] = field(default_factory=dict)
     positions: Mapping[str, tuple[FixedPosition, ...]] = field(default_factory=dict)
+    cohort: bool = False
+    """Whether the prior is to be learned from these spectra."""
+    prior: "CohortPrior | None" = None
     study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
 
@@ -93,6 +106,7 @@ class Plan:
             seed=spectrum_seed(self.seed, source.name),
             origin=source.origin,
             positions=self.positions.get(source.name, ()),
+            prior=self.prior,
         )
 
     def prepare(self, index: int) -> tuple[FitTask, AxisShift]:

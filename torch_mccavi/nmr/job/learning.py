@@ -1,0 +1,65 @@
+"""--cohort: run the learning passes on the workers, and keep what they learn with the run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch_mccavi.errors import InputError
+from torch_mccavi.nmr import cohort
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.job.dispatch import Dispatcher, Finished
+from torch_mccavi.nmr.job.output.manifest import PRIOR, hash_prior
+from torch_mccavi.nmr.job.output.store import FolderStore, Store
+from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.progress import Progress
+from torch_mccavi.nmr.processing.checks import BROAD_STANDARD
+from torch_mccavi.nmr.settings import ModelSettings
+
+
+def observe_sound(tasks: Sequence[FitTask], settings: ModelSettings) -> list[cohort.Observation | str]:
+    """A spectrum that is flagged as a whole must not teach the others. A broad standard concerns only mM."""
+    is_sound = [set(task.flags) <= {BROAD_STANDARD} for task in tasks]
+    observed = iter(
+        cohort.observe([task for task, sound in zip(tasks, is_sound, strict=True) if sound], settings)
+    )
+    return [next(observed) if sound else "it is flagged" for sound in is_sound]
+
+
+def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Progress) -> Plan:
+    """All the spectra of a run get one prior, however often the run is resumed."""
+    manifest = store.manifest
+    path = store.folder / PRIOR if isinstance(store, FolderStore) else None
+    if path and path.exists():
+        prior = cohort.CohortPrior.load(path)
+    else:
+        prior = _learn(plan, dispatcher, manifest.settings.batch_size, progress)
+    if any(each.status == "fitted" for each in manifest.spectra) and hash_prior(prior) != manifest.prior_hash:
+        raise InputError(
+            f"{path}: is not the prior that the saved spectra were fitted with. Put that back, or start "
+            "afresh with --overwrite."
+        )
+    manifest.prior_hash, manifest.learned_from = hash_prior(prior), prior.spectra
+    if isinstance(store, FolderStore):
+        store.save_prior(prior.to_json())
+    return replace(plan, prior=prior)
+
+
+def _learn(plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progress) -> cohort.CohortPrior:
+    subset = cohort.learning_subset(len(plan.sources))
+    batches = [subset[start : start + batch_size] for start in range(0, len(subset), batch_size)]
+    passes = iter(range(1, cohort.PASSES + 1))
+
+    def run_pass(prior: cohort.CohortPrior | None) -> list[cohort.Observation]:
+        progress.say(f"Learning from {len(subset)} spectra: pass {next(passes)} of {cohort.PASSES}.")
+        progress.start(len(subset), 0)
+        observed = {}
+        for ended in dispatcher.run(replace(plan, prior=prior), batches, observe_sound):
+            if isinstance(ended, Finished):
+                observed[ended.index] = ended.fitted.result
+                progress.advance(1, dispatcher.under_way)
+            else:
+                progress.skip()  # the final fit tries it again, and reports it
+        return [observed[index] for index in sorted(observed)]  # whichever worker was first
+
+    prior = cohort.learn(run_pass)
+    progress.say(f"Learned from {prior.spectra} spectra. Now fitting each with that.")
+    return prior
