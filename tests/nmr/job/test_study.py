@@ -165,10 +165,7 @@ def test_a_users_own_compound_called_eretic_is_still_fitted():
     assert not plan.reference.is_eretic
 
 
-LOW_CITRATE = pytest.mark.xfail(reason="about 0.1 mM below IVDr, which is over 10% in the most dilute pools")
-
-
-@pytest.mark.parametrize("compound", ["Creatinine", pytest.param("Citrate", marks=LOW_CITRATE)])
+@pytest.mark.parametrize("compound", ["Creatinine", "Citrate"])
 def test_eretic_gives_ivdrs_millimolar_in_real_urine(shared_data, compound):
     folder = shared_data.parent / "real" / "replicates"
     with pytest.warns(nmr.InputWarning, match="no QuantFactorSample.xml"):
