@@ -223,7 +223,7 @@ def learn(run_pass: RunPass) -> CohortPrior:
     first = list(run_pass(None))
     if len(first) < LEAST_SPECTRA:
         raise InputError(
-            f"--cohort needs {LEAST_SPECTRA} or more sound spectra to learn from, and there are {len(first)}. "
+            f"--cohort needs {LEAST_SPECTRA} or more sound spectra to learn from, and has {len(first)}. "
             "Fit them without it, or with --prior from a larger study."
         )
     low, high = min(first, key=lambda each: each.mhz), max(first, key=lambda each: each.mhz)

@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.setup.lines import lines_of
 from torch_mccavi.nmr.model.setup.prepare import prepare
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
-from torch_mccavi.nmr.model.signal.templates import metabolite_signal
+from torch_mccavi.nmr.model.signal.templates import metabolite_signal, multiplet_curves
 from torch_mccavi.nmr.settings import ModelSettings
 
 
@@ -97,7 +97,14 @@ def test_back_ends_score_the_search_grid_alike():
         posterior, scanner = initial_posterior(problem, ModelSettings()), scanner_for(problem)
         parameters = random_parameters(problem)
         scanner.refresh(posterior, parameters)
-        scores.append(scanner(posterior, parameters, scanner.log_prior(posterior), try_patterns=True).score)
+        scores.append(
+            scanner(
+                posterior,
+                multiplet_curves(problem, parameters),
+                scanner.log_prior(posterior),
+                try_patterns=True,
+            ).score
+        )
     torch.testing.assert_close(*scores, atol=0.02, rtol=1e-3)
 
 

@@ -127,9 +127,11 @@ def line_shape(u: Array, terms: Array) -> Array:
     """A line of unit area and half width, with the given coefficient for each of `TERMS`."""
     cores, tails = shape_terms()
     a, b = tails @ terms
-    shape = (1 + a + b * u) * _lorentzian(u)
+    shape = ((1 + a) / np.pi + b / np.pi * u) / (1 + u * u)
     near = np.abs(u) < CORE
-    shape[near] += np.interp(u[near], np.linspace(-CORE, CORE, NODES), cores @ terms)
+    place, core = (u[near] + CORE) * ((NODES - 1) / (2 * CORE)), cores @ terms
+    node = np.minimum(place.astype(int), NODES - 2)
+    shape[near] += core[node] + (place - node) * np.diff(core)[node]
     return shape
 
 

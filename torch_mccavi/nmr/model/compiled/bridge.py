@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.wavelets import window_matrix
+from torch_mccavi.nmr.model.bases.layout import AREA
+from torch_mccavi.nmr.model.bases.wavelets import TILE, window_matrix
 from torch_mccavi.nmr.model.compiled import curves, samplers, scan, skyline, tiles
 from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 
@@ -73,19 +74,29 @@ class _Skyline:
         return batched(skyline.backward(self._factor, *arrays(vectors)))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _window_matrix(length: int) -> NDArray[np.float32]:
     return window_matrix(length).astype(np.float32)
 
 
+def _window_coefficients(problem: Problem, local: Array) -> NDArray[np.float32]:
+    """Those of (U, K, L), each as far as its multiplet reaches. A curvature needs only single precision."""
+    lengths = np.maximum(
+        TILE * (local.shape[2] // TILE - (local[:, AREA, ::-1] != 0).argmax(axis=1) // TILE), TILE
+    )
+    coefficients = np.zeros(local.shape, np.float32)
+    for length in np.unique(lengths):
+        rows = np.flatnonzero(lengths == length)
+        flat = local[rows, :, :length].astype(np.float32).reshape(-1, length)
+        coefficients[rows, :, :length] = (flat @ _window_matrix(length)).reshape(len(rows), -1, length)
+    return coefficients
+
+
 def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> _Skyline:
-    root, start = weights.sqrt(), linear.windows.start
-    allowance = problem.split(prior_precision)[1] / linear.scale.square()
-    length = len(problem.window)
-    # A curvature needs few digits, and single precision halves the cost of the largest product.
-    coefficients = linear.local.float().numpy().reshape(-1, length) @ _window_matrix(length)
+    root, start, (local,) = weights.sqrt(), linear.windows.start, arrays(linear.local)
+    allowance = (problem.split(prior_precision)[1] / linear.scale.square()).flatten(1)
     columns = skyline.weigh_columns(
-        coefficients.reshape(linear.local.shape[1:]), *arrays(linear.local, start, root, allowance.flatten(1))
+        _window_coefficients(problem, local), local, *arrays(start, root, allowance)
     )
     shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
     rest = arrays(shared, start, linear.scale.flatten(1), linear.area, problem.owner, prior_precision)

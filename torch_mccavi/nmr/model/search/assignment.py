@@ -41,33 +41,30 @@ def _best_placements(
     return proposal, score[..., 0], resized | (problem.of_members(moved).any(2) & (amount > 0))
 
 
-def _conflicts(problem: Problem, old: Tensor, new: Tensor) -> Tensor:
-    """Which metabolites' changes fall on the same peaks, (B, M, M)."""
-    before, after = (
-        windows.by_metabolite(curves.float())
-        for windows, curves in (multiplet_curves(problem, each) for each in (old, new))
-    )
-    sharp = (after - before).diff(dim=2).abs()
+def _conflicts(changes: Tensor) -> Tensor:
+    """Which metabolites' changes (B, M, n) fall on the same peaks, (B, M, M)."""
+    sharp = (changes[..., 2::2] - changes[..., :-2:2]).abs_()
     overlap = sharp @ sharp.mT
     size = overlap.diagonal(dim1=1, dim2=2)
     return overlap > CONFLICT_OVERLAP * torch.minimum(size[:, None], size[..., None])
 
 
 def assign(
-    posterior: Posterior, scanner: Scanner, parameters: Tensor, rounds: int, *, try_patterns: bool = False
+    posterior: Posterior, scanner: Scanner, parameters: Tensor, rounds: int, *, try_patterns: bool
 ) -> Tensor:
     """Move metabolites to their best places; of those that want the same peaks, the best goes first."""
     problem, log_prior = scanner.problem, scanner.log_prior(posterior)
     for turn in range(rounds):
         if turn == 0 or (turn == 1 and try_patterns and scanner.any_variants):
             scanner.refresh(posterior, parameters)
-        landscape = scanner(posterior, parameters, log_prior, try_patterns=try_patterns and turn == 0)
+        windows, curves = multiplet_curves(problem, parameters)
+        landscape = scanner(posterior, (windows, curves), log_prior, try_patterns=try_patterns and turn == 0)
         proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, landscape)
         if is_known_false(problem, wanted):
             break
-        beaten = (
-            _conflicts(problem, parameters, proposal) & wanted[:, None] & (score[:, None] > score[..., None])
-        )
+        new_windows, new_curves = multiplet_curves(problem, proposal)
+        changes = new_windows.by_metabolite(new_curves.float(), onto=windows.by_metabolite(-curves.float()))
+        beaten = _conflicts(changes) & wanted[:, None] & (score[:, None] > score[..., None])
         parameters = problem.mix(wanted & ~beaten.any(2), proposal, parameters)
     return parameters
 
@@ -124,7 +121,7 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
     gain = attribution / attribution.sum(1, keepdim=True) @ (loss(before) - loss(after))[..., None]
     gain = gain + (prior_cost(old) - prior_cost(new))[..., None]
     differs = size(after - before) > 0.01 * torch.maximum(size(before), size(after))
-    linked = (_conflicts(problem, old, new) & differs[:, None] & differs[..., None]).to(gain.dtype)
+    linked = (_conflicts(after - before) & differs[:, None] & differs[..., None]).to(gain.dtype)
     for _ in range(3):  # Each squaring doubles the length of the chains that count as one group.
         linked = (linked @ linked).clamp_max(1)
     return problem.mix((linked @ gain)[..., 0] > 0, new, old)

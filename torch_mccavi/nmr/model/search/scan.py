@@ -25,7 +25,6 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import (
     Windows,
     add_rows,
-    multiplet_curves,
     take,
     unit_curves,
     windows_at,
@@ -130,14 +129,6 @@ def shift_scores(
     return best.to(log_prior.dtype), chosen
 
 
-def _read(windows: Windows, curves: Tensor, owner: Tensor, point: Tensor) -> Tensor:
-    """The curves (B, U, L) of the given multiplets at the given points of the axis, both (B, K)."""
-    length = curves.shape[2]
-    place = point - windows.start.gather(1, owner)
-    inside = place.clamp(0, length - 1)
-    return curves.flatten(1).gather(1, owner * length + inside) * (place == inside)
-
-
 class Scanner:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials = problem, trials
@@ -151,11 +142,7 @@ class Scanner:
             axis_gain=torch.ones_like(problem.data),
             expected_hz=spacing * problem.centre,
         )
-        scored = trials.first_point[..., None] + trials.points.clamp_min(0)
-        self._taps = scored[..., None] + problem.tensor(np.arange(-FILTER_REACH, FILTER_REACH + 1))
-        self._tap_owner = (
-            problem.tensor(np.arange(problem.multiplets))[:, None, None].expand_as(self._taps).flatten(1)
-        )
+        self._scored = trials.first_point[..., None] + trials.points.clamp_min(0)
         variants = [[bool(p.multiplet.variants) for p in each.placements] for each in problem.batch]
         self._has_variants, self.any_variants = problem.per_multiplet(variants), any(map(any, variants))
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
@@ -171,14 +158,15 @@ class Scanner:
             positions.log_density(self.trials.shift, owner) - positions.log_peak().gather(1, owner)[..., None]
         )
 
-    def _draw(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def _draw(self, problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
-        problem, phases, drawn = self.problem, self.trials.shift.shape[2], []
+        phases, taps, drawn = self.trials.shift.shape[2], len(self._filters), []
         for phase in range(phases):
             problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
-            windows = windows_at(self._unbroken, parameters)
-            curves = unit_curves(self._unbroken, parameters, windows)
-            drawn.append(_read(windows, curves, self._tap_owner, self._taps.flatten(1)).view_as(self._taps))
+            windows = windows_at(problem, parameters)
+            around = unit_curves(problem, parameters, windows).unfold(2, taps, 1)
+            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(0, around.shape[2] - 1)
+            drawn.append(around.gather(2, first[..., None].expand(-1, -1, -1, taps)))
         values = torch.stack(drawn, 2) * self._usual_area
         bands, height = values @ self._filters, values[..., FILTER_REACH, None] * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
@@ -193,7 +181,7 @@ class Scanner:
         local[..., PATTERN] = torch.where(self._has_variants, fitted[..., PATTERN], local[..., PATTERN])
         self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
         self._shapes = problem.join(amounts, local, common)
-        self._drawn, height = self._draw(self._shapes)
+        self._drawn, height = self._draw(self._unbroken, self._shapes)
         self._amounts = self._largest_amounts(height)[..., None] * self._steps.exp()
 
     def _best_shifts(
@@ -208,11 +196,13 @@ class Scanner:
         if not (try_patterns and self.any_variants):
             return score, index, pattern
         log_prior = log_prior.masked_fill(~self._has_variants.gather(1, trials.owner)[..., None], -torch.inf)
+        lines = problem.lines * self._has_variants.gather(1, problem.line_owner)[..., None, None]
+        coupled = replace(self._unbroken, lines=lines)
         for value in PATTERNS:
             tried.fill_(value)
             cost = PATTERN_COST * math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
             other, other_index = shift_scores(
-                problem, trials, seen, self._draw(shapes)[0], amounts, log_prior - cost
+                problem, trials, seen, self._draw(coupled, shapes)[0], amounts, log_prior - cost
             )
             better = other > score
             score, index, pattern = (
@@ -232,12 +222,13 @@ class Scanner:
         allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
         return HEADROOM * allowed.nan_to_num(posinf=1.0)
 
-    def _seen(self, posterior: Posterior, parameters: Tensor) -> Tensor:
+    def _seen(self, posterior: Posterior, windows: Windows, curves: Tensor) -> Tensor:
         """Along each multiplet's run, what is left when all the others are taken away."""
         problem, trials = self.problem, self.trials
-        windows, curves = multiplet_curves(problem, parameters)
         signal, error = windows.assemble(curves), posterior.template_error
-        own = _read(windows, curves, trials.run_owner, trials.run_point)
+        place = trials.run_point - windows.start.gather(1, trials.run_owner)
+        inside = place.clamp(0, curves.shape[2] - 1)
+        own = curves.flatten(1).gather(1, trials.run_owner * curves.shape[2] + inside) * (place == inside)
         left = (problem.data - signal).gather(1, trials.run_point) + own
         baseline = (self._envelope - opening(signal, ENVELOPE_REACH)).gather(1, trials.run_point)
         errors = windows.assemble((error[..., None] * curves).square()).gather(1, trials.run_point)
@@ -252,11 +243,16 @@ class Scanner:
         return torch.cat([bands, torch.stack([(left - baseline).clamp_min(0), noise, weight], 2)], 2)
 
     def __call__(
-        self, posterior: Posterior, parameters: Tensor, log_prior: Tensor, *, try_patterns: bool = False
+        self,
+        posterior: Posterior,
+        placed: tuple[Windows, Tensor],
+        log_prior: Tensor,
+        *,
+        try_patterns: bool = False,
     ) -> Landscape:
-        """Scan each multiplet with all the others where `parameters` has them. `log_prior` is by trial."""
+        """Scan each multiplet with all the others as they are `placed`. `log_prior` is by trial."""
         problem, trials = self.problem, self.trials
-        seen = self._seen(posterior, parameters)
+        seen = self._seen(posterior, *placed)
         log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
         own, shift_index, pattern = self._best_shifts(seen, log_prior, try_patterns)
         score, own_index = torch.addcmul(

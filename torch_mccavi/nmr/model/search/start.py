@@ -1,9 +1,11 @@
 """The search for a start: assign peaks on a grid, polish, and repeat with what was learned."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_mccavi.nmr.model.backends import is_known_false
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.posterior.priors import learn_spreads, with_shift_prior
@@ -16,8 +18,23 @@ from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
 CAUTION = 2.0
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
-PASSES = ((5, 5), (2, 3), (2, 7))
-"""Rounds of assignment, then Newton steps. The second pass only corrects the first, so it needs fewer."""
+SWAP_STEPS = 4
+
+
+class Pass(NamedTuple):
+    rounds: int
+    """Of assignment."""
+    steps: int
+    """Of Gauss-Newton."""
+    try_patterns: bool = False
+    try_swaps: bool = False
+
+
+PASSES = (Pass(5, 5, try_patterns=True), Pass(2, 3, try_patterns=True), Pass(2, 7, try_swaps=True))
+"""Each scans with a better line shape, and with less of the other metabolites' misfit in the way. The last
+also learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
+COHORT_PASSES = (Pass(3, 3), Pass(2, 6, try_patterns=True))
+"""A cohort has already placed the multiplets and shaped them."""
 
 
 def polish(
@@ -59,21 +76,15 @@ def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
 def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posterior, Tensor]:
     """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
     problem, parameters = posterior.problem, posterior.prior.mean
-    # Each pass scans with a better line shape, and with less of the other metabolites' misfit in the way.
-    for turn, (rounds, steps) in enumerate(PASSES):
-        last = turn == len(PASSES) - 1
-        if last:
-            _, rival = polish(posterior, swapped(problem, posterior.prior, parameters), SWAP_STEPS)
-            parameters = crossover(posterior, parameters, rival)
-        parameters = assign(
-            posterior, scanner, parameters, rounds, try_patterns=learn and turn in PATTERN_TURNS
-        )
-        posterior, parameters = polish(
-            _follow_cohort(posterior, parameters), parameters, steps, learn=learn and last
-        )
-        if not last:
+    passes = COHORT_PASSES if all(each.task.cohort for each in problem.batch) else PASSES
+    for turn, (rounds, steps, try_patterns, try_swaps) in enumerate(passes, 1):
+        if try_swaps and not is_known_false(
+            problem, (rival := swapped(problem, posterior.prior, parameters)) != parameters
+        ):
+            parameters = crossover(posterior, parameters, polish(posterior, rival, SWAP_STEPS)[1])
+        if turn > 1:
             posterior = _follow_cohort(posterior, parameters)
+        parameters = assign(posterior, scanner, parameters, rounds, try_patterns=learn and try_patterns)
+        posterior = _follow_cohort(posterior, parameters)
+        posterior, parameters = polish(posterior, parameters, steps, learn=learn and turn == len(passes))
     return posterior, parameters
-
-
-SWAP_STEPS, PATTERN_TURNS = 4, (0, 1)

@@ -1,20 +1,22 @@
 """The places at which the search tries each multiplet, laid out so that a wide limit costs only its owner."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_mccavi.nmr.model.setup.prepare import Placement, Prepared
+from torch_mccavi.nmr.model.setup.prepare import MAX_MULTIPLETS, Placement, Prepared
 from torch_mccavi.nmr.model.setup.problem import Problem, stack
 
 FILTER_REACH = 9
 MOST_POINTS = 36
 """A pattern that covers more points is scored on this many of them, evenly chosen."""
-LEAST_HEIGHT = 0.06
-"""The share of its greatest height down to which a multiplet's points are scored."""
+MIDDLE_PHASE = 1 / 3
+LEAST_HEIGHT, NEAR_HALF_WIDTHS = 0.06, 3.0
+"""A multiplet's points are scored down to this share of its height, and this near its lines."""
 EVIDENCE_PER_POINT = 0.25
 """In nats for each unit of log loss. Neighbouring points share their noise and their unknown peaks."""
 
@@ -38,18 +40,20 @@ class Trials:
     evidence: Tensor  # (B, U), for each of those points
 
 
-def _scored_points(placement: Placement, prepared: Prepared) -> tuple[NDArray[np.int64], float]:
+@lru_cache(maxsize=MAX_MULTIPLETS)
+def _scored_points(
+    placement: Placement, spacing_hz: float, width_hz: float
+) -> tuple[NDArray[np.int64], float]:
     """The points under the unshifted multiplet, and for how many each one stands."""
-    grid, lines = prepared.grid, placement.lines
-    half_width = max((grid.width_hz + placement.multiplet.extra_width_hz) / 2 / grid.spacing_hz, 1.0)
-    places = placement.centre + 1 / 3 + lines.offsets_hz / grid.spacing_hz  # At the middle phase.
-    margin = 3 * half_width
+    half_width = max((width_hz + placement.multiplet.extra_width_hz) / 2 / spacing_hz, 1.0)
+    places = placement.centre + MIDDLE_PHASE + placement.lines.offsets_hz / spacing_hz
+    margin = NEAR_HALF_WIDTHS * half_width
     points = np.arange(int(places.min() - margin), int(places.max() + margin) + 2)
-    height = 1 / (1 + ((points[:, None] - places) / half_width) ** 2) @ lines.areas
-    near = np.abs(points[:, None] - places).min(axis=1) <= margin
-    points = points[near & (height >= LEAST_HEIGHT * height.max())]
-    chosen = np.linspace(0, len(points) - 1, min(len(points), MOST_POINTS)).round().astype(int)
-    return points[chosen], len(points) / len(chosen)
+    square = ((points[:, None] - places) / half_width) ** 2
+    height = 1 / (1 + square) @ placement.lines.areas
+    points = points[(square.min(axis=1) <= NEAR_HALF_WIDTHS**2) & (height >= LEAST_HEIGHT * height.max())]
+    stride = max(len(points) / MOST_POINTS, 1)
+    return points[((np.arange(min(len(points), MOST_POINTS)) + 0.5) * stride).astype(int)], stride
 
 
 def _counting(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -60,7 +64,9 @@ def _counting(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.
 
 def _arrays(prepared: Prepared, ranges: NDArray[np.float64], points: int, phases: int) -> dict[str, Any]:
     spacing, placements = prepared.grid.spacing_hz, prepared.placements
-    scored, weight = zip(*(_scored_points(each, prepared) for each in placements), strict=True)
+    scored, weight = zip(
+        *(_scored_points(each, spacing, prepared.grid.width_hz) for each in placements), strict=True
+    )
     first, last = np.array([(each[0], each[-1]) for each in scored]).T
     lowest, highest = np.floor(ranges / spacing).astype(int).T
     lags = highest - lowest + 1

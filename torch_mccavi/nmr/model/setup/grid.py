@@ -1,10 +1,11 @@
 """The working axis of one spectrum: its regions joined into one evenly spaced, periodic signal."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.ndimage import grey_opening
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Region, Spectrum
@@ -50,6 +51,11 @@ class Grid:
         blur = self.spacing_hz**2 * (1 - self.averaged**-2)
         return float(np.sqrt(max(width_hz**2 - blur, width_hz**2 / 4)))
 
+    @cached_property
+    def limits_hz(self) -> Array:
+        """(2, segments): where each begins and ends."""
+        return np.array([(segment.hz[0], segment.hz[-1]) for segment in self.segments]).T
+
     @property
     def total(self) -> float:
         return float(sum(np.abs(segment.values).sum() for segment in self.segments))
@@ -62,9 +68,7 @@ class Grid:
 
 def lower_envelope(values: Array, half_window: int) -> Array:
     """What is left when every peak narrower than the window is cut off."""
-    size = 2 * half_window + 1
-    eroded = sliding_window_view(np.pad(values, half_window, mode="edge"), size).min(axis=1)
-    return sliding_window_view(np.pad(eroded, half_window, mode="edge"), size).max(axis=1)
+    return grey_opening(values, 2 * half_window + 1, mode="nearest")
 
 
 def estimate_noise(pieces: list[Array]) -> float:

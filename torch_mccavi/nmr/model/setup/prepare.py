@@ -14,6 +14,8 @@ from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 
 MAX_MULTIPLETS = 1000
 MAX_REACH_POINTS = 3000
+LEAST_MEASURED = 0.2
+"""The share of a multiplet that must be expected among the measured points."""
 STANDARD_REGION = (-0.04, 0.04)
 SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
 
@@ -108,11 +110,9 @@ def _place(
 ) -> Placement | None:
     """None unless a good part of the multiplet is expected among the measured points."""
     expected = multiplet.position * mhz + lines.offsets_hz
-    shares = [
-        lines.areas[(expected >= segment.hz[0]) & (expected <= segment.hz[-1])].sum()
-        for segment in grid.segments
-    ]
-    if sum(shares) < 0.2 * lines.areas.sum():
+    low, high = grid.limits_hz
+    shares = ((expected >= low[:, None]) & (expected <= high[:, None])) @ lines.areas
+    if shares.sum() < LEAST_MEASURED * lines.areas.sum():
         return None
     segment = grid.segments[int(np.argmax(shares))]
     centre = segment.first + (multiplet.position * mhz - segment.hz[0]) / grid.spacing_hz
@@ -125,7 +125,7 @@ def _place(
 def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
     spectrum, regions, metabolites = task.spectrum, task.regions, task.metabolites
     metabolites += task.cohort.unknowns if task.cohort else ()
-    grid = make_grid(spectrum, regions)
+    grid = make_grid(spectrum, regions)  # Its refusals hold whether or not there is a standard.
     if use_standard and (standard := _shift_standard(spectrum, regions)):
         metabolites = (*metabolites, standard)
         grid = make_grid(spectrum, tuple(sorted((*regions, STANDARD_REGION))))

@@ -45,13 +45,13 @@ class Windows(NamedTuple):
         """Add (B, U, L) up into (B, n)."""
         return torch.zeros_like(self.problem.data).scatter_add(1, self.points, curves.flatten(1))
 
-    def by_metabolite(self, curves: Tensor) -> Tensor:
-        """Add (B, U, L) up into (B, M, n)."""
+    def by_metabolite(self, curves: Tensor, onto: Tensor | None = None) -> Tensor:
+        """Add (B, U, L) up into (B, M, n), which may be given."""
         problem = self.problem
         spectra, points = problem.data.shape
         index = problem.owner[..., None] * points + self.points.view_as(curves)
-        flat = curves.new_zeros(spectra, problem.metabolites * points)
-        return flat.scatter_add(1, index.flatten(1), curves.flatten(1)).view(spectra, -1, points)
+        flat = curves.new_zeros(spectra, problem.metabolites * points) if onto is None else onto.flatten(1)
+        return flat.scatter_add_(1, index.flatten(1), curves.flatten(1)).view(spectra, -1, points)
 
 
 def windows_at(problem: Problem, parameters: Tensor) -> Windows:

@@ -57,11 +57,12 @@ class Estimates:
     grid_shift: Array | None = None
 
 
-def _scans(start: Start, parameters: Tensor, *, beyond_limits: bool) -> dict[str, Tensor]:
+def _scans(start: Start, linear: Linearisation, *, beyond_limits: bool) -> dict[str, Tensor]:
     assert start.scanner
     posterior, problem = start.posterior, start.posterior.problem
+    parameters, placed = linear.parameters, (linear.windows, linear.curves)
     start.scanner.refresh(posterior, parameters, fitted_shapes=True)
-    scans = [start.scanner(posterior, parameters, start.scanner.log_prior(posterior))]
+    scans = [start.scanner(posterior, placed, start.scanner.log_prior(posterior))]
     if beyond_limits:
         ranges = [
             np.outer([p.multiplet.max_shift + BEYOND_PPM for p in each.placements], [-1, 1])
@@ -72,7 +73,7 @@ def _scans(start: Start, parameters: Tensor, *, beyond_limits: bool) -> dict[str
         scanner.refresh(posterior, parameters)
         shift = scanner.trials.shift
         inside = shift.abs() <= problem.max_shift.gather(1, scanner.trials.owner)[..., None]
-        scans.append(scanner(posterior, parameters, torch.zeros_like(shift).masked_fill(inside, -torch.inf)))
+        scans.append(scanner(posterior, placed, torch.zeros_like(shift).masked_fill(inside, -torch.inf)))
     fields = {"grid": "amounts", "grid_score": "multiplet_score", "grid_shift": "shift"}
     return {name: torch.stack([getattr(each, field) for each in scans], 1) for name, field in fields.items()}
 
@@ -108,7 +109,7 @@ def search_estimates(start: Start) -> dict[str, Tensor]:
     assert start.parameters is not None
     linear = Linearisation(start.posterior.problem, start.parameters)
     estimates = _at(start.posterior, linear, rough_spread(start.posterior, linear), linear.signal)
-    return estimates | _scans(start, start.parameters, beyond_limits=False)
+    return estimates | _scans(start, linear, beyond_limits=False)
 
 
 def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
@@ -123,7 +124,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
         estimates["limits"] = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0).movedim(0, -1)
         estimates["remaining_step"] = torch.zeros_like(estimates["amounts"])
     estimates["converged"] = result.converged.expand(len(linear.signal))
-    return estimates | (_scans(start, linear.parameters, beyond_limits=True) if start.scanner else {})
+    return estimates | (_scans(start, linear, beyond_limits=True) if start.scanner else {})
 
 
 def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
