@@ -18,7 +18,7 @@ from torch_mccavi.nmr.data import Array
 
 NODES = 2049
 CORE = 16.0
-TAIL, TAPER = 24, 56
+TAIL, TAPER = 32, 56
 """Points beyond a multiplet's lines that keep its full tails, and over which they then fade to nothing."""
 ODD_TERMS = ("asymmetry", "asymmetry_2", "asymmetry_3", "asymmetry_4")
 EVEN_TERMS = ("shoulders", "shoulders_2", "shoulders_3", "shoulders_4")

@@ -204,7 +204,9 @@ def learn_spreads(
     local = torch.where(
         ordinary, local, (KNOWN_DEGREES * local + departure.square()) / (KNOWN_DEGREES + seen)
     )
-    local[..., BLUNTNESS] += (BLUNTNESS_PER_WIDTH * problem.split(parameters)[1][..., WIDTH].clamp(-1, 1)).square()
+    local[..., BLUNTNESS] += (
+        BLUNTNESS_PER_WIDTH * problem.split(parameters)[1][..., WIDTH].clamp(-1, 1)
+    ).square()
     local[..., SHIFT] = old_local[..., SHIFT]
     common[:, FINE_TERMS] = _spread(
         common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD

@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import Windows
 
-INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.002, 0.2
+INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.0005, 0.2
 """As shares of the height. The search starts high, since an error that is too small keeps itself small by
 pressing the template under the data."""
 ERROR_PER_MISFIT = 0.7

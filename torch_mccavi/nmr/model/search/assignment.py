@@ -42,11 +42,11 @@ def _best_placements(
 
 
 def _conflicts(changes: Tensor) -> Tensor:
-    """Which metabolites' changes (B, M, n) fall on the same peaks, (B, M, M)."""
+    """Whether each metabolite's change (B, M, n) is in good part on the peaks of each other's, (B, M, M)."""
     sharp = (changes[..., 2::2] - changes[..., :-2:2]).abs_()
     overlap = sharp @ sharp.mT
     size = overlap.diagonal(dim1=1, dim2=2)
-    return overlap > CONFLICT_OVERLAP * torch.minimum(size[:, None], size[..., None])
+    return overlap > CONFLICT_OVERLAP * size[..., None]
 
 
 def assign(
@@ -121,7 +121,8 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
     gain = attribution / attribution.sum(1, keepdim=True) @ (loss(before) - loss(after))[..., None]
     gain = gain + (prior_cost(old) - prior_cost(new))[..., None]
     differs = size(after - before) > 0.01 * torch.maximum(size(before), size(after))
-    linked = (_conflicts(after - before) & differs[:, None] & differs[..., None]).to(gain.dtype)
+    overlaps = _conflicts(after - before)
+    linked = ((overlaps | overlaps.mT) & differs[:, None] & differs[..., None]).to(gain.dtype)
     for _ in range(3):  # Each squaring doubles the length of the chains that count as one group.
         linked = (linked @ linked).clamp_max(1)
     return problem.mix((linked @ gain)[..., 0] > 0, new, old)
