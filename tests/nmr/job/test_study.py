@@ -165,21 +165,20 @@ def test_a_users_own_compound_called_eretic_is_still_fitted():
     assert not plan.reference.is_eretic
 
 
-@pytest.mark.parametrize("compound", ["Creatinine", "Citrate"])
-def test_eretic_gives_ivdrs_millimolar_in_real_urine(shared_data, compound):
+def test_eretic_gives_ivdrs_millimolar_in_real_urine(shared_data):
     folder = shared_data.parent / "real" / "replicates"
     with pytest.warns(nmr.InputWarning, match="no QuantFactorSample.xml"):
         run = nmr.fit(
             folder / "spectra",
             spectra="1-2",
-            metabolites=compound,
+            metabolites="Creatinine,Citrate",
             jobs=1,
             reference="ERETIC",
             dilution=0.9,
         )
     rows = run.concentrations.merge(pd.read_csv(folder / "truth.csv"))
     rows = rows.merge(pd.read_csv(folder / "samples.csv"))
-    assert len(rows) == 2
+    assert len(rows) == 4
     assert rows.mean_undiluted_mM.to_numpy() == pytest.approx((rows.value / rows.scale).to_numpy(), rel=0.1)
 
 
