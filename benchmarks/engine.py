@@ -13,9 +13,11 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torch_mccavi import BBVITrainer, MCCAVITrainer, MCMCTrainer, NUTSTrainer, PyroModel, Result
@@ -44,7 +46,7 @@ def speed(y: Tensor, seeds: int) -> None:
         "MC-CAVI, hand-written": (lambda seed: MCCAVITrainer(build(y), seed=seed).fit(), fixed_point, seeds),
         "MC-CAVI, plain Pyro": (
             lambda seed: MCCAVITrainer(PyroModel(constrained_means.pyro_program, (y,)), seed=seed).fit(),
-            fixed_point,
+            exact,
             seeds,
         ),
     }
@@ -109,35 +111,51 @@ def kidiq(kid_score: Tensor, mom_iq: Tensor) -> None:
         pyro.sample("kid_score", dist.Normal(beta[0] + beta[1] * mom_iq, sigma), obs=kid_score)
 
 
-def posteriordb_errors(
-    folder: Path, program: Callable[..., None], blocks: Sequence[Sequence[str]] | None, seed: int
-) -> tuple[float, float]:
-    """The worst error of a mean, in reference sds, and the worst relative error of a corrected sd."""
+def kidiq_correlations(kid_score: Tensor, mom_iq: Tensor) -> tuple[list[str], np.ndarray]:
+    """The coefficients have those of least squares, and none with sigma."""
+    design, covariance = np.stack([np.ones(len(mom_iq)), mom_iq], 1), np.eye(3)
+    covariance[:2, :2] = np.linalg.inv(design.T @ design)
+    return ["beta", "sigma"], covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
+
+
+def eight_schools_correlations(y: Tensor, sigma: Tensor) -> tuple[list[str], np.ndarray]:
+    """Gaussian algebra given tau, and quadrature over tau."""
+    weights, moments, observed = [], [], y.double().numpy()
+    for tau in np.linspace(0.02, 80, 2000):
+        prior = 25 + np.diag([0.0, *[tau**2] * len(y)])
+        marginal = prior[1:, 1:] + np.diag(sigma.double().numpy() ** 2)
+        gain = prior[:, 1:] @ np.linalg.inv(marginal)
+        mean = np.r_[1.0, tau, gain @ observed]
+        moments.append(np.outer(mean, mean) + np.pad(prior - gain @ prior[1:], (2, 0)))
+        weights.append(stats.multivariate_normal.pdf(observed, cov=marginal) / (25 + tau**2))
+    second = np.average(moments, 0, weights)
+    covariance = (second - np.outer(second[0], second[0]))[1:, 1:]
+    return ["tau", "mu", "theta"], covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
+
+
+def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) -> tuple[float, ...]:
+    """The worst errors: of a mean in reference sds, of the summary's and the draws' sds, of a correlation."""
     case = json.loads((folder / f"{program.__name__}.json").read_text())
     data = {name: torch.tensor(values, dtype=torch.float32) for name, values in case["data"].items()}
-    result = MCCAVITrainer(PyroModel(program, kwargs=data, blocks=blocks), seed=seed).fit()
-    means, sds = [], []
+    result = MCCAVITrainer(PyroModel(program, kwargs=data), seed=seed).fit()
+    draws, errors = result.draws(), []
     for label, reference in case["reference"].items():
         name, _, position = label.rstrip("]").partition("[")
         index = int(position) - 1 if position else ()
-        means.append(abs(float(result.mean(name)[index]) - reference["mean"]) / reference["sd"])
-        sds.append(abs(float(result.sd(name)[index]) / reference["sd"] - 1))
-    return max(means), max(sds)
+        sds = [float(sd[index]) / reference["sd"] - 1 for sd in (result.sd(name), draws[name].std(0))]
+        errors.append([(float(result.mean(name)[index]) - reference["mean"]) / reference["sd"], *sds])
+    names, exact = globals()[f"{program.__name__}_correlations"](**data)
+    found = np.corrcoef(np.column_stack([draws[name] for name in names]).T)
+    return (*np.abs(errors).max(0), np.abs(found - exact).max())
 
 
 def posteriordb(folder: Path, seeds: int) -> None:
-    print("\nposteriordb. Accurate: every mean within 0.25 reference sd, every corrected sd within 20%.\n")
-    print("| model | blocks | accurate runs | worst mean | worst sd |\n| --- | --- | --- | --- | --- |")
-    cases = [
-        (kidiq, None),
-        *((eight_schools, blocks) for blocks in (None, [], [["mu", "tau", "z"]])),
-    ]
-    for program, blocks in cases:
-        errors = [posteriordb_errors(folder, program, blocks, seed) for seed in range(seeds)]
-        accurate = sum(mean <= 0.25 and sd <= 0.2 for mean, sd in errors)
-        mean, sd = map(max, zip(*errors, strict=True))
-        label = "default" if blocks is None else blocks
-        print(f"| {program.__name__} | {label} | {accurate} of {seeds} | {mean:.2f} | {sd:.0%} |", flush=True)
+    print(f"\nposteriordb: the worst errors over {seeds} seeds.\n")
+    print("| model | mean, in sds | sd | sd of the draws | correlation |\n| --- | --- | --- | --- | --- |")
+    for program in (kidiq, eight_schools):
+        errors = [posteriordb_errors(folder, program, seed) for seed in range(seeds)]
+        mean, sd, drawn, correlation = np.max(errors, 0)
+        print(f"| {program.__name__} | {mean:.2f} | {sd:.0%} | {drawn:.0%} | {correlation:.2f} |", flush=True)
 
 
 def main(argv: Sequence[str] = ()) -> None:

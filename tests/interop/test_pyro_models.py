@@ -263,10 +263,8 @@ def test_a_log_densitys_start_must_be_inside_its_support():
 @pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
 def test_posteriordb(shared_data, name):
     benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "engine.py"))
-    mean_error, sd_error = benchmark["posteriordb_errors"](
-        shared_data / "posteriordb", benchmark[name], None, 0
-    )
-    assert mean_error <= 0.25 and sd_error <= 0.2
+    errors = benchmark["posteriordb_errors"](shared_data / "posteriordb", benchmark[name], 0)
+    assert (np.array(errors) <= [0.15, 0.1, 0.1, 0.1]).all()
 
 
 def test_a_weak_scale_is_joined_with_its_effects_and_their_centre():
