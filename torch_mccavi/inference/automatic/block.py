@@ -14,7 +14,7 @@ from torch_mccavi.kernels import Kernel
 
 _KEPT_DRAWS = 4000
 _KEPT_ELEMENTS = 20_000_000
-_SECONDS_AN_UPDATE = 1e-3  # Beside the evaluations.
+_SECONDS_AN_UPDATE = 5e-4  # Beside the evaluations.
 _ENTROPY_PARTNERS = 64
 
 

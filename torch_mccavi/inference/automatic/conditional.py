@@ -17,6 +17,8 @@ from torch_mccavi.inference.tracing.compiled import Compiled
 
 _OVERFLOW = -1e6  # Beside log-densities this low, -inf is more likely overflow than a constraint.
 _CONJUGACY_PARTNERS = 4
+_SECONDS_A_CALL = 1.5e-4  # What a kernel adds to an evaluation.
+_GRADIENT_COST = 3.0  # In evaluations.
 _NOISE = ""  # No variable has this name.
 
 
@@ -71,7 +73,8 @@ class Conditional:
 
     def _call(self, function: Compiled, inputs: Statistics) -> Statistics:
         found = function(inputs)
-        self.seconds += function.seconds
+        differentiated = any(value.requires_grad for value in inputs.values())
+        self.seconds += (function.seconds + _SECONDS_A_CALL) * (_GRADIENT_COST if differentiated else 1)
         return found
 
     def _terms(self, free: Statistics, fixed: Statistics) -> Statistics:

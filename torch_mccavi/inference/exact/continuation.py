@@ -22,7 +22,7 @@ from torch_mccavi.inference.mixing import LEAST_ESS, Mixing, judge_mixing
 from torch_mccavi.kernels.vector import uniform_like
 
 _LEAST_SECONDS, _MOST_SECONDS = 13.0, 24.0  # The budget, which grows with the model between these.
-_BUDGET_IN_EVALUATIONS = 8000
+_BUDGET_IN_EVALUATIONS = 16_000
 _LEAST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 8, 32, 128
 _SLOW_EVALUATION = 2e-3
 _FIRST_ROUND, _FIRST_SWEEPS = 40, 200  # Iterations.

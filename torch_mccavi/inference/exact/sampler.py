@@ -173,7 +173,7 @@ class Sampler:
         if self.independence:
             self.independence.shapes = [fit_ellipsoid(self.latest.positions.flatten(0, 1))]
         if self.hamiltonian:
-            self.hamiltonian.refit(self.latest.positions, torch.stack(slopes)[:, ~astray])
+            self.hamiltonian.refit(self.latest.positions, torch.stack(slopes)[:, ~astray], self.chains)
             self.hamiltonian.max_steps = min(2 * self.hamiltonian.max_steps, _MAX_LEAPFROG_STEPS)
             if self.hamiltonian.edge_share > _MANY_EDGES:
                 self.sweep_continuous()

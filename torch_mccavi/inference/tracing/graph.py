@@ -13,6 +13,7 @@ aten = torch.ops.aten
 _IDENTITIES = {aten.alias, aten.detach, aten.clone, aten.lift_fresh, aten.lift_fresh_copy}
 _RESHAPES = {aten.view, aten._unsafe_view, aten.reshape, aten.unsqueeze, aten.squeeze}
 _NEUTRAL = {aten.mul: 1, aten.div: 1, aten.pow: 1, aten.add: 0, aten.sub: 0}
+_NO_REDUCTION = 0
 _COMPARED_BY_VALUE = 64  # Constants up to this size are merged, as a loop makes the same ones many times.
 
 
@@ -195,6 +196,10 @@ class Graph:
             return self._reshaped(self._emit(aten.gather.default, [args[0], 0, index], {}), like.shape)
         if op is aten.select_scatter.default:  # Under vmap, torch gives this one a wrong gradient.
             return self._with_slice_replaced(*args)
+        if op is aten.binary_cross_entropy_with_logits.default and args[2:] == [None, None, _NO_REDUCTION]:
+            # Bernoulli's density. Under vmap torch would take a dozen operations for these two.
+            both = self._emit(aten.softplus.default, [args[0], 1, 40], {})
+            return self._emit(aten.addcmul.default, [both, args[0], args[1]], {"value": -1})
         if family is aten.masked_fill:
             return args[0] if _is_everywhere(args[1], False) else self._emit(op, args, kwargs)
         if torch.Tag.pointwise in op.tags:

@@ -11,6 +11,7 @@ from torch_mccavi.inference.exact.target import JointDensity
 from torch_mccavi.kernels.vector import normal_like, uniform_like
 
 _MAX_DENSE = 1000
+_MAX_GLOBALS = 12
 _ROUND_ENOUGH = 1.8  # A direction whose variance is within this factor of 1 needs no correction.
 _DIVERGENCE = 1000.0
 _SECONDS_AN_ELEMENT = 6e-9  # Of a leapfrog step's own arithmetic.
@@ -43,10 +44,15 @@ class Metric(NamedTuple):
         return float(self.scale.log().sum() + self.stretch.log().sum())
 
 
-def fit_metric(positions: Tensor, slopes: Tensor) -> Metric:
+def _fits_densely(count: int, size: int) -> bool:
+    return 1 < size <= min(_MAX_DENSE, count // 2)
+
+
+def fit_metric(positions: Tensor, slopes: Tensor, forces: Tensor | None = None) -> Metric:
     """The geometric mean of the positions' covariance and the inverse of the gradients'.
 
     For a Gaussian that is its covariance, even from draws that have not yet spread over it.
+    With too few draws for all the correlations, it keeps those within the span of the rows of `forces`.
     """
     count, size = positions.shape
     positions, slopes = positions - positions.mean(0), slopes - slopes.mean(0)
@@ -54,9 +60,12 @@ def fit_metric(positions: Tensor, slopes: Tensor) -> Metric:
     spread = spread.where(spread > 1e-12, 1 / slopes.abs().amax(0).clamp(min=10.0))
     # Between hard edges the density may be flat, and then only the spread says anything.
     scale = (spread / slopes.square().mean(0).sqrt().maximum(0.1 / spread)).sqrt()
-    if not 1 < size <= min(_MAX_DENSE, count // 2):
-        return Metric(scale, scale.new_zeros(size, 0), scale.new_zeros(0))
-    white, force = positions / scale, slopes * scale
+    white, force, basis = positions / scale, slopes * scale, None
+    if not _fits_densely(count, size):
+        if forces is None or not _fits_densely(count, len(forces)):
+            return Metric(scale, scale.new_zeros(size, 0), scale.new_zeros(0))
+        basis = torch.linalg.qr((forces * scale).T).Q
+        white, force, size = white @ basis, force @ basis, basis.shape[1]
     covariance = white.T @ white / count
     ridge = 1e-10 * torch.eye(size, dtype=scale.dtype, device=scale.device)
     spread_root = torch.linalg.cholesky_ex(covariance + ridge).L
@@ -66,6 +75,7 @@ def fit_metric(positions: Tensor, slopes: Tensor) -> Metric:
     root = spread_root @ vectors * values.clamp(min=1e-4) ** -0.25
     variances, axes = torch.linalg.eigh((root @ root.T).nan_to_num(0.0))
     kept = variances.clamp(min=1e-10).log().abs() > math.log(_ROUND_ENOUGH)
+    axes = axes if basis is None else basis @ axes
     return Metric(scale, axes[:, kept], variances[kept].clamp(min=1e-10).sqrt())
 
 
@@ -74,7 +84,7 @@ def _widest_spread(white: Tensor) -> float:
 
     The direction comes from half of the chains and its spread from the rest, or noise would inflate it.
     """
-    first, second = (half.flatten(0, 1) for half in (white - white.mean(1, keepdim=True)).chunk(2, 1))
+    first, second = ((half - half.mean(1, keepdim=True)).flatten(0, 1) for half in white.chunk(2, 1))
     direction = first[0]
     for _ in range(_POWER_STEPS):
         direction = torch.nn.functional.normalize(first @ direction @ first, dim=0)
@@ -109,10 +119,31 @@ class Hamiltonian:
             return torch.addcmul(position, step, velocity)
         return position.index_add(-1, self._index, step * velocity)
 
-    def refit(self, positions: Tensor, slopes: Tensor) -> None:
+    def _global_forces(self, chains: Chains) -> Tensor | None:
+        """The axis of each global variable, and how the gradient changes along it.
+
+        In a large hierarchy, these few directions hold all the strong correlations.
+        """
+        size = chains.position.shape[1]
+        places = self.target.split(torch.arange(size, device=chains.position.device)).values()
+        indices = [
+            index for each in places if each.numel() <= _MAX_GLOBALS for index in each.flatten().tolist()
+        ]
+        if not 0 < len(indices) <= _MAX_GLOBALS or self._index is not None:
+            return None
+        here, found = self.target.slope(chains.position, chains.held)[1], []
+        for index in indices:
+            axis = (torch.arange(size, device=here.device) == index).to(here.dtype)
+            there = self.target.slope(chains.position + axis * self.metric.scale, chains.held)[1]
+            found += [axis, (there - here).mean(0)]
+        return torch.stack(found)
+
+    def refit(self, positions: Tensor, slopes: Tensor, chains: Chains) -> None:
         """Both have shape (iterations, chains, size)."""
         positions, slopes = self._own(positions), self._own(slopes)
-        self.metric = fit_metric(positions.flatten(0, 1), slopes.flatten(0, 1))
+        dense = _fits_densely(positions.shape[:2].numel(), positions.shape[2])
+        forces = None if dense else self._global_forces(chains)
+        self.metric = fit_metric(positions.flatten(0, 1), slopes.flatten(0, 1), forces)
         white = self.metric.whiten(positions.flatten(0, 1)).reshape(positions.shape)
         self.duration = math.pi / 2 * max(1.0, _widest_spread(white))
 
