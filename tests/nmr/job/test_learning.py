@@ -41,7 +41,8 @@ def test_its_prior_gives_a_later_spectrum_the_result_that_it_would_have_had(run)
 
 
 def test_several_processes_learn_and_fit_the_same(run, tmp_path):
-    assert nmr.fit(small(8), cohort=True, out=tmp_path, jobs=2, progress=False).wide().equals(run.wide())
+    parallel = nmr.fit(small(8), cohort=True, out=tmp_path, jobs=2, progress=False)
+    assert parallel.wide().to_numpy() == pytest.approx(run.wide().to_numpy(), rel=1e-10)
     assert (tmp_path / PRIOR).read_bytes() == (run.folder / PRIOR).read_bytes()
 
 

@@ -203,7 +203,9 @@ def test_a_dask_run_that_loses_a_worker_gives_the_same_table(
         assert client.status == "running"
 
         learned = nmr.fit(small(8), cohort=True, scheduler=client, device="cpu")
-        assert learned.wide().equals(nmr.fit(small(8), cohort=True, jobs=1, device="cpu").wide())
+        serial = nmr.fit(small(8), cohort=True, jobs=1, device="cpu")
+        # Kernels that were just compiled, and the same ones from the cache, can differ in the last bit.
+        assert learned.wide().to_numpy() == pytest.approx(serial.wide().to_numpy(), rel=1e-10)
 
 
 def test_a_cluster_without_workers_is_waited_for_and_a_lost_scheduler_is_an_error(scheduler, monkeypatch):
