@@ -118,6 +118,7 @@ def test_a_finite_penalty_is_a_constraint():
         (lambda x: dist.Bernoulli(x * Y), (Y > 3).double(), "Site 'y': Expected parameter probs"),
         (lambda x: dist.Bernoulli(logits=x), 1 + (Y > 3).double(), "'y' has invalid values, such as 2"),
         (lambda x: dist.Poisson(x.exp()), Y.abs(), r"'y' has invalid values.*Poisson"),
+        (lambda x: dist.Categorical(torch.ones(2)), 1 + (Y > 3).long(), "'y' has invalid values"),
         (lambda x: dist.Normal(x, -1.0), Y, "Site 'y': Expected parameter scale"),
         (lambda x: dist.Normal(x, 1.0), GAPS, "'y' has invalid values, such as nan"),
     ],
@@ -125,6 +126,14 @@ def test_a_finite_penalty_is_a_constraint():
 def test_invalid_models_get_pyros_validation_error(distribution, observed, message):
     with pytest.raises(tm.ModelError, match=message):
         fit(with_mean(lambda x: pyro.sample("y", distribution(x), obs=observed)))
+
+
+def test_a_scale_whose_prior_allows_negative_values_is_named():
+    def model():
+        pyro.sample("y", dist.Normal(0.0, pyro.sample("scale", dist.Normal(0.0, 1.0))), obs=torch.tensor(0.1))
+
+    with pytest.raises(tm.ModelError, match="Site 'y': Expected parameter scale"):
+        fit(model)
 
 
 def test_a_distribution_may_opt_out_of_validation():

@@ -155,16 +155,23 @@ class PyroLogJoint(LogJoint):
             except ModelError:
                 variables, double = self._attempt(0, double=False), False
             self._examine(variables)
-            for attempt in range(_START_ATTEMPTS):
-                with suppress(*([ModelError] if attempt else [])):
-                    other = self._attempt(attempt, double=double) if attempt else variables
-                    if not self._fault(other):
-                        break
-            else:
+            try:
+                found = self._search_start(variables, double=double)
+            except ModelError:
                 self._raise_if_invalid(self._at_start(variables), parameters=True)
-                return variables
-            self._raise_if_invalid(self._at_start(other), parameters=False)
-            return other
+                raise
+            # A parameter may be invalid at the start alone, but an observation has no such excuse.
+            self._raise_if_invalid(self._at_start(found), parameters=False)
+            return found
+
+    def _search_start(self, first: dict[str, Variable], *, double: bool) -> dict[str, Variable]:
+        if not (fault := self._fault(first)):
+            return first
+        for attempt in range(1, _START_ATTEMPTS):
+            with suppress(ModelError):
+                if not self._fault(other := self._attempt(attempt, double=double)):
+                    return other
+        raise ModelError(fault)
 
     def _at_start(self, variables: Mapping[str, Variable]) -> _Sites:
         start = {name: each.start for name, each in variables.items()}
@@ -280,9 +287,11 @@ class PyroLogJoint(LogJoint):
     def log_likelihood(self, draws: Statistics, terms: Collection[str] | None) -> Statistics:
         """By default that of the observed sites, without what their masks remove."""
         found = dict(super().log_likelihood(draws, list(self._observations) if terms is None else terms))
-        for name, value in found.items():
+        for name, value in list(found.items()):
             if (kept := self._observations.get(name)) is not None:
                 found[name] = value[:, kept.expand(value.shape[1:])] if value.dim() > 1 else value
+                if not kept.any():
+                    del found[name]
         return found
 
 

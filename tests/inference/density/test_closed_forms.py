@@ -21,7 +21,8 @@ def test_a_recorded_loop_that_writes_into_a_tensor_has_the_right_gradient():
     def model():
         shocks = pyro.sample("shocks", dist.Normal(0.0, 1.0).expand([5]).to_event(1))
         level = torch.zeros(5, dtype=torch.float64)
-        for step in range(5):
+        level[:2] = shocks[:2].cumsum(0)
+        for step in range(2, 5):
             level[step] = level[step - 1].clone() + shocks[step]
         pyro.sample("y", dist.Normal(level, 1.0).to_event(1), obs=Y)
 

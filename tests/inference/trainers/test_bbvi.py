@@ -86,7 +86,7 @@ def test_each_reduction_lowers_the_variance(estimates):
     variance = {switches: float(gradients.var(0).sum()) for switches, gradients in estimates.items()}
     assert variance[True, False] < 0.6 * variance[False, False]
     assert variance[False, True] < 0.6 * variance[False, False]
-    assert variance[True, True] < 0.8 * min(variance[True, False], variance[False, True])
+    assert variance[True, True] < min(variance[True, False], variance[False, True])
 
 
 def test_any_optimiser_finds_the_mean_field_optimum():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Factor, SampledFactor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
 from torch_mccavi.factors.entropy import estimate_entropy
@@ -63,6 +64,13 @@ class Block(SampledFactor):
             # Under MCMC each chain has a partner of its own.
             return self.conditional.paired(state, {name: expected[name] for name in neighbours})
         return self.conditional.averaged(state, self._particles(expected))
+
+    def check(self, expected: Statistics) -> None:
+        try:
+            super().check(expected)
+        except ModelError:
+            self.log_joint.validate_around_start()
+            raise
 
     def _states(self, expected: Statistics, step: Step) -> Iterator[Statistics]:
         chains = len(self.state[self.variables[0]])

@@ -409,7 +409,9 @@ class LogJoint:
 
     def _map_program(self, function: Callable[[Statistics], Any], rows: Statistics) -> Any:
         """`map`, for a function that runs the model itself and not its recording."""
-        return self._map(function, rows, 1, vectorized=self._vmap_failure is None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")  # It is not called often.
+            return self._map(function, rows, 1, vectorized=self._vmap_failure is None)
 
     def _map(
         self, function: Callable[[Statistics], Any], rows: Statistics, cost: int, *, vectorized: bool
@@ -471,6 +473,12 @@ class LogJoint:
 
     def validate(self, draws: Statistics) -> None:
         """Raise ModelError if the model is not a distribution at some of the draws."""
+
+    def validate_around_start(self) -> None:
+        """To find the cause of a NaN that was met at some unknown proposal."""
+        points = [self._scattered(self.variables, 2.0, seed) for seed in range(_PENALTY_PROBES)]
+        free = {name: torch.stack([point[name] for point in points]) for name in self.variables}
+        self.validate(self.evaluate(free, {}, ()).values)
 
     def log_likelihood(self, draws: Statistics, terms: Collection[str] | None) -> Statistics:
         """Of each observation at each draw. By default there is none: any term could be a prior."""

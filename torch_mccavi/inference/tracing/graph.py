@@ -194,8 +194,14 @@ class Graph:
             # The gradient of a gather is several times cheaper than that of indexing.
             index = args[1][0].flatten() % len(args[0].example)
             return self._reshaped(self._emit(aten.gather.default, [args[0], 0, index], {}), like.shape)
-        if op is aten.select_scatter.default:  # Under vmap, torch gives this one a wrong gradient.
-            return self._with_slice_replaced(*args)
+        # Under vmap, torch gives the first of these a wrong gradient, and fails on the second.
+        if op is aten.select_scatter.default:
+            whole, part, dim, index = args
+            part = self._reshaped(part, example_of(part).unsqueeze(dim).shape)
+            return self._spliced(whole, part, dim, index % like.shape[dim])
+        if op is aten.slice_scatter.default and args[5:] in ([], [1]):
+            whole, part, dim, start = [*args, *(0, None)[len(args) - 2 :]][:4]
+            return self._spliced(whole, part, dim, slice(start, None).indices(like.shape[dim])[0])
         if op is aten.binary_cross_entropy_with_logits.default and args[2:] == [None, None, _NO_REDUCTION]:
             # Bernoulli's density. Under vmap torch would take a dozen operations for these two.
             both = self._emit(aten.softplus.default, [args[0], 1, 40], {})
@@ -206,14 +212,10 @@ class Graph:
             return self._pointwise(op, args, kwargs)
         return self._emit(op, args, kwargs)
 
-    def _with_slice_replaced(self, whole: Operand, part: Operand, dim: int, index: int) -> Operand:
-        shape = list(example_of(whole).shape)
-        index, shape[dim] = index % shape[dim], 1
-        before = self._emit(aten.slice.Tensor, [whole, dim, 0, index], {})
-        after = self._emit(aten.slice.Tensor, [whole, dim, index + 1, None], {})
-        return self._emit(
-            aten.cat.default, [[before, self._reshaped(part, torch.Size(shape)), after], dim], {}
-        )
+    def _spliced(self, whole: Operand, part: Operand, dim: int, start: int) -> Operand:
+        before = self._emit(aten.slice.Tensor, [whole, dim, 0, start], {})
+        after = self._emit(aten.slice.Tensor, [whole, dim, start + example_of(part).shape[dim], None], {})
+        return self._emit(aten.cat.default, [[before, part, after], dim], {})
 
     def _reshaped(self, operand: Operand, shape: torch.Size) -> Operand:
         if isinstance(operand, Node) and operand.op is aten.reshape.default:
