@@ -30,6 +30,8 @@ from torch_mccavi.nmr.processing.trace import make_trace
 COMPOUNDS = "compounds"
 """What an axis is aligned on when it has no standard."""
 
+_ON_SCALE_PPM = 0.003
+"""Well inside the tightest shift limits."""
 _OWN_PH_SD = 0.1
 """How far from the sample's pH a compound lies whose own peaks were not sought."""
 _WIDEST_PH_SD = 0.17
@@ -83,7 +85,9 @@ def survey(spectrum: Spectrum, metabolites: Sequence[Metabolite], align_on: str 
     follows = known and not fixed
     correction = -offset.ppm if follows else 0.0
     aligned = replace(guess.spectrum, ppm=guess.spectrum.ppm + correction) if follows else guess.spectrum
-    placed = _placed(metabolites, spectrum.mhz, scale if follows else guess.standard, acidity)
+    placed = _placed(
+        metabolites, spectrum.mhz, scale if follows else guess.standard or _own_scale(spectrum), acidity
+    )
     if fixed and known and _is_out_of_reach(metabolites, placed, spectrum.mhz, offset.ppm, acidity):
         words = f"Its peaks lie {offset.ppm:+.3f} ppm from their positions, beyond their limits. Use --align."
         problems.append(Problem(checks.AXIS_OFF, words))
@@ -114,6 +118,12 @@ def _first_guess(spectrum: Spectrum, metabolites: Sequence[Metabolite], align_on
     if guess.standard == "TSP" and {standard_name(each.name) for each in metabolites} - {None} == {"DSS"}:
         return replace(guess, standard="DSS")  # deuterated DSS looks just like TSP
     return guess
+
+
+def _own_scale(spectrum: Spectrum) -> str | None:
+    """Glucose, for serum whose axis is on that scale as it stands, so that it gets serum's patterns."""
+    found = align(spectrum)
+    return found.standard if found.standard == "glucose" and abs(found.shift) < _ON_SCALE_PPM else None
 
 
 def _prior(guess: Alignment, standard: Standard | None, named: bool) -> OffsetPrior:

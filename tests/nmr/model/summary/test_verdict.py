@@ -20,6 +20,7 @@ ISOLATED = Evidence(
     area_ratio=1.0,
     quantitative=True,
     at_limit=False,
+    measured=1.0,
     converged=True,
     remaining_step=0.0,
 )

@@ -22,7 +22,11 @@ TAIL, TAPER = 32, 56
 """Points beyond a multiplet's lines that keep its full tails, and over which they then fade to nothing."""
 ODD_TERMS = ("asymmetry", "asymmetry_2", "asymmetry_3", "asymmetry_4")
 EVEN_TERMS = ("shoulders", "shoulders_2", "shoulders_3", "shoulders_4")
-TERMS = ("gaussian_share", "phase", *ODD_TERMS, *EVEN_TERMS)
+WING_TERMS = ("lower_wing", "upper_wing")
+WING_OFFSET, WING_BREADTH, WING_UNIT = 4.0, 2.5, 0.1
+"""A failed shim puts part of the area in a hump to one side: this far off and this broad, in half widths. Its
+coefficient counts in this share of the area."""
+TERMS = ("gaussian_share", "phase", *ODD_TERMS, *EVEN_TERMS, *WING_TERMS)
 FAMILY = 200
 USUAL_GAUSSIAN_SHARE = 0.2
 
@@ -33,6 +37,10 @@ def _lorentzian(u: Array) -> Array:
 
 def _gaussian(u: Array) -> Array:
     return np.sqrt(np.log(2) / np.pi) * np.exp(-np.log(2) * np.minimum(u**2, 100))
+
+
+def _usual(u: Array) -> Array:
+    return (1 - USUAL_GAUSSIAN_SHARE) * _lorentzian(u) + USUAL_GAUSSIAN_SHARE * _gaussian(u)
 
 
 class _ShimmedLines:
@@ -76,7 +84,7 @@ def _departures(u: Array, step: Array) -> Array:
     """Each of the family less the partly Gaussian line that fits it best, in that line's coordinates."""
     family, lorentzian = _ShimmedLines(), _lorentzian(u)
     blunting = _gaussian(u) - lorentzian
-    usual = lorentzian + USUAL_GAUSSIAN_SHARE * blunting
+    usual = _usual(u)
     slope = np.gradient(usual, u)
     design = np.stack([slope, usual + u * slope, blunting])
     projector = np.linalg.solve(design * step @ design.T, design * step)
@@ -109,6 +117,10 @@ def shape_terms() -> tuple[Array, Array]:
         [
             _components((departures - mirrored) / 2, weight, len(ODD_TERMS)),
             _components((departures + mirrored) / 2, weight, len(EVEN_TERMS)),
+            [
+                WING_UNIT * (_usual((u - side * WING_OFFSET) / WING_BREADTH) / WING_BREADTH - _usual(u))
+                for side in (-1, 1)
+            ],
         ]
     )
     nodes = np.linspace(-CORE, CORE, NODES)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_mccavi.inference import ABCSchedule, MCCAVITrainer, MCMCTrainer, Result, StoppingRule
 from torch_mccavi.nmr.model.factors import build_model
-from torch_mccavi.nmr.model.posterior import template_error
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import initial_positions
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
+from torch_mccavi.nmr.model.posterior.template_error import initial_error
 from torch_mccavi.nmr.model.posterior.uncertainty import rough_sd
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.start import search
@@ -45,7 +45,7 @@ def initial_posterior(problem: Problem, settings: ModelSettings) -> Posterior:
         Shrinkage(problem, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"),
         torch.full_like(problem.data, settings.bound_level),
         torch.full_like(problem.data, settings.bound_precision),
-        torch.full_like(problem.protons, template_error.INITIAL_ERROR if learned else 0.0),
+        initial_error(problem) * learned,
     )
 
 

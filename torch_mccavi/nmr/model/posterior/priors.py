@@ -18,7 +18,7 @@ from torch_mccavi.nmr.model.bases.layout import (
     STRETCH,
     WIDTH,
 )
-from torch_mccavi.nmr.model.bases.lineshape import USUAL_GAUSSIAN_SHARE
+from torch_mccavi.nmr.model.bases.lineshape import USUAL_GAUSSIAN_SHARE, WING_TERMS
 from torch_mccavi.nmr.model.posterior.positions import LEAST_LIMIT_HZ, LIMIT_IN_SD
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.problem import Problem
@@ -61,7 +61,8 @@ SPREAD_ROUNDS = 3
 # Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
 SHARED_SD = (0.7, 0.2, 0.06, *[0.7] * (SHARED - 3))
 SHARED_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
-FINE_TERMS = slice(3, None)
+FINE_TERMS, WINGS = slice(3, -len(WING_TERMS)), slice(-len(WING_TERMS), None)
+WING_SD = 0.01
 LEAST_FINE_SD = 0.1
 
 FLAT_AMOUNT = 100.0
@@ -183,7 +184,7 @@ def _spread(square: Tensor, determined: Tensor, least: Tensor | float) -> Tensor
 
 
 def learn_spreads(
-    problem: Problem, prior: Prior, parameters: Tensor, variance: Tensor, error: Tensor
+    problem: Problem, prior: Prior, parameters: Tensor, variance: Tensor, error: Tensor, own_error: Tensor
 ) -> Prior:
     """Re-estimate how far this spectrum's multiplets and line shape stray, by empirical Bayes."""
     _, departure, common_departure = problem.split(parameters - prior.mean)
@@ -200,7 +201,8 @@ def learn_spreads(
         typical = torch.minimum(typical, ceiling)
         own = (degrees * typical + square) / (degrees + seen)
         typical = _spread(pooled * typical / own, pooled_seen, least)
-    local = torch.maximum(own, least**2) * prior.relative_variance + prior.known_variance
+    floor = (prior.tables[1] * own_error[..., None]).square()
+    local = torch.maximum(own, floor) * prior.relative_variance + prior.known_variance
     local = torch.where(
         ordinary, local, (KNOWN_DEGREES * local + departure.square()) / (KNOWN_DEGREES + seen)
     )
@@ -210,5 +212,9 @@ def learn_spreads(
     local[..., SHIFT] = old_local[..., SHIFT]
     common[:, FINE_TERMS] = _spread(
         common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD
+    )
+    # Each wing has a spread of its own, so that it vanishes from a well shimmed spectrum.
+    common[:, WINGS] = (common_departure[:, WINGS] ** 2 + WING_SD**2) / (
+        common_seen[:, WINGS] + HYPERPRIOR_COUNT
     )
     return replace(prior, precision=1 / problem.join(amounts, local, common))

@@ -7,7 +7,9 @@ matched to its peaks by area, and cannot be traded for unknown signal of the sam
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
@@ -15,19 +17,26 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import Windows
 
-INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.0005, 0.2
+INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.0005, 0.35
 """As shares of the height. The search starts high, since an error that is too small keeps itself small by
 pressing the template under the data."""
 ERROR_PER_MISFIT = 0.7
 """An error is sharper than its template, so their slopes' ratio overstates it."""
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
+COUPLED_MOST, COUPLED_INITIAL = 0.35, 0.2
 ERROR_REACH = 2
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0
 """The bound's sd grows by this many errors: neighbouring points share one error, but each presses."""
 UNDER_SHARE = 0.02
 """The share of a multiplet's greatest squared slope down to which a point counts as under it."""
+
+
+def initial_error(problem: Problem) -> Tensor:
+    return torch.full_like(problem.protons, INITIAL_ERROR).masked_fill(
+        problem.strongly_coupled, COUPLED_INITIAL
+    )
 
 
 def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
@@ -43,11 +52,18 @@ def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
     )
 
 
-def sharp_misfit(problem: Problem, windows: Windows, curves: Tensor) -> tuple[Tensor, Tensor]:
-    """The size of each multiplet's slopes, (B, U), and the residual's under it as a share of that."""
+def sharp_misfit(
+    problem: Problem, windows: Windows, curves: Tensor, *, shared: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The size of each multiplet's slopes, (B, U), and the residual's under it as a share of that.
+
+    If `shared`, multiplets that overlap divide the residual among them, by their own squared slopes.
+    """
     own = curves.diff(dim=2).square()
     left = windows.cut(problem.data - windows.assemble(curves)).diff(dim=2).square()
     under = own > UNDER_SHARE * own.amax(2, keepdim=True)
+    if shared:
+        under = under * own / windows.cut(windows.assemble(pad(own, (0, 1))))[..., :-1].clamp_min(1e-30)
     beyond_noise = ((left - 2 * problem.noise_sd[:, None, None] ** 2) * under).sum(2).clamp_min(0)
     size = own.sum(2).clamp_min(1e-30)
     return size.sqrt(), (beyond_noise / size).sqrt()
@@ -55,8 +71,9 @@ def sharp_misfit(problem: Problem, windows: Windows, curves: Tensor) -> tuple[Te
 
 def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior, Tensor]:
     """Each template's error, and the typical one (B,), judged by the tall ones: least lies under them."""
-    size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves)
+    size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves, shared=True)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
-    typical = ((size * own.log()).sum(1, keepdim=True) / size.sum(1, keepdim=True)).exp()
-    error = own.clamp(AROUND_TYPICAL[0] * typical, AROUND_TYPICAL[1] * typical)
+    typical = ((size * own.log()).sum(1, keepdim=True) / (size).sum(1, keepdim=True)).exp()
+    most = torch.where(linear.problem.strongly_coupled, COUPLED_MOST, AROUND_TYPICAL[1] * typical)
+    error = own.clamp(AROUND_TYPICAL[0] * typical, torch.maximum(most, AROUND_TYPICAL[1] * typical))
     return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
 from torch_mccavi.nmr.model.bases.layout import AREA, PATTERN, SHIFT
-from torch_mccavi.nmr.model.posterior.bound import opening
+from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
@@ -52,7 +52,6 @@ share of its listed area, so the one with least room does not decide alone."""
 LEAST_ROOM = 5.0
 CLEAR_SCORE = 3.0
 SIZE_BONUS = 0.5
-NEIGHBOUR = 1.0
 PRIOR_WEIGHT = 0.5
 PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
 PATTERN_COST = 1.0
@@ -143,8 +142,7 @@ class Scanner:
             expected_hz=spacing * problem.centre,
         )
         self._scored = trials.first_point[..., None] + trials.points.clamp_min(0)
-        variants = [[bool(p.multiplet.variants) for p in each.placements] for each in problem.batch]
-        self._has_variants, self.any_variants = problem.per_multiplet(variants), any(map(any, variants))
+        self.any_variants = any(p.multiplet.variants for each in problem.batch for p in each.placements)
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
@@ -170,7 +168,7 @@ class Scanner:
         values = torch.stack(drawn, 2) * self._usual_area
         bands, height = values @ self._filters, values[..., FILTER_REACH, None] * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
-        drawing = torch.cat([bands, height, (MISFIT * height).square(), energy], 4)
+        drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
         return drawing, values[:, :, 0, :, FILTER_REACH].amax(2)
 
     def refresh(self, posterior: Posterior, parameters: Tensor, *, fitted_shapes: bool = False) -> None:
@@ -178,7 +176,8 @@ class Scanner:
         problem = self.problem
         amounts, fitted, common = problem.split(parameters)
         local = (fitted if fitted_shapes else problem.split(posterior.prior.mean)[1]).clone()
-        local[..., PATTERN] = torch.where(self._has_variants, fitted[..., PATTERN], local[..., PATTERN])
+        local[..., PATTERN] = torch.where(problem.strongly_coupled, fitted[..., PATTERN], local[..., PATTERN])
+        self._misfit = posterior.template_error.clamp_min(MISFIT)[..., None, None, None]
         self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
         self._shapes = problem.join(amounts, local, common)
         self._drawn, height = self._draw(self._unbroken, self._shapes)
@@ -195,8 +194,10 @@ class Scanner:
         pattern = tried[..., None].expand_as(score).clone()
         if not (try_patterns and self.any_variants):
             return score, index, pattern
-        log_prior = log_prior.masked_fill(~self._has_variants.gather(1, trials.owner)[..., None], -torch.inf)
-        lines = problem.lines * self._has_variants.gather(1, problem.line_owner)[..., None, None]
+        log_prior = log_prior.masked_fill(
+            ~problem.strongly_coupled.gather(1, trials.owner)[..., None], -torch.inf
+        )
+        lines = problem.lines * problem.strongly_coupled.gather(1, problem.line_owner)[..., None, None]
         coupled = replace(self._unbroken, lines=lines)
         for value in PATTERNS:
             tried.fill_(value)
@@ -230,11 +231,12 @@ class Scanner:
         inside = place.clamp(0, curves.shape[2] - 1)
         own = curves.flatten(1).gather(1, trials.run_owner * curves.shape[2] + inside) * (place == inside)
         left = (problem.data - signal).gather(1, trials.run_point) + own
-        baseline = (self._envelope - opening(signal, ENVELOPE_REACH)).gather(1, trials.run_point)
+        baseline = self._envelope - opening(signal, ENVELOPE_REACH)
+        # On a steep slope the envelope climbs into the peaks, and the floor is the lower.
+        baseline = torch.minimum(baseline, local_floor(problem.data, signal))
+        baseline = baseline.gather(1, trials.run_point)
         errors = windows.assemble((error[..., None] * curves).square()).gather(1, trials.run_point)
-        noise = NOISE_ENERGY + NEIGHBOUR * (
-            errors - (error.gather(1, trials.run_owner) * own).square()
-        ).clamp_min(0)
+        noise = NOISE_ENERGY + (errors - (error.gather(1, trials.run_owner) * own).square()).clamp_min(0)
         bands = (
             pad(left, (FILTER_REACH, FILTER_REACH)).unfold(1, 2 * FILTER_REACH + 1, 1).contiguous()
             @ self._filters

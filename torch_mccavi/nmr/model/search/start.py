@@ -53,7 +53,10 @@ def polish(
         parameters, factor = collapsed_step(cautious, linear, precision, 1.0)
         if signs is not None:
             variance = CAUTION * factor.backward(signs).square().mean(1).to(parameters.dtype)
-            posterior = replace(posterior, prior=learn_spreads(problem, prior, parameters, variance, typical))
+            posterior = replace(
+                posterior,
+                prior=learn_spreads(problem, prior, parameters, variance, typical, posterior.template_error),
+            )
         del factor  # The largest array of the torch path.
     return posterior, parameters
 

@@ -21,7 +21,7 @@ POINTS_PER_WIDTH = 2.4
 ROUNDING_UP = 0.3
 """A group is averaged even if it is this much of a point too wide, so that spectra are sampled alike."""
 USUAL_WIDTH_HZ = 1.3
-WIDEST_AVERAGE_HZ = 1.0
+WIDEST_AVERAGE_HZ = 1.5
 """The tallest peaks may be broad humps while the wanted ones are sharp."""
 COARSEST_HZ = 5.0
 

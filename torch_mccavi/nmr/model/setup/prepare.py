@@ -31,6 +31,8 @@ class Placement:
     lines: Lines
     centre: float
     """The fractional index of its expected position."""
+    measured: float
+    """The share of its area that is expected among the measured points."""
     first: int
     last: int
     """The indices that its lines can reach at the ends of its shift range."""
@@ -119,7 +121,9 @@ def _place(
     limit = multiplet.max_shift * mhz
     first = int(np.floor(centre + (lines.offsets_hz.min() - limit) / grid.spacing_hz))
     last = int(np.ceil(centre + (lines.offsets_hz.max() + limit) / grid.spacing_hz))
-    return Placement(listed[0], listed, multiplet, lines, centre, first, last)
+    return Placement(
+        listed[0], listed, multiplet, lines, centre, float(shares.sum() / lines.areas.sum()), first, last
+    )
 
 
 def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:

@@ -45,6 +45,7 @@ class Problem:
     reach: Tensor  # (B, U), Hz from the middle to where the tails have faded
     owner: Tensor  # (B, U), metabolite
     protons: Tensor  # (B, U), 0 for padding
+    strongly_coupled: Tensor  # (B, U), whether its pattern has variants
     max_shift: Tensor  # (B, U)
     colour: Tensor  # (B, U), equal only for multiplets that share no point
     members: Tensor  # (B, M, most multiplets of a metabolite)
@@ -163,6 +164,7 @@ def _multiplet_arrays(prepared: Prepared) -> dict[str, NDArray[Any]]:
         "reach": reach,
         "owner": np.array([p.metabolite for p in placements]),
         "protons": np.array([p.lines.areas.sum() for p in placements]),
+        "strongly_coupled": np.array([bool(p.multiplet.variants) for p in placements]),
         "max_shift": max_shift,
         "colour": _colouring(limits),
         "limits": limits,

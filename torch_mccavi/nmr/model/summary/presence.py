@@ -15,10 +15,11 @@ from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.chance import LookAlikes
 from torch_mccavi.nmr.model.summary.estimates import BEYOND_PPM, Estimates
 
-BEYOND_SHARE = 0.02
-"""The prior chance that a multiplet lies past its limits."""
+BEYOND_SHARE, BEYOND_SHARE_PER_PPM, MOST_BEYOND_SHARE = 0.02, 3.0, 0.3
+"""The prior chance that a multiplet lies past its limits. A wide limit marks one that is hard to predict."""
 HIDDEN_SHARE = 0.1
 """A fitted peak may have taken in another of about this share of its height, leaving no trace."""
+USUAL_LIMIT = 0.02
 EXCLUDED = 2.0
 """In nats, as for a 95% likelihood interval."""
 ANYWHERE_SHARE = 0.1
@@ -30,7 +31,6 @@ SAME_SPAN_HZ = 0.7
 """Patterns with as many lines look alike if their spans differ by less."""
 UNSCANNED_WIDTHS = 10.0
 """A multiplet that is this many times broader than a line has nothing sharp for the scan to see."""
-SCORE_GAIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class _Evidence:
         self.expected = np.array([each.multiplet.position for each in placements]) * self.mhz
         self.limit = np.array([each.multiplet.max_shift for each in placements]) * self.mhz
         self.height, self.half_width = fit.height[:count, None], float(np.exp(fit.common[0]))
+        share = BEYOND_SHARE + BEYOND_SHARE_PER_PPM * (self.limit / self.mhz - USUAL_LIMIT).clip(0)
+        self.beyond_share = np.minimum(share, MOST_BEYOND_SHARE)[:, None]
         self.mean = fit.position_mean[:count, None]
         # A position cannot be told more finely than a fraction of the line's width.
         self.sd = np.hypot(fit.position_sd[:count, None], self.half_width / 4)
@@ -82,7 +84,7 @@ class _Evidence:
         limit = np.maximum(self.limit[:, None], self.sd)
         anywhere = (np.abs(shift) <= limit) / (2 * limit)
         density = (1 - ANYWHERE_SHARE) * normal(shift - self.mean, self.sd) + ANYWHERE_SHARE * anywhere
-        return np.log(density + BEYOND_SHARE / (2 * BEYOND_PPM * self.mhz))
+        return np.log(density + self.beyond_share / (2 * BEYOND_PPM * self.mhz))
 
     def log_look_alikes(self, amounts: Array) -> Array:
         """Their density per Hz, (U, K), at each of the metabolites' amounts (M, K)."""
@@ -90,7 +92,6 @@ class _Evidence:
 
     def __call__(self, amounts: Array, score: Array, shift: Array) -> Array:
         """`score` counts the prior relative to its greatest density."""
-        score = SCORE_GAIN * score
         resolved = np.minimum(self.log_position(self.mean) + np.log(2 * self.half_width), 0)
         # A multiplet with nothing to see is as likely anywhere; one that is seen pays for the search.
         seen = np.logaddexp(score + resolved, np.minimum(score, 0) + np.log1p(1e-12 - np.exp(resolved)))
@@ -160,6 +161,7 @@ def _rivals_beyond_limits(
             continue
         near, far = fit.grid[:, metabolite]
         inside = np.stack([np.interp(far, near, row, right=-np.inf) for row in within[own]])
+        inside = np.maximum(inside, np.log(evidence.beyond_share[own]))  # It may have gone further still.
         total, raw = (np.maximum(inside, each[own]).sum(axis=0) for each in (beyond, scores))
         outside = (beyond[own] > np.maximum(inside, 0)).any(axis=0)
         differs = np.abs(np.log(far / max(fit.amounts[metabolite], 1e-300))) > 2 * SAME_AMOUNT

@@ -56,6 +56,7 @@ def evidence_of(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) 
         quantitative=bool(trusted),
         # A small multiplet, lost among other peaks, must not speak for the metabolite.
         at_limit=bool(at_limit[fit.sharpness[own].argmax()]),
+        measured=max(prepared.placements[u].measured for u in trusted or own),
         converged=bool(fit.converged),
         remaining_step=float(fit.remaining_step[metabolite]),
         cohort=prepared.task.cohort.compounds.get(metabolite) if prepared.task.cohort else None,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr, stdtr
+from scipy.special import ndtr, stdtr
 
 from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
@@ -13,6 +13,7 @@ from torch_mccavi.nmr.model.summary.presence import Odds
 from torch_mccavi.nmr.results import (
     AMBIGUOUS,
     BEYOND_LIMIT,
+    CUT_BY_REGIONS,
     NOT_CONVERGED,
     NOT_QUANTITATIVE,
     POOR_FIT,
@@ -36,9 +37,9 @@ SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
 POOR_MISFIT = 0.45
 POOR_AREA_RATIO = 1.5
+WHOLE_SHARE = 0.85
 UNSETTLED_SD = 1.5
 _STEPS = np.linspace(-7.5, 7.5, 121)
-Z_OCCAM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +57,23 @@ class Evidence:
     """The furthest that a trusted multiplet's area is from its protons, as a factor of 1 or more."""
     quantitative: bool
     at_limit: bool
+    measured: float
+    """The share that lies in the regions, of the trusted multiplet that is most whole."""
     converged: bool
     remaining_step: float
     cohort: LearnedCompound | None = None
 
 
-def _log_odds_from_zero(evidence: Evidence) -> float:
-    """The Savage-Dickey ratio of the amount's Student-t. Unlike the scan, it lets the neighbours respond."""
-    z, degrees = evidence.mean / evidence.sd, neighbourhood_size() / max(evidence.unknown_share, 0.05) ** 2
-    return float((degrees + 1) / 2 * np.log1p(z**2 / degrees) - np.log(max(z, 1)) - Z_OCCAM)
+def _degrees(unknown_share: float) -> float:
+    """Of an amount's Student-t, by Satterthwaite's rule: only the weights of open wavelets are estimated."""
+    return neighbourhood_size() / max(unknown_share, 1e-2) ** 2
 
 
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
     """The root mean square distance from the estimate, and the 95% limits, with rivals of these weights."""
     mean, sd = evidence.mean, np.hypot(evidence.sd, UNSEEN_ERROR * evidence.template_error * evidence.mean)
     share = evidence.unknown_share * (evidence.sd / sd) ** 2
-    degrees = neighbourhood_size() / max(share, 0.05) ** 2  # Satterthwaite's.
+    degrees = _degrees(share)
     below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
     amounts, weights = amounts[weights > NEGLIGIBLE_RIVAL], weights[weights > NEGLIGIBLE_RIVAL]
     rival_sd = np.hypot(sd, RIVAL_RELATIVE_SD * amounts)
@@ -110,7 +112,8 @@ def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
         np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
     ) & (amounts > 0)
     total, identity = absence_odds + fitted + weights.sum(), cohort.identity if cohort else 1.0
-    stands_out = expit(_log_odds_from_zero(evidence) - np.log(absence_odds))
+    # The scan holds the neighbours still. The amount's own spread says whether they could stand in for it.
+    stands_out = 2 * stdtr(_degrees(evidence.unknown_share), evidence.mean / evidence.sd) - 1
     return Shares(
         identity * (fitted + weights[agrees].sum()) / total, weights * ~agrees / total, float(stands_out)
     )
@@ -139,6 +142,7 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
         SHIFT_AT_LIMIT: probability > DOUBT and evidence.at_limit,
         BEYOND_LIMIT: beyond > DOUBT,
         POOR_FIT: detected and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
+        CUT_BY_REGIONS: evidence.measured < WHOLE_SHARE,
         NOT_QUANTITATIVE: not evidence.quantitative,
         NOT_CONVERGED: not evidence.converged or unsettled,
     }
