@@ -53,9 +53,9 @@ HYPERPRIOR_COUNT = 1.5
 """The degrees of freedom of each spread's scaled inverse χ² hyperprior."""
 KNOWN_DEGREES = 3.0
 """Of the Student-t for a multiplet whose kind has a spread of its own."""
-BLUNTNESS_PER_WIDTH = 0.7
-"""A line that is broader than the others is so by relaxation, which sharpens its shape, or by unresolved
-couplings, which blunt it. So its bluntness sd grows by this much for each unit of log width."""
+BLUNTNESS_PER_WIDTH, MOST_BLUNTNESS_SD = 1.3, 0.7
+"""A line that is much broader than the rest is so by relaxation, which sharpens its shape, or by unresolved
+couplings, which blunt it. So its bluntness sd grows with the square of its log width."""
 SPREAD_ROUNDS = 3
 
 # Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
@@ -206,9 +206,8 @@ def learn_spreads(
     local = torch.where(
         ordinary, local, (KNOWN_DEGREES * local + departure.square()) / (KNOWN_DEGREES + seen)
     )
-    local[..., BLUNTNESS] += (
-        BLUNTNESS_PER_WIDTH * problem.split(parameters)[1][..., WIDTH].clamp(-1, 1)
-    ).square()
+    width = problem.split(parameters)[1][..., WIDTH]
+    local[..., BLUNTNESS] += (BLUNTNESS_PER_WIDTH * width.square()).clamp_max(MOST_BLUNTNESS_SD).square()
     local[..., SHIFT] = old_local[..., SHIFT]
     common[:, FINE_TERMS] = _spread(
         common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD
