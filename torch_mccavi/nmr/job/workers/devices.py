@@ -15,10 +15,10 @@ CPU_BATCH = 32
 _CPU_BATCH_BYTES = 4 * 2**30
 _LARGEST_CUDA_BATCH = 1_024
 _SHARE_OF_FREE_MEMORY = 0.8
-# Measured with the urine panel: a process holds 475 MB before its first fit, and a numba fit adds a quarter
+# Measured with the urine panel: a process holds 430 MB before its first fit, and a numba fit adds a third
 # of what the same task takes in a torch batch.
-_IDLE_WORKER_BYTES = 500 * 2**20
-_NUMBA_SHARE = 0.3
+_IDLE_WORKER_BYTES = 450 * 2**20
+_NUMBA_SHARE = 0.4
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ const closeUpLegend = () => [
   legendKey(COLOURS.data, "data"),
   legendKey(COLOURS.chosen, "this metabolite, on the local baseline"),
   legendKey(COLOURS.rest, "other metabolites and wavelets"),
-  note("▲ fitted position  △ library position"),
+  note("▲ fitted position  △ expected position"),
 ];
 
 function drawMarker(context, x, y, filled) {
@@ -47,7 +47,7 @@ function closeUpCard(curves, result, heading) {
   const multiplets = curves.multiplets.filter((multiplet) => multiplet.result === result);
   const figures = multiplets.map((multiplet, index) => {
     const position = `${formatPpm(multiplet.position, 0.001)} ppm`, shift = multiplet.position - multiplet.expected;
-    const title = `Shift ${shift.toFixed(4)} ppm from the library; area ${formatNumber(multiplet.areaRatio)} times what its protons imply`;
+    const title = `Shift ${shift.toFixed(4)} ppm from the expected position; area ${formatNumber(multiplet.areaRatio)} times what its protons imply`;
     const canvas = lazyCanvas(194, 132, `${result.name} at ${position}`,
       (...surface) => drawCloseUp(...surface, curves, multiplet));
     const caption = `${position} · ${formatNumber(multiplet.width, 2)} Hz wide`;
@@ -56,9 +56,9 @@ function closeUpCard(curves, result, heading) {
   });
   const unit = result.value != null ? units.suffix : "";
   return el(result.flags.length ? "div.card.flagged" : "div.card", null,
-    el("div.bar", null, el("h3", null, heading)),
-    el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result)),
-      result.probability < 0.995 && result.probability != null && note(`· probability ${result.probability.toFixed(2)}`)),
+    el("div.bar", null, el("h3", null, heading), result.probability != null &&
+      el("span.note.push", { title: "The probability that it is present and these peaks are its own" }, `P ${result.probability.toFixed(2)}`)),
+    el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
     el("div.cards", null, figures),
     result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))));
 }
