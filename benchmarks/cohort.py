@@ -1,6 +1,6 @@
 """Time and memory of the whole command: cohorts of growing size, help, and one urine spectrum.
 
-python benchmarks/cohort.py [--spectra 100 1000] [--jobs N] [--device D] [--backend B]
+python benchmarks/cohort.py [--spectra 100 1000] [--jobs N] [--device D] [--backend B] [--cohort]
 
 The cohorts repeat the five spectra of `crowded` under new names, and so with new seeds. Without MCCAVI_DATA
 they are simulated spectra of the same kind, and the urine spectrum is left out.
@@ -79,9 +79,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--jobs", type=int, help="default: every usable core")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--backend", default="auto")
+    parser.add_argument("--cohort", action="store_true", help="fit the cohorts with --cohort")
     args = parser.parse_args(argv)
     options = ["--quiet", "--device", args.device, "--backend", args.backend]
     options += ["--jobs", args.jobs] if args.jobs else []
+    learning = ["--cohort"] if args.cohort else []
     data = Path(os.environ["MCCAVI_DATA"]) if os.environ.get("MCCAVI_DATA") else None
 
     print(f"mccavi --help: {statistics.median(help_seconds() for _ in range(7)):.2f} s (median of 7)\n")
@@ -98,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         costs = []
         for count in args.spectra:
             cohort = repeat_spectra(source, scratch / f"cohort-{len(costs)}", count)
-            costs.append(cost := measure("fit", cohort, "--out", cohort / "results", *options))
+            costs.append(cost := measure("fit", cohort, "--out", cohort / "results", *options, *learning))
             print(
                 f"| {count:,} | {cost.wall:.1f} | {cost.wall / count:.3f} | {cost.cpu / count:.3f} "
                 f"| {cost.main_mb:.0f} | {cost.total_mb:.0f} |",
@@ -108,7 +110,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             first, last = costs[0], costs[-1]
             print(
                 f"\n{args.spectra[-1] / args.spectra[0]:g} times the spectra take "
-                f"{last.wall / first.wall:.1f} times the time and "
+                f"{last.wall / first.wall:.1f} times the time "
+                f"({last.cpu / first.cpu:.1f} times the CPU) and "
                 f"{last.total_mb / first.total_mb:.2f} times the memory."
             )
         if data:

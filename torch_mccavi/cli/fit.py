@@ -56,7 +56,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     "where to fit": (
         ("--jobs", "N", int, "processes on this machine (default: one a core, as memory allows)"),
         ("--scheduler", "ADDRESS", str, "fit on this Dask cluster"),
-        ("--device", "DEVICE", str, "auto (default), cpu, cuda or cuda:N"),
+        ("--device", "DEVICE", str, "cpu, cuda, cuda:N, or auto (default): a GPU only if it passes a trial"),
         ("--backend", "NAME", str, "auto (default: numba on a CPU, torch on a GPU), numba or torch"),
         (
             "--batch-size",

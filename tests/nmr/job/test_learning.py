@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from nmr.job.samples import small, watch_fits
 from torch_mccavi import InputError, nmr
 from torch_mccavi.nmr import cohort
 from torch_mccavi.nmr.job import learning
+from torch_mccavi.nmr.job.planning import plan
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import gather_options
 
@@ -44,6 +46,12 @@ def test_several_processes_learn_and_fit_the_same(run, tmp_path):
     parallel = nmr.fit(small(8), cohort=True, out=tmp_path, jobs=2, progress=False)
     assert parallel.wide().to_numpy() == pytest.approx(run.wide().to_numpy(), rel=1e-10)
     assert (tmp_path / PRIOR).read_bytes() == (run.folder / PRIOR).read_bytes()
+
+
+def test_each_spectrum_is_aligned_once(monkeypatch):
+    monkeypatch.setattr(plan, "prepare_task", prepare := Mock(wraps=plan.prepare_task))
+    nmr.fit(small(8), cohort=True, **QUIET)
+    assert prepare.call_count == 8
 
 
 def test_resume_does_not_learn_again(run, stopped, monkeypatch):

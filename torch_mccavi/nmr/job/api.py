@@ -8,15 +8,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.data import FitTask, Metabolite
+from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import FidSettings, InputWarning, SpectraLike, is_batman_folder
 from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import earlier_run
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import Options, gather_options
-from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum, Plan
 from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.regions import RegionsLike
 from torch_mccavi.nmr.settings import ModelSettings
@@ -95,14 +97,14 @@ def fit(
     notices = tuple(dict.fromkeys([*(str(warning.message) for warning in caught), *plan.notices]))
     for notice in notices:
         warnings.warn(notice, InputWarning, stacklevel=2)
-    sample = _first_task(plan)
+    index, first = _first_spectrum(plan)
 
     # Importing torch takes seconds, so the faults of the input are reported first.
     from torch_mccavi.nmr.job.execution import Job, execute
 
     job = Job(
-        plan=replace(plan, notices=notices),
-        sample=sample,
+        plan=replace(plan, notices=notices, kept={index: first}),
+        sample=first.prepare()[0],
         options=options,
         source=str(Path(source).expanduser().resolve()) if isinstance(source, str | PathLike) else "",
         client=client,
@@ -151,13 +153,16 @@ def _output_folder(
     return folder
 
 
-def _first_task(plan: Plan) -> FitTask:
-    """If there is none, the run stops before it has written anything."""
+def _first_spectrum(plan: Plan) -> tuple[int, LoadedSpectrum]:
+    """The first that can be fitted. If there is none, the run stops before it has written anything."""
     errors: list[InputError] = []
     for index in range(len(plan.sources)):
         try:
-            with warnings.catch_warnings(action="ignore", category=InputWarning):
-                return plan.prepare(index)[0]
+            # One thread, as on the workers, so that the sums round as they would there.
+            with warnings.catch_warnings(action="ignore", category=InputWarning), threadpool_limits(1):
+                loaded = plan.load(index).with_alignment()
+                loaded.prepare()  # the prior may refuse it
+                return index, loaded
         except InputError as error:
             errors = errors or [error]
     if len(plan.sources) == 1:

@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,9 @@ from torch_mccavi.nmr.job.workers.batches import compile_kernels
 from torch_mccavi.nmr.job.workers.cluster import Cluster
 from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
 from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
+from torch_mccavi.nmr.job.workers.machine import usable_cores
 from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs
+from torch_mccavi.nmr.job.workers.trial import Verdict, try_gpu, why_not_try
 from torch_mccavi.nmr.model.backends import is_batched
 
 
@@ -70,15 +72,36 @@ def execute(job: Job, progress: Progress) -> Run:
             )
         if job.out is not None:
             stack.enter_context(locked(job.out))
-        store = _open_store(job, capacity)
+        earlier = earlier_run(job.out, replaceable=job.resume or job.overwrite) if job.out else None
+        if capacity.may_try_gpu:
+            device = _choose_device(job, host, earlier, progress)
+            capacity = host.call(measure_capacity, replace(job.options.model, device=device), job.sample)
+        store = _open_store(job, capacity, earlier)
         with _resume_hint(store):
             if unfinished_batches(store.manifest):
                 _fit_the_rest(job, store, capacity, cluster, progress)
             return _finish(job, store, progress)
 
 
-def _open_store(job: Job, capacity: Capacity) -> Store:
-    earlier = earlier_run(job.out, replaceable=job.resume or job.overwrite) if job.out else None
+def _choose_device(job: Job, host: Workers, earlier: FolderStore | None, progress: Progress) -> str:
+    if earlier and job.resume and earlier.holds_results():  # a second trial could go the other way
+        return earlier.manifest.settings.model.device.partition(":")[0]
+    settings, spectra = job.options.model, len(job.plan.sources)
+    if reason := why_not_try(settings, spectra):
+        verdict = Verdict(False, reason)
+    else:
+        progress.say("Trying the GPU on one spectrum, against the CPU.")
+        # A cluster's workers are taken to be alike, with a GPU and a core each.
+        cores = 1 if isinstance(host, Cluster) else job.options.jobs or usable_cores()
+        verdict = host.call(try_gpu, settings, job.sample, spectra, cores)
+    if verdict.use_gpu:
+        progress.say(f"Using the GPU: {verdict.reason}.")
+        return "cuda"
+    progress.say(f"The GPU is not used: {verdict.reason}. --device cuda would use it all the same.")
+    return "cpu"
+
+
+def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None) -> Store:
     batch_size = capacity.batch_size
     if is_batched(capacity.settings):
         if earlier and job.resume and earlier.manifest.settings.model.backend == capacity.settings.backend:

@@ -31,7 +31,7 @@ def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progres
     if path and path.exists():
         prior = cohort.CohortPrior.load(path)
     else:
-        prior = _learn(plan, dispatcher, manifest.settings.batch_size, progress)
+        prior, plan = _learn(plan, dispatcher, manifest.settings.batch_size, progress)
     if any(each.status == "fitted" for each in manifest.spectra) and hash_prior(prior) != manifest.prior_hash:
         raise InputError(
             f"{path}: is not the prior that the saved spectra were fitted with. Put that back, or start "
@@ -43,7 +43,11 @@ def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progres
     return replace(plan, prior=prior)
 
 
-def _learn(plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progress) -> cohort.CohortPrior:
+def _learn(
+    plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progress
+) -> tuple[cohort.CohortPrior, Plan]:
+    """The prior, and the plan with the subset's spectra kept, so that each is aligned only once."""
+    kept = dict(plan.kept)
     subset = cohort.learning_subset(len(plan.sources))
     batches = [subset[start : start + batch_size] for start in range(0, len(subset), batch_size)]
     passes = iter(range(1, cohort.PASSES + 1))
@@ -52,9 +56,10 @@ def _learn(plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progre
         progress.say(f"Learning from {len(subset)} spectra: pass {next(passes)} of {cohort.PASSES}.")
         progress.start(len(subset), 0)
         observed = {}
-        for ended in dispatcher.run(replace(plan, prior=prior), batches, observe_sound):
+        for ended in dispatcher.run(replace(plan, prior=prior, kept=kept), batches, observe_sound):
             if isinstance(ended, Finished):
                 observed[ended.index] = ended.fitted.result
+                kept[ended.index] = ended.fitted.aligned or ended.spectrum
                 progress.advance(1, dispatcher.under_way)
             else:
                 progress.skip()  # the final fit tries it again, and reports it
@@ -62,4 +67,4 @@ def _learn(plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progre
 
     prior = cohort.learn(run_pass)
     progress.say(f"Learned from {prior.spectra} spectra. Now fitting each with that.")
-    return prior
+    return prior, replace(plan, kept=kept)

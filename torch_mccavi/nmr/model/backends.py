@@ -35,16 +35,28 @@ def is_known_false(owner: Any, mask: torch.Tensor) -> bool:
 
 
 def resolve(settings: ModelSettings) -> ModelSettings:
-    """The settings with no `auto` left in them, for the machine that this runs on."""
+    """The settings with no `auto` left in them, for the machine that this runs on.
+
+    The device `auto` is the CPU. A job names the GPU instead once it has passed a trial.
+    """
     device = settings.device.strip().lower()
     if device == "auto":
-        device = "cuda" if settings.backend != "numba" and torch.cuda.is_available() else "cpu"
+        device = "cpu"
     if device != "cpu":
         _check_cuda(device)
     if settings.backend != "auto":
         return replace(settings, device=device)
     compiled = device == "cpu" and settings.dtype == "float64"
     return replace(settings, device=device, backend="numba" if compiled else "torch")
+
+
+def may_try_gpu(settings: ModelSettings) -> bool:
+    """Whether the device is left open, and there is a GPU that the back end could use."""
+    return (
+        settings.device.strip().lower() == "auto"
+        and settings.backend != "numba"
+        and torch.cuda.is_available()
+    )
 
 
 def is_batched(settings: ModelSettings) -> bool:

@@ -9,7 +9,7 @@ from torch_mccavi import InputError, nmr
 from torch_mccavi.nmr import ModelSettings, fitting
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.job.workers.devices import measure_capacity
-from torch_mccavi.nmr.model.backends import resolve
+from torch_mccavi.nmr.model.backends import may_try_gpu, resolve
 
 TORCH = {"backend": "torch", "device": "cpu", "jobs": 1, "progress": False}
 
@@ -34,9 +34,10 @@ def test_cuda_where_there_is_none_is_refused_before_anything_is_written(monkeypa
     assert not (tmp_path / "out").exists()
 
 
-def test_auto_takes_the_gpu_unless_numba_is_asked_for(one_gpu):
-    assert resolve(ModelSettings()) == ModelSettings(device="cuda", backend="torch")
-    assert resolve(ModelSettings(backend="numba")).device == "cpu"
+def test_auto_is_the_cpu_until_a_trial_says_otherwise(one_gpu):
+    assert resolve(ModelSettings()) == ModelSettings(device="cpu", backend="numba")
+    assert resolve(ModelSettings(device="cuda")).backend == "torch"
+    assert may_try_gpu(ModelSettings()) and not may_try_gpu(ModelSettings(backend="numba"))
     with pytest.raises(InputError, match="the last GPU is cuda:0"):
         resolve(ModelSettings(device="cuda:1"))
     assert resolve(ModelSettings(device="cpu", dtype="float32")).backend == "torch"
@@ -45,7 +46,7 @@ def test_auto_takes_the_gpu_unless_numba_is_asked_for(one_gpu):
 def test_batches_are_sized_to_free_memory(one_gpu, monkeypatch, task):
     each = fitting.bytes_per_task(task, resolve(ModelSettings()))
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (100 * each + 10, 10**12))
-    assert measure_capacity(ModelSettings(), task).batch_size == 80
+    assert measure_capacity(ModelSettings(device="cuda"), task).batch_size == 80
     assert measure_capacity(ModelSettings(device="cpu", backend="torch"), task).batch_size == 32
     assert measure_capacity(ModelSettings(device="cpu"), task).batch_size == 1
 

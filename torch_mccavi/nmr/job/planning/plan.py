@@ -41,8 +41,21 @@ class LoadedSpectrum:
     origin: str
     positions: tuple[FixedPosition, ...]
     prior: "CohortPrior | None"
+    aligned: tuple[FitTask, AxisShift] | None = None
+    """All of the preparation but the prior, once it has been done."""
 
     def prepare(self) -> tuple[FitTask, AxisShift]:
+        task, axis = self.aligned or self._align()
+        if self.prior is not None:
+            from torch_mccavi.nmr.cohort import with_prior
+
+            task = with_prior(task, self.prior)
+        return task, axis
+
+    def with_alignment(self) -> "LoadedSpectrum":
+        return self if self.aligned else replace(self, aligned=self._align())
+
+    def _align(self) -> tuple[FitTask, AxisShift]:
         task, axis = prepare_task(
             self.spectrum,
             self.metabolites,
@@ -57,10 +70,6 @@ class LoadedSpectrum:
             sentence = f"The FID may be misphased: {self.processing.doubt}."
             axis = replace(axis, problems=(*axis.problems, sentence))
         task = with_fixed(task, self.positions, self.metabolites, widen_regions=self.regions is None)
-        if self.prior is not None:
-            from torch_mccavi.nmr.cohort import with_prior
-
-            task = with_prior(task, self.prior)
         return task, axis
 
 
@@ -89,9 +98,13 @@ class Plan:
     prior: "CohortPrior | None" = None
     study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
+    kept: Mapping[int, LoadedSpectrum] = field(default_factory=dict)
+    """The few spectra that are needed more than once, already aligned, by their index."""
 
     def load(self, index: int) -> LoadedSpectrum:
         """An InputError, here or on preparing it, concerns that spectrum alone."""
+        if index in self.kept:
+            return replace(self.kept[index], prior=self.prior)
         source = self.sources[index]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # shown once, when the input was first read

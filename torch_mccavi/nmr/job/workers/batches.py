@@ -49,6 +49,8 @@ class Fitted:
     axis: AxisShift
     flags: tuple[str, ...]
     """Of the spectrum as a whole."""
+    aligned: LoadedSpectrum | None = None
+    """Comes back with any result but a final fit, since the spectrum will be needed again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class BatchResult:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Sums split over threads round differently, which would tie a result to the number of cores."""
     with _THREAD_LIMIT_LOCK:
         threads = torch.get_num_threads()
@@ -73,12 +75,12 @@ def _one_thread() -> Iterator[None]:
 
 
 def compile_kernels() -> None:
-    with _one_thread():
+    with one_thread():
         fitting.compile_kernels()
 
 
 def fit_batch(batch: Batch) -> BatchResult:
-    with _one_thread(), reusing_memory():
+    with one_thread(), reusing_memory():
         prepared = [_prepared(each) for each in batch.spectra]
         results, largest = _fit_in_parts(batch, [each[0] for each in prepared if not isinstance(each, str)])
     fits: list[Fitted | str] = []
@@ -87,18 +89,19 @@ def fit_batch(batch: Batch) -> BatchResult:
         if isinstance(each, str):
             fits.append(each)
         else:
-            result, (task, axis) = next(remaining), each
+            result, (task, axis, aligned) = next(remaining), each
             if isinstance(result, SpectrumFit):
                 fits.append(Fitted(*review_fit(task, axis, result)))
             else:
-                fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags))
+                fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags, aligned))
     return BatchResult(tuple(fits), largest)
 
 
-def _prepared(spectrum: LoadedSpectrum) -> tuple[FitTask, AxisShift] | str:
+def _prepared(spectrum: LoadedSpectrum) -> tuple[FitTask, AxisShift, LoadedSpectrum] | str:
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            return spectrum.prepare()
+            aligned = spectrum.with_alignment()
+            return *aligned.prepare(), aligned
     except Exception as error:
         return _explained(error)
 

@@ -7,7 +7,7 @@ import torch
 from torch_mccavi._version import __version__
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.model.backends import is_batched, resolve
+from torch_mccavi.nmr.model.backends import is_batched, may_try_gpu, resolve
 from torch_mccavi.nmr.settings import ModelSettings
 
 CPU_BATCH = 32
@@ -29,6 +29,7 @@ class Capacity:
     needs_compiling: bool
     version: str
     task_bytes: int
+    may_try_gpu: bool
 
     def worker_bytes(self, batch_size: int) -> int:
         share = _NUMBA_SHARE if self.settings.backend == "numba" else 1.0
@@ -36,10 +37,12 @@ class Capacity:
 
 
 def measure_capacity(settings: ModelSettings, sample: FitTask) -> Capacity:
-    settings = resolve(settings)
+    gpu_is_open, settings = may_try_gpu(settings), resolve(settings)
     needs_compiling = settings.backend == "numba" and not fitting.is_compiled()
     task_bytes = max(fitting.bytes_per_task(sample, settings), 1)
-    return Capacity(settings, _batch_size(settings, task_bytes), needs_compiling, __version__, task_bytes)
+    return Capacity(
+        settings, _batch_size(settings, task_bytes), needs_compiling, __version__, task_bytes, gpu_is_open
+    )
 
 
 def _batch_size(settings: ModelSettings, task_bytes: int) -> int:

@@ -5,6 +5,7 @@ const FLAG_MEANINGS = {
   "shift at its limit": "A multiplet moved as far as it may, so its true peak may lie further off.",
   "match beyond the shift limit": "Peaks further off than a multiplet may move could be this compound.",
   "area not quantitative": "This compound's signal understates its amount, as when water suppression saturates urea.",
+  "cut by the regions": "The fitted regions cut off part of even its most complete multiplet. Widen them.",
   "poor fit": "The template does not match the shape of the data, or the multiplets' areas disagree.",
   "not converged": "The fit ended before this value had settled.",
   "reference not detected": "This spectrum has no values in mM. Choose area per proton at the top right.",

@@ -1,0 +1,82 @@
+"""--device auto beside a pretended GPU, which gives the CPU's fits at a chosen pace, or goes wrong."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+import torch
+from nmr.job.samples import small
+
+from torch_mccavi import nmr
+from torch_mccavi.nmr import fitting
+from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.job.workers import trial
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    state = SimpleNamespace(cpu_seconds=100.0, seconds=1.0, factor=1.0, error=None, now=0.0, devices=[])
+    real, fits = fitting.fit_tasks, {}
+
+    def fit_tasks(tasks, settings):
+        state.devices.append(settings.device)
+        on_gpu = settings.device == "cuda"
+        if on_gpu and state.error:
+            raise state.error
+        state.now += len(tasks) * (state.seconds if on_gpu else state.cpu_seconds)
+        for task in tasks:
+            if task.seed not in fits:
+                (fits[task.seed],) = real([task], nmr.ModelSettings(device="cpu"))
+        return [scaled(fits[task.seed], state.factor if on_gpu else 1) for task in tasks]
+
+    fitting.compile_kernels()
+    monkeypatch.setattr(fitting, "fit_tasks", fit_tasks)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**40, 2**40))
+    monkeypatch.setattr(trial, "time", SimpleNamespace(perf_counter=lambda: state.now))
+    monkeypatch.setattr(trial, "LEAST_SPECTRA", 2)
+    return state
+
+
+def scaled(fit, factor):
+    return replace(fit, concentrations=tuple(replace(c, mean=factor * c.mean) for c in fit.concentrations))
+
+
+@pytest.mark.parametrize(
+    ("change", "device", "said"),
+    [
+        ({}, "cuda", "Using the GPU: it agrees with the CPU, and is 100.0 times as fast"),
+        ({"seconds": 80.0}, "cpu", "not used: it agrees with the CPU, and is 1.2 times as fast"),
+        ({"cpu_seconds": 10.0}, "cpu", "too short to gain"),
+        ({"factor": 1.05}, "cpu", "does not confirm the CPU's"),
+        ({"factor": float("nan")}, "cpu", "does not confirm the CPU's"),
+        ({"error": RuntimeError("no kernel image")}, "cpu", "RuntimeError: no kernel image"),
+    ],
+)
+def test_the_gpu_gets_the_job_only_if_it_is_right_and_faster(gpu, capsys, change, device, said):
+    vars(gpu).update(change)
+    run = nmr.fit(small(2), jobs=1)
+    assert run.settings.device == gpu.devices[-1] == device and said in capsys.readouterr().err
+    assert run.wide().to_numpy() == pytest.approx(small(2).truth, rel=0.04)
+
+
+def test_a_small_job_never_touches_it(gpu, capsys):
+    nmr.fit(small(1))
+    assert gpu.devices == ["cpu"] and "The GPU is not used" in capsys.readouterr().err
+
+
+def test_it_must_beat_all_the_cores(gpu):
+    task = FitTask(small(1).spectra[0], small(1).metabolites, small(1).regions)
+    verdicts = [trial.try_gpu(nmr.ModelSettings(), task, 1000, cores).use_gpu for cores in (64, 128)]
+    assert verdicts == [True, False]
+
+
+@pytest.mark.parametrize(("first", "later", "device"), [(1.0, 500.0, "cuda"), (500.0, 1.0, "cpu")])
+def test_a_resumed_run_keeps_its_device_with_no_new_trial(gpu, tmp_path, first, later, device):
+    gpu.seconds = first
+    nmr.fit(small(2), out=tmp_path, jobs=1)
+    (tmp_path / "store" / "000002.safetensors").unlink()
+    gpu.seconds, gpu.devices = later, []
+    nmr.fit(small(2), out=tmp_path, jobs=1, resume=True)
+    assert gpu.devices == [device]
