@@ -123,7 +123,7 @@ def test_variants_are_the_patterns_at_other_shift_differences():
         entry = compound(
             A={"ppm": 2 - half, "j": {"B": -14, "X": 8}}, B={"ppm": 2 + half, "j": {"X": 4}}, X={"ppm": 4}
         )
-        return place(entry, "Mine", True, 600, "TSP", variants=True).multiplets[0]
+        return place(entry, "Mine", True, 600, "TSP", detail="variants").multiplets[0]
 
     for variant, apart_hz in zip(methylene(20).variants, (12, 16, 24, 28), strict=True):
         expected = methylene(apart_hz)
@@ -131,3 +131,28 @@ def test_variants_are_the_patterns_at_other_shift_differences():
         assert variant.areas == pytest.approx(expected.areas)
         assert np.array(variant.slopes) == pytest.approx(np.array(expected.slopes), abs=0.01)
     assert [len(each.variants) for each in placed("Glutamine").multiplets[:2]] == [4, 4]
+
+
+def test_a_worker_gets_the_same_compound_with_each_batch():
+    message = pickle.dumps(find("Lysine"))
+    first, second = pickle.loads(message), pickle.loads(message)
+    assert first is second
+    assert (first.spins, first.couplings) == (find("Lysine").spins, find("Lysine").couplings)
+    assert pickle.loads(pickle.dumps(replace(first, pka=(2.0, 9.0, 10.0)))).pka == (2.0, 9.0, 10.0)
+
+
+def test_lysine_is_simulated_once_for_all_buffered_samples():
+    acid, neutral = (
+        place(find("Lysine"), "Lysine", True, 600, "TSP", ph, detail="lines") for ph in (6.4, 7.4)
+    )
+    assert all(a.areas is b.areas for a, b in zip(acid.multiplets, neutral.multiplets, strict=True))
+
+
+def test_bare_lines_are_those_of_the_whole_pattern():
+    bare, whole = (place(find("Glutamine"), "Glutamine", True, detail=each) for each in ("lines", "variants"))
+    assert any(each.variants for each in whole.multiplets) and not any(
+        each.slopes for each in bare.multiplets
+    )
+    for first, second in zip(bare.multiplets, whole.multiplets, strict=True):
+        assert first.offsets_hz == pytest.approx(second.offsets_hz, abs=0.01)
+        assert first.areas == pytest.approx(second.areas, abs=0.001)

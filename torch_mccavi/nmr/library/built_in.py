@@ -1,7 +1,7 @@
 """The built-in compounds, and finding one by name."""
 
 import tomllib
-from functools import cache
+from functools import cache, lru_cache
 from importlib import resources
 
 from torch_mccavi.nmr.io.files.names import stem
@@ -22,10 +22,12 @@ def _by_stem() -> dict[str, Compound]:
     return {stem(name): each for each in built_in() for name in (each.name, *each.synonyms)}
 
 
+@lru_cache(maxsize=4_096)
 def find(name: str) -> Compound | None:
     return _by_stem().get(stem(name))
 
 
+@lru_cache(maxsize=16_384)
 def same_metabolite(first: str, second: str) -> bool:
     """Whether two names are spellings or synonyms of one compound."""
     compound = find(first)

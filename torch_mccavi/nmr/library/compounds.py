@@ -1,9 +1,9 @@
 """A compound as the library describes it: spins, their couplings, and how they titrate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,6 +83,10 @@ class Compound:
     titration_error: float = TITRATION_ERROR
     """The share of a titration shift by which its curves may be wrong."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Simulations are cached by identity, so a worker must get the same object with each batch.
+        return _shared, tuple(getattr(self, each.name) for each in fields(self))
+
     @cached_property
     def areas(self) -> Array:
         """Each spin's protons, for one molecule of all forms together."""
@@ -138,6 +142,11 @@ class Compound:
     @cached_property
     def _protonation(self) -> Array:
         return np.array([spin.protonation or (0.0,) * len(self.pka) for spin in self.spins], dtype=float)
+
+
+@lru_cache(maxsize=2_048)
+def _shared(*values: Any) -> Compound:
+    return Compound(*values)
 
 
 def connected(linked: np.ndarray) -> tuple[tuple[int, ...], ...]:

@@ -18,10 +18,14 @@ _FARTHEST_MERGE_HZ = 2.0
 """... but never from farther apart than a line is wide."""
 _SLOPE_RIDGE = 0.02
 """Keeps the slopes of overlapping lines small, at the cost of a few percent of the change."""
+_BLUR_BINS = int(4 * BLUR_HZ / _BIN_HZ)
+_BLUR = np.exp(-((np.arange(-_BLUR_BINS, _BLUR_BINS + 1) * _BIN_HZ / BLUR_HZ) ** 2) / 2)
 
 
 def merged(hz: Array, areas: Array) -> tuple[Array, Array]:
     """Fewer lines that look the same, with shares that add up to 1. A merge keeps area and centroid."""
+    if len(hz) == 1:
+        return hz, np.ones(1)
     bins = np.unique(np.round(hz / _BIN_HZ), return_inverse=True)[1]
     shares = np.bincount(bins, areas) / areas.sum()
     hz = np.bincount(bins, areas * hz) / areas.sum() / shares
@@ -36,7 +40,9 @@ def merged(hz: Array, areas: Array) -> tuple[Array, Array]:
             break
         hz[left] += gaps[left] * shares[left + 1] / both[left]
         shares[left] = both[left]
-        hz, shares = np.delete(hz, left + 1), np.delete(shares, left + 1)
+        stays = np.ones(len(hz), dtype=bool)
+        stays[left + 1] = False
+        hz, shares = hz[stays], shares[stays]
     keep = shares >= min(NEGLIGIBLE, shares.max())
     return hz[keep], shares[keep] / shares[keep].sum()
 
@@ -67,14 +73,13 @@ class Response:
         design = np.hstack([self._moves, self._lines])
         gram = design.T @ design
         gram += _SLOPE_RIDGE * np.diag(gram.diagonal())
-        held = np.array(
-            [
-                np.r_[np.zeros(count), np.ones(count)],
-                np.r_[self._shares, self._offsets - self._offsets @ self._shares],
-            ]
-        )
-        system = np.block([[gram, held.T], [held, np.zeros((2, 2))]])
-        return np.linalg.solve(system, np.r_[design.T @ self._changes[index], 0, 0])[:-2].reshape(2, count).T
+        system = np.zeros((2 * count + 2, 2 * count + 2))
+        system[-2, count:-2] = 1
+        system[-1, :count], system[-1, count:-2] = self._shares, self._offsets - self._offsets @ self._shares
+        system += system.T
+        system[:-2, :-2] = gram
+        wanted = np.append(design.T @ self._changes[index], (0, 0))
+        return np.linalg.solve(system, wanted)[:-2].reshape(2, count).T
 
 
 def _blurred(grid: Array, hz: Array, areas: Array) -> Array:
@@ -84,5 +89,4 @@ def _blurred(grid: Array, hz: Array, areas: Array) -> Array:
     below = np.minimum(place.astype(int), len(grid) - 2)
     sticks = np.bincount(below, shares * (below + 1 - place), len(grid))
     sticks += np.bincount(below + 1, shares * (place - below), len(grid))
-    reach = int(4 * BLUR_HZ / _BIN_HZ)
-    return np.convolve(sticks, np.exp(-((np.arange(-reach, reach + 1) * _BIN_HZ / BLUR_HZ) ** 2) / 2), "same")
+    return np.convolve(sticks, _BLUR, "same")

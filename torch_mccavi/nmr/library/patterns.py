@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,8 @@ Pair = tuple[float, float]
 """The shifts in Hz of two strongly coupled spins, which also stand for the spins equivalent to them."""
 Group = tuple[int, ...]
 """The indices of the spins that form one multiplet."""
+Detail = Literal["lines", "slopes", "variants"]
+"""How much of a pattern is simulated. Each includes those before it, and costs about three times as much."""
 
 _FIELD_STEP_MHZ = 50
 """Spins are grouped at the nominal field, so that all "600 MHz" instruments give the same multiplets."""
@@ -63,11 +66,13 @@ def _groups(compound: Compound, mhz: int) -> tuple[Group, ...]:
 
 @lru_cache(maxsize=2_048)
 def patterns(
-    compound: Compound, mhz: float, ppm: tuple[float, ...], couplings_hz: tuple[float, ...], variants: bool
+    compound: Compound, mhz: float, ppm: tuple[float, ...], couplings_hz: tuple[float, ...], detail: Detail
 ) -> tuple[Pattern, ...]:
     """The lines of each of `groups`, with the spins at `ppm` and these values for `compound.couplings`."""
     simulation = _Simulation(compound, np.array(ppm) * mhz, compound.as_matrix(couplings_hz))
-    return tuple(_pattern(simulation, group, variants) for group in groups(compound, mhz))
+    if detail != "lines" and not any(map(simulation.strongest_pairs, groups(compound, mhz))):
+        return patterns(compound, mhz, ppm, couplings_hz, "lines")
+    return tuple(_pattern(simulation, group, detail) for group in groups(compound, mhz))
 
 
 class _Simulation:
@@ -115,17 +120,20 @@ class _Simulation:
 
 def _without_strays(lines: Transitions, system: np.ndarray, shifts: Array, reach_hz: Array) -> Transitions:
     """A combination line can lie far from the spin it owes most to. It goes to one nearby, or to none."""
-    beyond = np.abs(lines.hz[0][:, None] - shifts) - _STRAY * reach_hz - BLUR_HZ
-    index = np.arange(len(beyond))
-    spin = np.where(beyond[index, lines.spin] < 0, lines.spin, system[beyond[:, system].argmin(axis=1)])
-    near = beyond[index, spin] < 0
+    limits, spin = _STRAY * reach_hz + BLUR_HZ, lines.spin.copy()
+    near = np.abs(lines.hz[0] - shifts[spin]) < limits[spin]
+    if near.all():
+        return lines
+    strays = np.flatnonzero(~near)
+    beyond = np.abs(lines.hz[0, strays, None] - shifts[system]) - limits[system]
+    spin[strays], near[strays] = system[beyond.argmin(axis=1)], beyond.min(axis=1) < 0
     return Transitions(lines.hz[:, near], lines.areas[:, near], spin[near])
 
 
-def _pattern(simulation: _Simulation, group: Group, with_variants: bool) -> Pattern:
+def _pattern(simulation: _Simulation, group: Group, detail: Detail) -> Pattern:
     weights = simulation.compound.areas[list(group)]
     protons, centre = float(weights.sum()), np.average(simulation.shifts[list(group)], weights=weights)
-    pairs = simulation.strongest_pairs(group)
+    pairs = () if detail == "lines" else simulation.strongest_pairs(group)
     hz, areas = simulation.lines(group, pairs)
     if not areas[0].any():
         return Pattern((0.0,), (NEGLIGIBLE * protons,))
@@ -137,7 +145,7 @@ def _pattern(simulation: _Simulation, group: Group, with_variants: bool) -> Patt
         return _frozen(offsets, shares, np.empty((0, 2)), protons)
     telling = int(response.sizes.argmax())
     pattern = _frozen(offsets, shares, response.of(telling), protons)
-    if not with_variants or sensitivity < _FAR_SENSITIVITY:
+    if detail != "variants" or sensitivity < _FAR_SENSITIVITY:
         return pattern
     others = (simulation.lines(group, (pairs[telling],), wider) for wider in _VARIANTS_HZ)
     return replace(pattern, variants=tuple(_variant(pattern, *each) for each in others))

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.library.built_in import same_metabolite
-from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
-from torch_mccavi.nmr.library.patterns import Pattern, groups, patterns
+from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound, connected
+from torch_mccavi.nmr.library.patterns import Detail, Pattern, groups, patterns
 
 NOMINAL_MHZ = 600.0
 """The field for which metabolites are made until a spectrum's is known."""
@@ -23,10 +23,10 @@ _BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
 _PH_SDS = 3.0
 _PATTERN_PH_STEP = 0.05
 _PATTERN_HZ_STEP = 0.1
-_PATTERN_PPM_STEPS = (0.0015, 0.03)
+_CLOSE_STEP_PPM, _CLUSTER_STEP_PPM, _LONE_STEP_PPM = 0.0015, 0.015, 0.03
 """Patterns are simulated for a rounded pH and its rounded effects, so that spectra can share them."""
 _CLOSE_PPM = 0.16
-"""A spin this close to one that it couples to takes the finer step. Farther off, only a roof changes."""
+"""Coupled spins this close form a cluster, with the finest step within it. Farther off, roofs change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +69,31 @@ def for_spectrum(
     if standard == "TSP" and _lists("DSS", metabolites) and not _lists("TSP", metabolites):
         standard = "DSS"  # deuterated DSS looks just like TSP
     return tuple(
-        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd, variants=True)
+        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd, detail="variants")
         if isinstance(each, PlacedCompound)
         else each
         for each in metabolites
     )
+
+
+def for_matching(
+    metabolites: Iterable[Metabolite], mhz: float, standard: str, ph: float
+) -> tuple[Metabolite, ...]:
+    """A cheap `for_spectrum` for finding the axis and pH: without the slopes and variants that a fit needs.
+
+    The limits are a panel's. The wider ones outside a panel allow for the very offset that is sought.
+    """
+    return tuple(
+        _bare(each.compound, each.name, round(mhz, 1), standard, ph)
+        if isinstance(each, PlacedCompound)
+        else each
+        for each in metabolites
+    )
+
+
+@lru_cache(maxsize=4_096)
+def _bare(compound: Compound, name: str, mhz: float, standard: str, ph: float) -> PlacedCompound:
+    return place(compound, name, True, mhz, standard, ph, detail="lines")
 
 
 def for_standard(metabolites: Iterable[Metabolite], standard: str | None) -> tuple[Metabolite, ...]:
@@ -99,7 +119,7 @@ def place(
     ph: float | None = None,
     ph_sd: float = 0.0,
     *,
-    variants: bool = False,
+    detail: Detail = "slopes",
 ) -> PlacedCompound:
     mhz = round(mhz, 1)
     layout = _layout(compound, in_panel, mhz, standard)
@@ -114,8 +134,7 @@ def place(
     positions = (layout.positions + moved).round(5).tolist()
     limits = (layout.limits + doubt).round(5).tolist()
     rounded_ph = REFERENCE_PH if ph is None else round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
-    # Variants cost most of the time, and serve only a spectrum's fit.
-    lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"), variants)
+    lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"), detail)
     multiplets = tuple(
         _multiplet(*each)
         for each in zip(lines, positions, limits, layout.quantifies, layout.widths, strict=True)
@@ -146,12 +165,17 @@ def _parameters(compound: Compound, ph: float, in_serum: bool) -> tuple[tuple[fl
     listed = np.array([spin.position("glucose" if in_serum else "TSP") for spin in compound.spins])
     moved = compound.titration(ph)[:, 0]
     apart = np.abs(np.subtract.outer(listed + moved, listed + moved))
-    close = ((apart < _CLOSE_PPM) & (compound.coupling_matrix[:, : len(listed)] != 0)).any(axis=1)
-    # Only differences shape a pattern, so each system is rounded from one of its spins.
+    linked = (apart < _CLOSE_PPM) & (compound.coupling_matrix[:, : len(listed)] != 0)
+    close = linked.any(axis=1)
+    # Only differences shape a pattern, so each system and each cluster is rounded from one of its spins.
     for system in map(list, compound.systems):
         moved[system] -= moved[system[close[system].argmax()]]
-    steps = np.where(close, *_PATTERN_PPM_STEPS)
-    shifts = listed + np.round(moved / steps) * steps
+    first = np.empty_like(moved)
+    for cluster in map(list, connected(linked)):
+        first[cluster] = moved[cluster[0]]
+    steps = np.where(close, _CLUSTER_STEP_PPM, _LONE_STEP_PPM)
+    within = np.round((moved - first) / _CLOSE_STEP_PPM) * _CLOSE_STEP_PPM
+    shifts = listed + np.round(first / steps) * steps + within
     changes = np.round(compound.coupling_titration(ph) / _PATTERN_HZ_STEP) * _PATTERN_HZ_STEP
     couplings = changes + [each.hz for each in compound.couplings]
     return tuple(shifts.tolist()), tuple(couplings.tolist())

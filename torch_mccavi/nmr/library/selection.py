@@ -120,8 +120,9 @@ def select_metabolites(
     if panel is not None:
         # A sample has one standard, and both would claim the same peak.
         replaced = {"TSP"} if _among("DSS", chosen) else set()
+        # Slopes for so many would be slow, and each fit places them anew for its spectrum.
         chosen += [
-            place(entry, entry.name, in_panel)
+            place(entry, entry.name, in_panel, detail="lines")
             for entry in built_in()
             if check_panel(panel) in entry.panels
             and entry.name not in replaced

@@ -49,7 +49,7 @@ class Problem:
 
 
 def check_phase(spectrum: Spectrum, trace: Trace) -> Problem | None:
-    error = phase_error(trace)
+    error = phase_error(trace, harmless=_WORST_PHASE)
     # Under a large water peak a magnitude looks out of phase, but a wrong phase would dip below zero.
     if is_magnitude(spectrum, trace) or (error > _WORST_PHASE and spectrum.intensity.min() >= 0):
         return Problem(

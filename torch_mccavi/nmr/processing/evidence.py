@@ -4,6 +4,7 @@ It is a ratio, against peaks that owe nothing to the compound. The compound may 
 its multiplets lie on their titration curves.
 """
 
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -11,13 +12,18 @@ from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.library import positions_at
-from torch_mccavi.nmr.processing.matching import CORE, FLANKS, match
+from torch_mccavi.nmr.processing.loops import CORE, FLANKS, multiply_blurred
+from torch_mccavi.nmr.processing.matching import match
 from torch_mccavi.nmr.processing.trace import STEP, WATER, Trace, gaussian
 
 Table = NDArray[np.float32]
 
 _ODDS_STEP = 2 * STEP
 OFFSET_STEP = 2 * _ODDS_STEP
+
+COARSE_PH = np.arange(10, 121) / 10
+FINE_PH = np.arange(-90, 91) / 100
+"""The grids of pH. The fine one counts from a centre."""
 
 _MULTIPLETS = 4
 """A compound's tallest multiplets speak for it. More would add time, and share their errors."""
@@ -35,30 +41,52 @@ _AMOUNT_PRIOR = np.exp(0.15 * _LOG_AMOUNTS) / np.exp(0.15 * _LOG_AMOUNTS).sum()
 """It leans to large amounts, since the largest peaks are seldom those of unknown compounds."""
 
 
-def by_ph_and_offset(trace: Trace, metabolite: Metabolite, ph: Array, offsets: Array) -> Table:
-    """From positions and patterns alone. `offsets` rises by `OFFSET_STEP`. One row, if nothing titrates."""
-    multiplets, curves = _curves(metabolite, ph)
-    if not multiplets or np.ptp(curves, axis=1).max() < _ODDS_STEP:
-        curves = curves[:, :1]
-    odds = np.full((curves.shape[1], offsets.size), _PRESENT, np.float32)
-    for multiplet, curve in zip(multiplets, curves, strict=True):
-        odds *= _odds(trace, multiplet, curve, offsets)
-    odds += 1 - _PRESENT
-    return odds
+@dataclass(frozen=True, eq=False)
+class _Track:
+    """Where a multiplet lies at each pH of a grid."""
+
+    multiplet: Multiplet
+    positions: Array
+    low: float
+    high: float
+    sds: Array
+    levels: NDArray[np.intp]
+    """The nearest of `_SDS`."""
 
 
-def by_ph(trace: Trace, metabolite: Metabolite, ph: Array, offset: float) -> Array:
-    """At a known offset. The multiplets must also agree on the amount, which singles out small peaks."""
-    odds, log_amounts = np.ones((ph.size, _LOG_AMOUNTS.size)), None
-    for multiplet, curve in zip(*_curves(metabolite, ph), strict=True):
-        found = match(trace, multiplet, curve.min() + offset, curve.max() + offset)
+def by_ph_and_offset(trace: Trace, metabolite: Metabolite, offsets: Array) -> Table:
+    """From positions and patterns alone, at `COARSE_PH`. `offsets` rises by `OFFSET_STEP`.
+
+    There is one row if nothing titrates.
+    """
+    tracks = _coarse_tracks(metabolite)
+    table = np.full((tracks[0].positions.size if tracks else 1, offsets.size), _PRESENT, np.float32)
+    first, last = float(offsets[0]), float(offsets[-1])
+    for track in tracks:
+        found = match(trace, track.multiplet, track.low + first, track.high + last)
+        odds = found.odds(trace)
+        starts = np.rint((track.positions + first - found.start - STEP / 2) / _ODDS_STEP).astype(int)
+        multiply_blurred(table, (odds[::2] + odds[1::2]) / 2, _blurs(), track.levels, starts)
+    table += 1 - _PRESENT
+    return table
+
+
+def by_ph(trace: Trace, metabolite: Metabolite, centre: float, offset: float) -> Array:
+    """At a known offset, and at `FINE_PH` around the centre.
+
+    The multiplets must also agree on the amount, which singles out small peaks.
+    """
+    odds, log_amounts = np.ones((FINE_PH.size, _LOG_AMOUNTS.size)), None
+    for track in _fine_tracks(metabolite, centre):
+        found = match(trace, track.multiplet, track.low + offset, track.high + offset)
         if log_amounts is None:
             log_amounts = _LOG_AMOUNTS + np.log(trace.tallest / found.norm)
-        odds *= found.odds_by_amount(trace, curve + offset, np.sqrt(_variance(multiplet, curve)), log_amounts)
+        odds *= found.odds_by_amount(trace, track.positions + offset, track.sds, log_amounts)
     return 1 - _PRESENT_ON_AXIS + _PRESENT_ON_AXIS * odds @ _AMOUNT_PRIOR
 
 
-def telling_multiplets(metabolite: Metabolite) -> list[int]:
+@lru_cache(maxsize=4_096)
+def telling_multiplets(metabolite: Metabolite) -> tuple[int, ...]:
     """The indices of its tallest sharp multiplets outside water, tallest first."""
     heights = {
         index: _sharpness(each.offsets_hz or (0.0,), each.areas)
@@ -67,7 +95,7 @@ def telling_multiplets(metabolite: Metabolite) -> list[int]:
         and each.extra_width_hz <= _WIDEST_LINES_HZ
         and not WATER[0] < each.position < WATER[1]
     }
-    return sorted(heights, key=heights.__getitem__, reverse=True)[:_MULTIPLETS]
+    return tuple(sorted(heights, key=heights.__getitem__, reverse=True)[:_MULTIPLETS])
 
 
 @lru_cache(maxsize=4_096)
@@ -78,31 +106,37 @@ def _sharpness(offsets_hz: tuple[float, ...], areas: tuple[float, ...]) -> float
     )
 
 
-def _curves(metabolite: Metabolite, ph: Array) -> tuple[list[Multiplet], Array]:
-    chosen = telling_multiplets(metabolite)
-    curves = positions_at(metabolite, ph)[chosen] if chosen else np.empty((0, 1))
-    return [metabolite.multiplets[index] for index in chosen], curves
+@lru_cache(maxsize=1_024)
+def _coarse_tracks(metabolite: Metabolite) -> tuple[_Track, ...]:
+    tracks = _tracks(metabolite, COARSE_PH)
+    if any(each.high - each.low >= _ODDS_STEP for each in tracks):
+        return tracks
+    return _tracks(metabolite, COARSE_PH[:1])
 
 
-def _variance(multiplet: Multiplet, curve: Array) -> Array:
+@lru_cache(maxsize=1_024)
+def _fine_tracks(metabolite: Metabolite, centre: float) -> tuple[_Track, ...]:
+    return _tracks(metabolite, centre + FINE_PH)
+
+
+def _tracks(metabolite: Metabolite, ph: Array) -> tuple[_Track, ...]:
+    curves = positions_at(metabolite, ph)
+    return tuple(
+        _track(metabolite.multiplets[index], curves[index]) for index in telling_multiplets(metabolite)
+    )
+
+
+def _track(multiplet: Multiplet, curve: Array) -> _Track:
     sd = max(multiplet.max_shift / LIMIT_SDS, _SDS[0])
     variance = sd**2 + (_CURVE_ERROR * (curve - multiplet.position)) ** 2
     variance[1:] += (np.diff(curve) / 2) ** 2  # so that no peak falls between two steps of pH
-    return variance
-
-
-def _odds(trace: Trace, multiplet: Multiplet, curve: Array, offsets: Array) -> Table:
-    levels = np.searchsorted(_SDS[1:] * _SDS[:-1], _variance(multiplet, curve))
-    used = range(levels.min(), levels.max() + 1)
-    found = match(trace, multiplet, curve.min() + offsets[0], curve.max() + offsets[-1])
-    odds = found.odds(trace)
-    pooled = (odds[::2] + odds[1::2]) / 2
-    blurred = np.array([np.convolve(pooled, _blur(level), "same") for level in used], np.float32)
-    starts = np.rint((curve + offsets[0] - found.start - STEP / 2) / _ODDS_STEP).astype(int)
-    return blurred.take((starts + (levels - used[0]) * pooled.size)[:, None] + 2 * np.arange(offsets.size))
+    levels = np.searchsorted(_SDS[1:] * _SDS[:-1], variance)
+    return _Track(multiplet, curve, float(curve.min()), float(curve.max()), np.sqrt(variance), levels)
 
 
 @cache
-def _blur(level: int) -> Array:
-    core, flanks = (gaussian(factor * _SDS[level] / _ODDS_STEP) for factor in (CORE, FLANKS))
-    return (np.pad(core, (flanks.size - core.size) // 2) + flanks) / 2
+def _blurs() -> Array:
+    """The density of an error of position for each of `_SDS` (rows), centred and padded with zeros."""
+    parts = [[gaussian(factor * sd / _ODDS_STEP) for factor in (CORE, FLANKS)] for sd in _SDS]
+    size = parts[-1][-1].size
+    return np.mean([[np.pad(each, (size - each.size) // 2) for each in pair] for pair in parts], axis=1)

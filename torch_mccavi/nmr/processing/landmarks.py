@@ -1,13 +1,12 @@
 """Common compounds that help to place and check an axis, whether or not they are to be measured."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cache
 
 from torch_mccavi.nmr.data import Metabolite
-from torch_mccavi.nmr.library import for_spectrum, select_metabolites
+from torch_mccavi.nmr.library import select_metabolites
 from torch_mccavi.nmr.library.built_in import find
-from torch_mccavi.nmr.library.placement import PlacedCompound
+from torch_mccavi.nmr.library.placement import for_matching
 from torch_mccavi.nmr.processing.offset import LISTED_PH
 
 _NAMES = (
@@ -34,9 +33,7 @@ def witnesses(
     if landmarks:
         names = {_usual_name(each.name) for each in chosen}
         chosen += [each for each in _landmarks() if each.name not in names]
-    # Outside a panel the limits are wide so as to allow for the very offset that is sought here.
-    tight = [replace(each, in_panel=True) if isinstance(each, PlacedCompound) else each for each in chosen]
-    return for_spectrum(tight, mhz=mhz, standard=scale, ph=LISTED_PH)
+    return for_matching(chosen, mhz, scale, LISTED_PH)
 
 
 @cache

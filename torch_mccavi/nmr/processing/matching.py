@@ -1,15 +1,12 @@
 """How well a multiplet's pattern matches a spectrum, at each position."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from torch_mccavi.nmr.data import Array, Multiplet
+from torch_mccavi.nmr.processing.loops import correlate, lorentzians, near_peaks, window_norms
 from torch_mccavi.nmr.processing.trace import NOISE_SDS, STEP, Trace, cut
-
-CORE, FLANKS = 0.4, 1.3
-"""Errors of position have heavy tails: half have the first of these multiples of the sd, half the second."""
 
 _SURROUNDINGS = 0.25
 """How far to each side, in ppm, the rival positions are taken from."""
@@ -48,7 +45,7 @@ class Match:
 
     def odds(self, trace: Trace) -> Array:
         """How much likelier the multiplet is at each position than anywhere around, whatever its amount."""
-        points, faint = max(self.seen.sum(), 1), _FAINT * trace.tallest**_SIZE_POWER
+        points, faint = max(np.count_nonzero(self.seen), 1), _FAINT * trace.tallest**_SIZE_POWER
         weight = np.maximum(self.size - NOISE_SDS * trace.sharp_noise, 0) ** _SIZE_POWER
         score, crowd = weight * self.quality, self.signal**_SIZE_POWER
         clear = score * (_CLEAR / ((score.sum() + _POOR_MATCH * weight.sum()) / points + faint))
@@ -64,14 +61,12 @@ class Match:
         ]
         misfit = (np.log(size[peaks] / self.norm)[:, None] - log_amounts) / _AMOUNT_SD
         weights = self.quality[peaks, None] * np.exp(-0.5 * misfit**2)
-        weights *= self.seen.sum() * STEP / (weights.sum(axis=0) + _SPARE_RIVALS)
-        distances = np.minimum(((positions[:, None] - self.start - peaks * STEP) / sds[:, None]) ** 2, 100)
-        density = np.exp(-0.5 * distances / CORE**2) / CORE + np.exp(-0.5 * distances / FLANKS**2) / FLANKS
-        clear = density @ weights / (2 * np.sqrt(2 * np.pi) * sds[:, None])
+        weights *= np.count_nonzero(self.seen) * STEP / (weights.sum(axis=0) + _SPARE_RIVALS)
+        clear = near_peaks(positions, sds, self.start + peaks * STEP, weights)
 
         nearest = np.rint((positions - self.start) / STEP).astype(int)
         least = self.norm * np.exp(log_amounts - _AMOUNT_SD)
-        room = (self.signal[::4, None] > least).sum(axis=0) * 4 / max(self.seen.sum(), 1)
+        room = (self.signal[::4, None] > least).sum(axis=0) * 4 / max(np.count_nonzero(self.seen), 1)
         overlapped = (self.signal[nearest, None] > least) / (room + _SPARE_ROOM)
         return np.where(self.seen[nearest, None], _CLEAR * clear + _OVERLAPPED * overlapped + _UNSEEN, 1)
 
@@ -83,9 +78,8 @@ def match(trace: Trace, multiplet: Multiplet, low: float, high: float) -> Match:
     count = 2 * round((high - low + 2 * _SURROUNDINGS) / STEP / 2)
     sharp = cut(trace.sharp, first - pattern.size // 2, count + pattern.size - 1)
     norm = float(np.sqrt(pattern @ pattern)) or 1.0
-    size = np.correlate(sharp, pattern / norm, "valid")
-    energy = np.concatenate([[0], np.cumsum(sharp**2)])
-    signal = np.sqrt(energy[pattern.size :] - energy[: -pattern.size] + 1e-12 * energy[-1] + 1e-30)
+    size = correlate(sharp, pattern / norm, 0, count)
+    signal = window_norms(sharp, pattern.size)
     return Match(
         float(trace.ppm[0] + first * STEP),
         size,
@@ -100,18 +94,10 @@ def _pattern(trace: Trace, multiplet: Multiplet) -> Array:
     """The multiplet as `Trace.sharp` would show it, with its position at the middle point."""
     width = (trace.width_hz + multiplet.extra_width_hz) / trace.step_hz
     if multiplet.raster is None:
-        return trace.sharpen(
-            _lines(multiplet.offsets_hz, multiplet.areas, round(trace.step_hz, 4), round(width, 1))
-        )
+        lines, width = np.array(multiplet.offsets_hz) / round(trace.step_hz, 4), round(width, 1)
+        reach = int(max(map(abs, lines.tolist())) + _MARGIN_WIDTHS * width) + 2
+        return trace.sharpen(lorentzians(lines, np.array(multiplet.areas, float), width, reach))
     offsets, values = multiplet.raster
     reach = int(np.abs(offsets).max() / STEP + _MARGIN_WIDTHS * width)
     curve = np.interp(np.arange(-reach, reach + 1) * STEP, offsets, values)
     return trace.sharpen(curve * multiplet.protons / (np.abs(curve).sum() or 1))
-
-
-@lru_cache(maxsize=4_096)
-def _lines(offsets_hz: tuple[float, ...], areas: tuple[float, ...], step_hz: float, width: float) -> Array:
-    offsets = np.array(offsets_hz) / step_hz
-    reach = int(np.abs(offsets).max() + _MARGIN_WIDTHS * width) + 2
-    distances = (np.arange(-reach, reach + 1)[:, None] - offsets) * 2 / width
-    return 1 / (1 + distances**2) @ np.array(areas) * 2 / (np.pi * width)

@@ -6,16 +6,25 @@ titrate there, with the patterns that they have at that pH.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
-from torch_mccavi.nmr.library import for_spectrum, positions_at
+from torch_mccavi.nmr.library import positions_at
 from torch_mccavi.nmr.library.compounds import DSS_FROM_TSP
-from torch_mccavi.nmr.processing.evidence import OFFSET_STEP, by_ph, by_ph_and_offset, telling_multiplets
+from torch_mccavi.nmr.library.placement import for_matching
+from torch_mccavi.nmr.processing.evidence import (
+    COARSE_PH,
+    FINE_PH,
+    OFFSET_STEP,
+    by_ph,
+    by_ph_and_offset,
+    telling_multiplets,
+)
 from torch_mccavi.nmr.processing.trace import Trace
 
 
@@ -29,9 +38,7 @@ class OffsetPrior:
 
     def log_density(self, offsets: Array) -> Array:
         weight, mean, sd = np.array(self.components).T[..., None]
-        return logsumexp(
-            np.log(weight / sd / np.sqrt(2 * np.pi)) - 0.5 * ((offsets - mean) / sd) ** 2, axis=0
-        )
+        return _log_sum(np.log(weight / sd / np.sqrt(2 * np.pi)) - 0.5 * ((offsets - mean) / sd) ** 2)
 
 
 _MOVED = ((0.02, -0.014, 0.004), (0.03, 0, 0.018), (0.01, 0, 0.04))
@@ -47,8 +54,6 @@ LISTED_PH = 7.4
 """Compounds are matched with the patterns and limits of this pH, until the sample's is known."""
 _CERTAIN, _LEAST_SUPPORT = 0.9, 7.5
 """An offset is clear with this probability and support. One or two peaks alone could be anything."""
-_COARSE_PH = np.arange(10, 121) / 10
-_FINE_PH = np.arange(-90, 91) / 100
 _BUFFERED, _BUFFERED_PH, _BUFFERED_SD = 0.8, 7.1, 0.45
 """The share of samples near neutral pH, and their mean and sd. The rest may have any pH."""
 _OWN_PH_SDS = (0.03, 0.12)
@@ -67,6 +72,8 @@ _BROADENING_HZ = 1.2
 _LEAST_CHANCE = 0.01
 _JURY = 12
 """The most compounds that are asked to choose between two rough values of pH."""
+_LEAST_LOG = -100.0
+"""Smaller terms add nothing to a sum, and underflow is slow."""
 _SAME_PEAK = 0.02
 _PEAK_PH, _MAIN_PEAK = 0.15, 0.85
 """How far the fine posterior's main peak reaches, and the share of it that makes the rest negligible."""
@@ -108,12 +115,15 @@ def estimate_offset(trace: Trace, metabolites: Sequence[Metabolite], prior: Offs
     """The metabolites are placed for `LISTED_PH`."""
     steps = round(prior.reach / OFFSET_STEP)
     grid = np.arange(-steps, steps + 1) * OFFSET_STEP
-    own_prior = _own_ph_prior(_COARSE_PH).astype(np.float32)
-    tables = [by_ph_and_offset(trace, each, _COARSE_PH, grid) for each in metabolites]
-    joint = np.log(_ph_density(_COARSE_PH) * np.diff(_COARSE_PH)[0])[:, None].repeat(grid.size, axis=1)
+    own_prior = _own_ph_prior(fine=False).astype(np.float32)
+    tables = [by_ph_and_offset(trace, each, grid) for each in metabolites]
+    joint = np.log(_ph_density(COARSE_PH) * np.diff(COARSE_PH)[0])[:, None].repeat(grid.size, axis=1)
+    # Single precision is twice as quick, and each compound's log is small.
+    logs = np.zeros(joint.shape, np.float32)
     for table in tables:
-        joint += np.log(table if len(table) == 1 else own_prior @ table)
-    marginal = logsumexp(joint, axis=0)
+        logs += np.log(table if len(table) == 1 else own_prior @ table)
+    joint += logs
+    marginal = _log_sum(joint)
 
     offsets = np.arange(grid[0], grid[-1], _FINE_STEP)
     log_posterior = CubicSpline(grid, marginal)(offsets) + prior.log_density(offsets) + np.log(_FINE_STEP)
@@ -134,10 +144,10 @@ def estimate_offset(trace: Trace, metabolites: Sequence[Metabolite], prior: Offs
         sd,
         is_clear,
         is_disputed,
-        float(logsumexp(log_posterior)),
+        float(_log_sum(log_posterior)),
         float(supports[column]),
         softmax(joint[:, column]),
-        np.array([np.broadcast_to(table[:, column], _COARSE_PH.shape) for table in tables]),
+        np.array([np.broadcast_to(table[:, column], COARSE_PH.shape) for table in tables]),
     )
 
 
@@ -149,27 +159,25 @@ def estimate_ph(
     trace = trace.broadened(_BROADENING_HZ)
 
     def likelihoods(chosen: Sequence[Metabolite], centre: float) -> dict[str, Array]:
-        placed = for_spectrum(chosen, mhz=trace.mhz, standard=scale, ph=centre)
-        return {each.name: by_ph(trace, each, centre + _FINE_PH, offset.ppm) for each in placed}
+        placed = for_matching(chosen, trace.mhz, scale, centre)
+        return {each.name: by_ph(trace, each, centre, offset.ppm) for each in placed}
 
-    own_prior = _own_ph_prior(_FINE_PH)
+    own_prior = _own_ph_prior(fine=True)
 
     def log_posterior(own: dict[str, Array], centre: float) -> Array:
-        return sum(
-            (np.log(own_prior @ each) for each in own.values()), np.log(_ph_density(centre + _FINE_PH))
-        )
+        return sum((np.log(own_prior @ each) for each in own.values()), np.log(_ph_density(centre + FINE_PH)))
 
     modes = _rough_modes(offset.rough_ph)
     if len(modes) > 1:
         odds = []
         for mode in modes:
-            ph = _COARSE_PH[mode]
+            ph = float(COARSE_PH[mode])
             jury = _jury(metabolites, offset.likelihoods[:, mode], ph)
-            odds.append(logsumexp(log_posterior(likelihoods(jury, ph), ph)))
+            odds.append(_log_sum(log_posterior(likelihoods(jury, ph), ph)))
         modes = [modes[int(np.argmax(odds))]]
-    centre = float(_COARSE_PH[modes[0]])
-    grid = centre + _FINE_PH
-    moving = [each for each in metabolites if _travel(each, grid) > _LEAST_TITRATION]
+    centre = float(COARSE_PH[modes[0]])
+    grid = centre + FINE_PH
+    moving = [each for each in metabolites if _travel(each, centre) > _LEAST_TITRATION]
     own = likelihoods(moving, centre)
     posterior = softmax(log_posterior(own, centre))
     ph, sd = _summary(grid, posterior)
@@ -182,8 +190,8 @@ def estimate_ph(
 
 def _rough_modes(posterior: Array) -> list[int]:
     """The likeliest pH of a buffered sample and that of another, as indices, if each has a chance."""
-    near = np.abs(_COARSE_PH - _BUFFERED_PH) < _NEAR_NEUTRAL
-    peaks = posterior >= maximum_filter1d(posterior, 2 * round(_MODE_PH / np.diff(_COARSE_PH)[0]) + 1)
+    near = np.abs(COARSE_PH - _BUFFERED_PH) < _NEAR_NEUTRAL
+    peaks = posterior >= maximum_filter1d(posterior, 2 * round(_MODE_PH / np.diff(COARSE_PH)[0]) + 1)
     modes = [int((posterior * side).argmax()) for side in (near, peaks & ~near)]
     return [index for index in modes if posterior[index] > _LEAST_CHANCE * posterior.max()] or [
         int(posterior.argmax())
@@ -202,14 +210,17 @@ def _jury(metabolites: Sequence[Metabolite], likelihoods: Array, ph: float) -> l
     return jury
 
 
-def _travel(metabolite: Metabolite, ph: Array) -> float:
-    return (
-        float(np.ptp(positions_at(metabolite, ph[[0, -1]]), axis=-1).max()) if metabolite.multiplets else 0.0
-    )
+@lru_cache(maxsize=4_096)
+def _travel(metabolite: Metabolite, centre: float) -> float:
+    """How far its multiplets move at most, over the fine grid around this pH."""
+    ends = centre + FINE_PH[[0, -1]]
+    return float(np.ptp(positions_at(metabolite, ends), axis=-1).max()) if metabolite.multiplets else 0.0
 
 
-def _own_ph_prior(ph: Array) -> Array:
+@cache
+def _own_ph_prior(*, fine: bool) -> Array:
     """The pH at which a compound's multiplets lie (columns), given the sample's (rows)."""
+    ph = FINE_PH if fine else COARSE_PH
     weights = np.sum([np.exp(-0.5 * ((ph[:, None] - ph) / sd) ** 2) / sd for sd in _OWN_PH_SDS], axis=0)
     weights[weights < 1e-9] = 0  # denormal numbers are slow
     return weights / weights.sum(axis=1, keepdims=True)
@@ -217,7 +228,13 @@ def _own_ph_prior(ph: Array) -> Array:
 
 def _ph_density(ph: Array) -> Array:
     buffered = np.exp(-0.5 * ((ph - _BUFFERED_PH) / _BUFFERED_SD) ** 2) / (_BUFFERED_SD * np.sqrt(2 * np.pi))
-    return _BUFFERED * buffered + (1 - _BUFFERED) / np.ptp(_COARSE_PH)
+    return _BUFFERED * buffered + (1 - _BUFFERED) / np.ptp(COARSE_PH)
+
+
+def _log_sum(logs: Array) -> Array:
+    """SciPy's `logsumexp` over the first axis, without the overhead that outweighs these small sums."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(np.maximum(logs - top, _LEAST_LOG)).sum(axis=0))
 
 
 def _summary(ph: Array, posterior: Array) -> tuple[float, float]:

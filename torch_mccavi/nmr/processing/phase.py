@@ -41,20 +41,28 @@ def is_upside_down(trace: Trace) -> bool:
     return bool(votes[down > up].sum() > _MAJORITY * votes.sum())
 
 
-def phase_error(trace: Trace) -> float:
-    """The mean error in degrees on the worse side of water, if another phase is clearly better; else 0."""
+def phase_error(trace: Trace, harmless: float = 0.0) -> float:
+    """The mean error in degrees on the worse side of water, if another phase is clearly better; else 0.
+
+    A side whose lines show no more than the `harmless` error counts as 0, which saves most of the time.
+    """
     ppm, heights = _pooled(trace.ppm), _pooled(np.abs(trace.sharp))
-    turned = (_analytic(_pooled(trace.values)) * np.exp(1j * np.radians(_ANGLES))[:, None]).real
-    above = _above_envelope(turned) * (_pooled(trace.usable) == 1)
     least = max(_LEAST_HEIGHT * heights.max(), _LEAST_SIGNAL_TO_NOISE * trace.sharp_noise)
     lines = _analytic(_pooled(trace.sharp))
-    errors = [0.0]
-    for side in (ppm < WATER[0], ppm > WATER[1]):
-        if heights[side].max(initial=0) > least:
-            # Water out of phase can mislead the envelope, and bad shims the lines. Both must agree.
-            of_lines = abs(np.angle(lines[side] @ np.abs(lines[side]), deg=True))
-            errors.append(min(float(of_lines), _best_turn(ppm[side], above[:, side], heights[side] ** 2)))
-    return max(errors)
+    suspects = [
+        (side, error)
+        for side in (ppm < WATER[0], ppm > WATER[1])
+        if heights[side].max(initial=0) > least
+        and (error := float(abs(np.angle(lines[side] @ np.abs(lines[side]), deg=True)))) > harmless
+    ]
+    if not suspects:
+        return 0.0
+    turned = (_analytic(_pooled(trace.values)) * np.exp(1j * np.radians(_ANGLES))[:, None]).real
+    above = _above_envelope(turned) * (_pooled(trace.usable) == 1)
+    # Water out of phase can mislead the envelope, and bad shims the lines. Both must agree.
+    return max(
+        min(error, _best_turn(ppm[side], above[:, side], heights[side] ** 2)) for side, error in suspects
+    )
 
 
 def _best_turn(ppm: Array, above: Array, weights: Array) -> float:
@@ -95,7 +103,7 @@ def is_magnitude(spectrum: Spectrum, trace: Trace) -> bool:
 
 
 def _pooled(values: Array | NDArray[np.bool_]) -> Array:
-    return values[: values.size // _POOL * _POOL].reshape(-1, _POOL).mean(axis=1)
+    return values[: values.size // _POOL * _POOL].reshape(-1, _POOL) @ np.full(_POOL, 1 / _POOL)
 
 
 def _above_envelope(rows: Array) -> Array:

@@ -1,14 +1,15 @@
 """Scans for a stretched axis, by the multiplets' positions, and a wrong frequency, by their splittings."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.processing.evidence import telling_multiplets
+from torch_mccavi.nmr.processing.loops import best_correlations
 from torch_mccavi.nmr.processing.trace import NOISE_SDS, STEP, Trace, cut, gaussian
 
 _STRETCH_STEP = 0.0005
@@ -89,21 +90,26 @@ def better_field(trace: Trace, metabolites: Sequence[Metabolite], offset: float)
 
 def _correlations(trace: Trace, multiplet: Multiplet, offset: float, line: Array) -> Array:
     """For each field ratio, the pattern's best correlation near its position; 0 if its lines would merge."""
+    offsets_hz, areas, spread_hz = _main_lines(multiplet)
+    points_per_hz = 1 / trace.step_hz / _FIELD_RATIOS
+    lines = points_per_hz[:, None] * offsets_hz
+    extents = points_per_hz * np.abs(offsets_hz).max() + 2 * trace.width_hz / trace.step_hz
+    reach = int(extents[0]) + _POSITION_STEPS
+    around = cut(
+        trace.sharp, round((multiplet.position + offset - trace.ppm[0]) / STEP) - reach, 2 * reach + 1
+    )
+    floor = (NOISE_SDS * trace.sharp_noise) ** 2 + 1e-30
+    correlation = best_correlations(around, lines, areas, extents, line, _FINE, floor)
+    return correlation * (spread_hz / _FIELD_RATIOS > _RESOLVED * trace.width_hz)
+
+
+@lru_cache(maxsize=1_024)
+def _main_lines(multiplet: Multiplet) -> tuple[Array, Array, float]:
+    """The offsets and areas of its largest lines, and the sd of those offsets."""
     main = np.argsort(multiplet.areas)[-2 * _PLAIN_LINES :]
-    areas = np.array(multiplet.areas)[main]
-    lines = np.array(multiplet.offsets_hz)[main] / trace.step_hz / _FIELD_RATIOS[:, None]
-    width = trace.width_hz / trace.step_hz
-    extents = np.abs(lines).max(axis=1) + 2 * width
-    points = np.arange(-int(extents.max()), int(extents.max()) + 1)
-    places = np.rint((points - lines[..., None]) * _FINE).astype(int) + line.size // 2
-    inside = np.abs(points) <= extents[:, None]
-    patterns = areas @ line.take(places, mode="clip") * inside
-    first = round((multiplet.position + offset - trace.ppm[0]) / STEP) + points[0] - _POSITION_STEPS
-    windows = sliding_window_view(cut(trace.sharp, first, points.size + 2 * _POSITION_STEPS), points.size).T
-    energy = inside @ windows**2 + (NOISE_SDS * trace.sharp_noise) ** 2 + 1e-30
-    correlation = (patterns @ windows / np.sqrt(energy)).max(axis=1) / np.linalg.norm(patterns, axis=1)
-    spread = np.sqrt((lines - lines @ areas[:, None] / areas.sum()) ** 2 @ areas / areas.sum())
-    return correlation * (spread > _RESOLVED * width)
+    offsets, areas = np.array(multiplet.offsets_hz, float)[main], np.array(multiplet.areas, float)[main]
+    variance = np.average((offsets - np.average(offsets, weights=areas)) ** 2, weights=areas)
+    return offsets, areas, float(np.sqrt(variance))
 
 
 def _is_plain(multiplet: Multiplet) -> bool:

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import convolve1d
 from scipy.signal import find_peaks, peak_widths
 
 from torch_mccavi.nmr.data import Array, Spectrum
+from torch_mccavi.nmr.processing.loops import block_spreads, smooth
 
 STEP = 0.0005
 """In ppm: under half the width of a sharp line at any field."""
@@ -23,6 +23,8 @@ _LOWEST_MHZ = 40.0
 """Below it a multiplet would span much of the trace."""
 _BLANK_RUN = 20
 """A stretch of this many points of the axis without data, or with zeros, was cut out."""
+_SPACINGS = 1_000
+"""About so many steps of the axis are enough to find the usual one."""
 _NOISE_BLOCK = 64
 _WIDTH_PEAKS = 20
 _WIDTH_QUANTILE = 0.25
@@ -62,11 +64,11 @@ class Trace:
     def broadened(self, hz: float) -> "Trace":
         """Smoothed by a Gaussian of this full width at half height."""
         kernel = gaussian(hz / np.sqrt(8 * np.log(2)) / self.step_hz)
-        return replace(self, values=convolve1d(self.values, kernel, mode="nearest"))
+        return replace(self, values=smooth(self.values, kernel))
 
     def sharpen(self, values: Array) -> Array:
         """Minus the smoothed curvature: it keeps the lines, and drops baselines and humps."""
-        return convolve1d(values, self._filter, mode="nearest")
+        return smooth(values, self._filter)
 
     @cached_property
     def _filter(self) -> Array:
@@ -104,30 +106,36 @@ def make_trace(spectrum: Spectrum, *, keep_water: bool = False) -> Trace | None:
     edges = np.arange(max(ppm[0], _RANGE[0]), min(ppm[-1], _RANGE[1]), STEP)
     if edges.size < _FEWEST_POINTS or spectrum.mhz < _LOWEST_MHZ or not intensity.any():
         return None
-    intensity = intensity / np.abs(intensity).max()
-    grid, spacing = edges[:-1] + STEP / 2, np.diff(ppm)
-    if (usual := np.median(spacing)) < STEP:
-        integral = np.concatenate([[0], np.cumsum(spacing * (intensity[1:] + intensity[:-1]) / 2)])
-        values = np.diff(np.interp(edges, ppm, integral)) / STEP
+    grid, spacing, scale = edges[:-1] + STEP / 2, np.diff(ppm), np.abs(intensity).max()
+    if (usual := np.median(spacing[:: spacing.size // _SPACINGS + 1])) < STEP:
+        values = _means(ppm, intensity / scale, edges)
     else:
-        values = np.interp(grid, ppm, intensity)
-    measured = np.concatenate([[-np.inf], ppm[intensity != 0], [np.inf]])
-    after = np.searchsorted(measured, grid)
-    usable = measured[after] - measured[after - 1] <= _BLANK_RUN * usual
+        values = np.interp(grid, ppm, intensity / scale)
+    usable = np.ones(grid.size, bool)
+    if not intensity.all() or spacing.max() > _BLANK_RUN * usual:
+        measured = np.concatenate([[-np.inf], ppm[intensity != 0], [np.inf]])
+        after = np.searchsorted(measured, grid)
+        usable = measured[after] - measured[after - 1] <= _BLANK_RUN * usual
     usable &= keep_water | (grid < WATER[0]) | (grid > WATER[1])
     if usable.sum() < _FEWEST_POINTS or np.ptp(values[usable]) < 1e-9:
         return None
-    values = np.interp(grid, grid[usable], values[usable])
+    values[~usable] = np.interp(grid[~usable], grid[usable], values[usable])
     return Trace(grid, values / np.abs(values).max(), usable, spectrum.mhz)
+
+
+def _means(ppm: Array, intensity: Array, edges: Array) -> Array:
+    """The mean intensity between each edge and the next."""
+    first, last = np.searchsorted(ppm, edges[[0, -1]])
+    ppm, intensity = (each[max(first - 1, 0) : last + 1] for each in (ppm, intensity))
+    integral = np.concatenate([[0], np.cumsum(np.diff(ppm) * (intensity[1:] + intensity[:-1]))])
+    return np.diff(np.interp(edges, ppm, integral)) / (2 * STEP)
 
 
 def noise_sd(values: Array, length: int = _NOISE_BLOCK) -> float:
     """The spread about a straight line in the quieter stretches."""
     length = min(length, values.size)
     size = float(np.abs(values).max()) or 1.0
-    blocks = values[: values.size // length * length].reshape(-1, length) / size
-    ramp = np.linspace(-1, 1, length)
-    spread = (blocks - np.outer(blocks @ ramp / (ramp @ ramp), ramp)).std(axis=1)
+    spread = block_spreads(np.ascontiguousarray(values, float), length, size)
     return size * float(np.quantile(spread[spread > 0], 0.25)) if spread.any() else 0.0
 
 
