@@ -138,10 +138,10 @@ def shape_terms() -> tuple[Array, Array]:
 def line_shape(u: Array, terms: Array) -> Array:
     """A line of unit area and half width, with the given coefficient for each of `TERMS`."""
     cores, tails = shape_terms()
-    a, b = tails @ terms
+    a, b = (tails @ terms).tolist()
     shape = ((1 + a) / np.pi + b / np.pi * u) / (1 + u * u)
     near = np.abs(u) < CORE
-    place, core = (u[near] + CORE) * ((NODES - 1) / (2 * CORE)), cores @ terms
+    place, core = (u[near] + CORE) * ((NODES - 1) / (2 * CORE)), (cores @ terms).astype(u.dtype)
     node = np.minimum(place.astype(int), NODES - 2)
     shape[near] += core[node] + (place - node) * np.diff(core)[node]
     return shape

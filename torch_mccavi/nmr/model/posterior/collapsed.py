@@ -41,9 +41,16 @@ def coefficient_weight(precision: Tensor) -> Tensor:
 
 
 def collapsed_step(
-    posterior: Posterior, linear: Linearisation, precision: Tensor, noise_precision: Tensor | float
+    posterior: Posterior,
+    linear: Linearisation,
+    precision: Tensor,
+    noise_precision: Tensor | float,
+    factor: Cholesky | None = None,
 ) -> tuple[Tensor, Cholesky]:
-    """The new parameters and the curvature, given the coefficients' prior precisions and θ as (B, 1)."""
+    """The new parameters and the curvature, given the coefficients' prior precisions and θ as (B, 1).
+
+    The curvature changes little from one step to the next, so the last step's `factor` may stand in for it.
+    """
     problem, prior, parameters = posterior.problem, posterior.prior, linear.parameters
     residual, weight = problem.data - linear.signal, noise_precision * coefficient_weight(precision)
     blur = (posterior.constants.bound_precision / posterior.bound_precision).sqrt()
@@ -52,9 +59,10 @@ def collapsed_step(
     )
     force = problem.transform.inverse(weight * problem.transform.forward(residual)) - force
     gradient = linear.pull_back(force[:, None])[:, 0] - prior.precision * (parameters - prior.mean)
-    held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
-    weights = torch.stack([weight, stiffness], 1)
-    factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
+    if factor is None:
+        held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
+        weights = torch.stack([weight, stiffness], 1)
+        factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
     step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
     largest = prior.largest_step.clone()

@@ -87,8 +87,7 @@ def collapsed_spread(posterior: Posterior, linear: Linearisation, noise_precisio
     theta, signs = noise_precision[:, None], probes(problem, parameters.shape[1])
     residual = transform.forward(problem.data - linear.signal) * theta.sqrt()
     precision = posterior.shrinkage.settle(residual, steps=3)
-    remaining = collapsed_step(posterior, linear, precision, theta)[0] - parameters
-    factor = collapsed_factor(posterior, linear, theta * coefficient_weight(precision))
+    stepped, factor = collapsed_step(posterior, linear, precision, theta)
     for _ in range(LEVERAGE_ROUNDS):
         # The fit has absorbed part of the unknown signal. Its own variance, found by probing, says how much.
         absorbed = theta * transform.forward(linear.push_forward(factor.backward(signs))).square().mean(1)
@@ -104,4 +103,4 @@ def collapsed_spread(posterior: Posterior, linear: Linearisation, noise_precisio
     share = (problem.split(moved)[0].square().mean(1).to(amounts.dtype) / amounts).clamp_max(1)
     correction = _meier_correction()
     amounts *= 1 + correction * share
-    return Spread(variance, (1 + correction) * share / (1 + correction * share), remaining)
+    return Spread(variance, (1 + correction) * share / (1 + correction * share), stepped - parameters)

@@ -16,7 +16,7 @@ from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
-CAUTION = 2.0
+CAUTION = 2.5
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
 SWAP_STEPS = 4
 
@@ -30,34 +30,42 @@ class Pass(NamedTuple):
     try_swaps: bool = False
 
 
-PASSES = (Pass(5, 5, try_patterns=True), Pass(2, 3, try_patterns=True), Pass(2, 7, try_swaps=True))
+PASSES = (Pass(4, 4), Pass(2, 2, try_patterns=True), Pass(2, 8, try_swaps=True))
 """Each scans with a better line shape, and with less of the other metabolites' misfit in the way. The last
 also learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
-COHORT_PASSES = (Pass(3, 3), Pass(2, 6, try_patterns=True))
+COHORT_PASSES = (Pass(3, 2), Pass(2, 6, try_patterns=True))
 """A cohort has already placed the multiplets and shaped them."""
 
 
 def polish(
     posterior: Posterior, parameters: Tensor, steps: int, learn: bool = False
 ) -> tuple[Posterior, Tensor]:
-    """Reweighted Gauss-Newton."""
-    problem = posterior.problem
-    signs = probes(problem, parameters.shape[1]) if learn else None
-    for _ in range(steps):
-        linear, prior = Linearisation(problem, parameters), posterior.prior
-        if learn:
-            posterior, typical = learn_error(posterior, linear)
-        posterior = allow_for_error(posterior, linear)
+    """Reweighted Gauss-Newton. Each curvature, with the error and spreads behind it, serves for two steps."""
+    problem, factor = posterior.problem, None
+    for step in range(steps):
+        linear = Linearisation(problem, parameters)
+        if (steps - step) % 2 == 0 or factor is None:
+            if learn:
+                posterior, typical = learn_error(posterior, linear)
+                if factor is not None:
+                    variance = CAUTION * factor.backward(probes(problem, parameters.shape[1])).square().mean(
+                        1
+                    )
+                    prior = learn_spreads(
+                        problem,
+                        posterior.prior,
+                        parameters,
+                        variance.to(parameters.dtype),
+                        typical,
+                        posterior.template_error,
+                    )
+                    posterior = replace(posterior, prior=prior)
+            posterior, factor = allow_for_error(posterior, linear), None
         precision = posterior.shrinkage.settle(problem.transform.forward(problem.data - linear.signal))
-        cautious = replace(posterior, prior=replace(prior, precision=CAUTION * prior.precision))
-        parameters, factor = collapsed_step(cautious, linear, precision, 1.0)
-        if signs is not None:
-            variance = CAUTION * factor.backward(signs).square().mean(1).to(parameters.dtype)
-            posterior = replace(
-                posterior,
-                prior=learn_spreads(problem, prior, parameters, variance, typical, posterior.template_error),
-            )
-        del factor  # The largest array of the torch path.
+        cautious = replace(
+            posterior, prior=replace(posterior.prior, precision=CAUTION * posterior.prior.precision)
+        )
+        parameters, factor = collapsed_step(cautious, linear, precision, 1.0, factor)
     return posterior, parameters
 
 

@@ -57,8 +57,13 @@ def draw_fit(
         first, end = np.searchsorted(hz, origin + middle + np.array([-reach, reach]))
         near = hz[first:end] - origin
         offsets, areas = offsets[areas != 0], areas[areas != 0]
-        u = near / half_width - offsets[:, None] * ((1 + own[STRETCH]) / half_width)
-        curve = areas @ line_shape(u, terms) * (amounts[placement.metabolite] * (1 + own[AREA]) / half_width)
+        centres = offsets[:, None] * ((1 + own[STRETCH]) / half_width)
+        u = (near / half_width).astype(np.float32) - centres.astype(np.float32)  # Enough for a drawing.
+        curve = (
+            areas.astype(np.float32)
+            @ line_shape(u, terms)
+            * (amounts[placement.metabolite] * (1 + own[AREA]) / half_width)
+        )
         if blur and len(near) > 2:
             # The shape was fitted to averaged points; taking off its curvature undoes their blur.
             curve[1:-1] -= blur * np.diff(np.diff(curve) / np.diff(near)) / (near[2:] - near[:-2])
