@@ -107,7 +107,7 @@ def _node(u: float) -> tuple[np.uint64, float]:
 @kernel
 def _variant(geometry: Geometry, u: int, pattern: float) -> tuple[Array, float]:
     """The multiplet's lines at the nearest whole `pattern`, and what is left of that."""
-    whole = min(max(np.floor(pattern + 0.5), -VARIANTS), VARIANTS) if pattern == pattern else 0.0
+    whole = min(max(np.rint(pattern), -VARIANTS), VARIANTS) if pattern == pattern else 0.0
     return geometry.lines[
         geometry.first_line[u] : geometry.first_line[u + 1], VARIANTS + int(whole)
     ], pattern - whole

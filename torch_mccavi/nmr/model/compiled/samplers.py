@@ -80,6 +80,27 @@ def _draw_amounts(
 
 
 @kernel
+def _residual(
+    curves: Array,
+    geometry: Geometry,
+    shape: tuple[Array, float, float],
+    start: Indices,
+    owner: Indices,
+    amounts: Array,
+    local: Array,
+    log_width: float,
+    target: Array,
+    work: Array,
+) -> Array:
+    """Fill `curves` with the unit curves, and take their signal from the target."""
+    residual = target.copy()
+    for u in range(len(start)):
+        fill_curve(curves[u], geometry, shape, u, start[u], local[u], log_width, work)
+        add(residual[start[u] :], -amounts[owner[u]] * (1 + local[u, AREA]), curves[u])
+    return residual
+
+
+@kernel
 def template_sweeps(
     geometry: Geometry,
     start: Indices,
@@ -100,13 +121,27 @@ def template_sweeps(
     new_local, new_common = np.zeros(PER_MULTIPLET), np.zeros(SHARED)
     curves, new_curves, work = np.zeros((count, length)), np.zeros((count, length)), np.empty((2, length))
     mean, mean_residual, accepted = np.zeros(len(position)), np.zeros(len(target)), np.zeros(count + 1)
-    shape, residual, square = mix_shapes(geometry, common), target.copy(), 0.0
+    shape, square = mix_shapes(geometry, common), 0.0
+    residual = _residual(curves, geometry, shape, start, owner, position, local, common[0], target, work)
 
-    # Sweep -1 only draws the curves, by accepting the line shape as it stands.
-    for sweep in range(-1, sweeps):
-        if sweep >= 0:
-            _draw_amounts(position, local, members, start, curves, residual, precision, prior[1])
-        for u in range(count if sweep >= 0 else 0):
+    log_ratio = _propose(new_common, position, first_common, common_steps, prior)
+    if log_ratio > -np.inf:
+        new_shape = mix_shapes(geometry, new_common)
+        moved = _residual(
+            new_curves, geometry, new_shape, start, owner, position, local, new_common[0], target, work
+        )
+        if (
+            -np.random.exponential()
+            < log_ratio + precision * (dot(residual, residual) - dot(moved, moved)) / 2
+        ):
+            shape, residual, curves, new_curves = new_shape, moved, new_curves, curves
+            for term in range(SHARED):
+                common[term] = new_common[term]
+            accepted[count] = sweeps
+
+    for _ in range(sweeps):
+        _draw_amounts(position, local, members, start, curves, residual, precision, prior[1])
+        for u in range(count):
             log_ratio = _propose(new_local, position, metabolites + u * PER_MULTIPLET, local_steps[u], prior)
             if log_ratio == -np.inf:
                 continue
@@ -127,20 +162,7 @@ def template_sweeps(
                     local[u, kind] = new_local[kind]
                 accepted[u] += 1
 
-        log_ratio = _propose(new_common, position, first_common, common_steps * (sweep >= 0), prior)
-        if log_ratio > -np.inf:
-            new_shape, new_residual = mix_shapes(geometry, new_common), target.copy()
-            for u in range(count):
-                fill_curve(new_curves[u], geometry, new_shape, u, start[u], local[u], new_common[0], work)
-                add(new_residual[start[u] :], -position[owner[u]] * (1 + local[u, AREA]), new_curves[u])
-            log_ratio += precision * (dot(residual, residual) - dot(new_residual, new_residual)) / 2
-            if sweep < 0 or -np.random.exponential() < log_ratio:
-                shape, residual, curves, new_curves = new_shape, new_residual, new_curves, curves
-                for term in range(SHARED):
-                    common[term] = new_common[term]
-                accepted[count] += sweep >= 0
-        if sweep >= 0:
-            add(mean, 1 / sweeps, position)
-            add(mean_residual, 1 / sweeps, residual)
-            square += dot(residual, residual) / sweeps
+        add(mean, 1 / sweeps, position)
+        add(mean_residual, 1 / sweeps, residual)
+        square += dot(residual, residual) / sweeps
     return mean, mean_residual, square, accepted / sweeps

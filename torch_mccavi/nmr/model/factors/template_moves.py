@@ -11,7 +11,7 @@ from torch_mccavi.nmr.model.backends import has_twin
 from torch_mccavi.nmr.model.bases.layout import AREA, WIDTH
 from torch_mccavi.nmr.model.posterior.priors import Prior
 from torch_mccavi.nmr.model.setup.problem import Problem
-from torch_mccavi.nmr.model.signal.templates import Windows, unit_curves
+from torch_mccavi.nmr.model.signal.templates import Windows, amplitudes, unit_curves
 
 BEST_STEP = 2.4
 """In sds of a normal target, for a random walk in one dimension."""
@@ -42,7 +42,7 @@ def _prior_change(prior: Prior, new: Tensor, old: Tensor) -> Tensor:
 def _draw_amounts(
     columns: Tensor,
     old: Tensor,
-    target: Tensor,
+    residual: Tensor,
     precision: Tensor,
     prior_precision: Tensor,
     generator: torch.Generator,
@@ -50,9 +50,7 @@ def _draw_amounts(
     """One Gibbs sweep, in units of each amount's conditional sd. `columns` (B, M, n) are the templates."""
     theta, prior_precision = precision[:, None, None].double(), prior_precision.double()
     overlap = theta * (columns @ columns.mT) + torch.diag_embed(prior_precision)
-    slope = (theta * (columns @ (target[:, None] - old[:, None] @ columns).mT))[
-        ..., 0
-    ] - prior_precision * old
+    slope = (theta * (columns @ residual[..., None]))[..., 0] - prior_precision * old
     sd = overlap.diagonal(dim1=1, dim2=2).rsqrt()
     coupling, old = overlap * sd[:, None] * sd[..., None], old / sd
     centres, drawn = torch.addcmul(old, slope, sd), []
@@ -63,62 +61,82 @@ def _draw_amounts(
         centre = centres[:, m : m + 1].clamp_min(-FAR_BELOW_ZERO)
         drawn.append(centre - torch.special.ndtri(half * torch.erfc(centre * -math.sqrt(0.5))))
         centres = torch.addcmul(centres, row, was - drawn[-1])
-    return (torch.cat(drawn, 1).clamp_min(0) * sd).to(target.dtype)
+    return (torch.cat(drawn, 1).clamp_min(0) * sd).to(residual.dtype)
 
 
-def _sweep(
-    prior: Prior,
-    windows: Windows,
-    position: Tensor,
-    unit: Tensor,
-    target: Tensor,
-    precision: Tensor,
-    proposals: Proposals,
-    generator: torch.Generator,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`unit` holds the unit curves at `position`. Returns both anew, the residual, and what was accepted."""
-    problem = windows.problem
-    amounts, local, common = problem.split(position)
-    area = 1 + local[..., AREA, None]
-    columns = windows.by_metabolite(area * unit)
-    amounts = _draw_amounts(columns, amounts, target, precision, problem.split(prior.precision)[0], generator)
-    position = problem.join(amounts, local, common)
-    residual = target - (amounts[:, None] @ columns)[:, 0]
+class _Chain:
+    """A position, with its multiplets' unit curves and its residual."""
 
-    new_local = local + (proposals.local @ _normal(local, generator)[..., None])[..., 0]
-    proposal = problem.join(amounts, new_local, common)
-    new_unit, amount = (
-        unit_curves(problem, prior.clamp(proposal), windows),
-        amounts.gather(1, problem.owner)[..., None],
-    )
-    change = amount * ((1 + new_local[..., AREA, None]) * new_unit - area * unit)
-    log_ratio = problem.split(_prior_change(prior, proposal, position))[1].sum(2)
-    needed = (_log_uniform(log_ratio, generator) - log_ratio) / precision[:, None] + change.square().sum(
-        2
-    ) / 2
-    colours = torch.arange(problem.colours, device=needed.device)[:, None, None]
-    accepted, loss = torch.zeros_like(needed, dtype=torch.bool)[..., None], -change
-    for threshold in torch.where(problem.colour == colours, needed, torch.inf)[..., None].unbind():
-        taken = (change * windows.cut(residual)).sum(2, keepdim=True) > threshold
-        residual = residual.scatter_add(1, windows.points, (loss * taken).flatten(1))
-        accepted = accepted | taken
-    local, unit = torch.where(accepted, new_local, local), torch.where(accepted, new_unit, unit)
-    position = problem.join(amounts, local, common)
+    def __init__(
+        self,
+        prior: Prior,
+        windows: Windows,
+        position: Tensor,
+        target: Tensor,
+        precision: Tensor,
+        generator: torch.Generator,
+    ) -> None:
+        self.prior, self.windows, self.target, self.precision, self.generator = (
+            prior,
+            windows,
+            target,
+            precision,
+            generator,
+        )
+        self.problem, self.position = windows.problem, position
+        self.unit = unit_curves(self.problem, position, windows)
+        self.residual = self._residual(position, self.unit)
+        colours = torch.arange(self.problem.colours, device=position.device)[:, None, None]
+        self._in_colour = self.problem.colour == colours
 
-    proposal = problem.join(
-        amounts, local, common + (proposals.common @ _normal(common, generator)[..., None])[..., 0]
-    )
-    new_unit = unit_curves(problem, prior.clamp(proposal), windows)
-    new_residual = target - windows.assemble(amount * (1 + local[..., AREA, None]) * new_unit)
-    log_ratio = precision * ((residual - new_residual) * (residual + new_residual)).sum(1) / 2
-    log_ratio = log_ratio + _prior_change(prior, proposal, position).sum(1)
-    taken = (log_ratio > _log_uniform(precision, generator))[:, None]
-    return (
-        torch.where(taken, proposal, position),
-        torch.where(taken[..., None], new_unit, unit),
-        torch.where(taken, new_residual, residual),
-        torch.cat([accepted[..., 0], taken], 1).to(position.dtype),
-    )
+    def _residual(self, position: Tensor, unit: Tensor) -> Tensor:
+        return self.target - self.windows.assemble(amplitudes(self.problem, position)[..., None] * unit)
+
+    def move_shared(self, steps: Tensor) -> Tensor:
+        """Returns whether the move was taken, (B, 1)."""
+        amounts, local, common = self.problem.split(self.position)
+        proposal = self.problem.join(
+            amounts, local, common + (steps @ _normal(common, self.generator)[..., None])[..., 0]
+        )
+        unit = unit_curves(self.problem, self.prior.clamp(proposal), self.windows)
+        residual = self._residual(proposal, unit)
+        log_ratio = self.precision * ((self.residual - residual) * (self.residual + residual)).sum(1) / 2
+        log_ratio = log_ratio + _prior_change(self.prior, proposal, self.position).sum(1)
+        taken = (log_ratio > _log_uniform(log_ratio, self.generator))[:, None]
+        self.position = torch.where(taken, proposal, self.position)
+        self.unit, self.residual = (
+            torch.where(taken[..., None], unit, self.unit),
+            torch.where(taken, residual, self.residual),
+        )
+        return taken
+
+    def move_multiplets(self, steps: Tensor) -> Tensor:
+        """Draw the amounts, then move each multiplet. Returns which moved, (B, U)."""
+        problem, windows, prior, generator = self.problem, self.windows, self.prior, self.generator
+        amounts, local, common = problem.split(self.position)
+        curves = (1 + local[..., AREA : AREA + 1]) * self.unit
+        columns, prior_precision = windows.by_metabolite(curves), problem.split(prior.precision)[0]
+        amounts = _draw_amounts(columns, amounts, self.residual, self.precision, prior_precision, generator)
+        residual = self.target - (amounts[:, None] @ columns)[:, 0]
+
+        moved = local + (steps @ _normal(local, generator)[..., None])[..., 0]
+        position, proposal = problem.join(amounts, local, common), problem.join(amounts, moved, common)
+        unit = unit_curves(problem, prior.clamp(proposal), windows)
+        lost = amounts.gather(1, problem.owner)[..., None] * (
+            curves - (1 + moved[..., AREA : AREA + 1]) * unit
+        )
+        log_ratio = problem.split(_prior_change(prior, proposal, position))[1].sum(2)
+        allowed = (log_ratio - _log_uniform(log_ratio, generator)) / self.precision[
+            :, None
+        ] - lost.square().sum(2) / 2
+        taken = []
+        for threshold in torch.where(self._in_colour, allowed, -torch.inf)[..., None].unbind():
+            taken.append((lost * windows.cut(residual)).sum(2, keepdim=True) < threshold)
+            residual = residual.scatter_add(1, windows.points, (lost * taken[-1]).flatten(1))
+        accepted = torch.stack(taken).any(0)
+        self.position = problem.join(amounts, torch.where(accepted, moved, local), common)
+        self.unit, self.residual = torch.where(accepted, unit, self.unit), residual
+        return accepted[..., 0]
 
 
 @has_twin
@@ -132,16 +150,18 @@ def template_sweeps(
     proposals: Proposals,
     step: Step,
 ) -> tuple[Tensor, ...]:
-    """The last position, and averages of the position, residual, its squared length and each acceptance."""
-    totals: list[Tensor] = []
-    unit = unit_curves(problem, position, windows)
+    """The last position, and averages of the position, residual, its squared length and each acceptance.
+
+    The shared line shape moves once, since it costs as much as all the multiplets and is known far better.
+    """
+    chain = _Chain(prior, windows, position, target, precision, step.generator)
+    shape_taken, totals = chain.move_shared(proposals.common).to(position.dtype), []
     for _ in range(step.size):
-        position, unit, residual, accepted = _sweep(
-            prior, windows, position, unit, target, precision, proposals, step.generator
-        )
-        values = [position, residual, residual.square().sum(1), accepted]
+        taken = chain.move_multiplets(proposals.local).to(position.dtype)
+        values = [chain.position, chain.residual, chain.residual.square().sum(1), taken]
         totals = [total + value for total, value in zip(totals, values, strict=True)] if totals else values
-    return position, *(total / step.size for total in totals)
+    *means, accepted = (total / step.size for total in totals)
+    return chain.position, *means, torch.cat([accepted, shape_taken], 1)
 
 
 def slide_along_ridges(

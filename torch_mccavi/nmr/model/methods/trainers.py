@@ -20,8 +20,8 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.settings import ModelSettings
 
 TRACED = ("concentration", "noise_precision")
-CHECK_EVERY = 4
-STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=8, monitor=("standardised",))
+CHECK_EVERY = 2
+STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=6, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
 PHASES = 3
@@ -68,7 +68,7 @@ def run_mccavi(
     return MCCAVITrainer(
         build_model(start.posterior, start.parameters, scale, accelerate=settings.accelerate),
         schedule=ABCSchedule(
-            min(settings.samples, 2) if settings.accelerate else settings.samples,
+            1 if settings.accelerate else settings.samples,
             settings.burn_in,
             settings.samples,
         ),

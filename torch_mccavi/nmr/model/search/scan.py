@@ -55,7 +55,7 @@ SIZE_BONUS = 0.5
 PRIOR_WEIGHT = 0.5
 PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
 PATTERN_COST = 1.0
-CHUNK_ELEMENTS = 2**20
+CHUNK_ELEMENTS = 2**18
 """Of the torch path's largest array, for each spectrum."""
 
 
@@ -95,30 +95,24 @@ def shift_scores(
     """
     # Scores need few digits, and this is the search's largest array.
     seen, drawn, amounts = seen.float(), drawn.float(), amounts.float()
-    size = max(CHUNK_ELEMENTS // (drawn.shape[2] * drawn.shape[3] * AMOUNTS), 1)
-    losses = []
-    for owner, base in zip(trials.owner.split(size, 1), trials.base.split(size, 1), strict=True):
-        points, own, amount = (
-            take(trials.points, owner),
-            take(drawn, owner),
-            take(amounts, owner)[:, :, None, None],
-        )
-        at = take(seen, (base[..., None] + points.clamp_min(0)).flatten(1)).unflatten(
-            1, (-1, 1, points.shape[2])
-        )
-        room, noise, weight = at[..., BANDS:, None].unbind(4)
-        height, leeway, energy = own[..., BANDS:, None].unbind(4)
-        counts = (weight > 0) & (points >= 0)[:, :, None, :, None]
-        weight = weight * counts
-        linear = (at[..., :BANDS] * own[..., :BANDS]).sum(4, keepdim=True) * (-2 * weight)
-        ratio = torch.addcmul(linear, amount, energy * weight).mul_(amount).add_(1)
-        excess = torch.addcmul(-room, amount, height * counts).clamp_min_(0).square_()
-        excess.div_(torch.addcmul(noise, leeway, amount.square()))
-        losses.append(ratio.addcmul_(ratio, excess).log_().sum(3))
+    # Every grid is the same fractions of its top, so each term is a product with their powers.
+    top, fractions = amounts[..., -1:, None, None], amounts[0, 0] / amounts[0, 0, -1]
+    powers = torch.stack([torch.ones_like(fractions), fractions, fractions.square()])
+    linear, square = powers[:2], powers[::2]
+    drawn = torch.cat([drawn[..., :4] * top, drawn[..., 4:] * top.square()], 4).transpose(2, 3).flatten(1, 2)
+    losses = drawn.new_zeros(*log_prior.shape, AMOUNTS)
+    size = max(CHUNK_ELEMENTS // (drawn.shape[2] * AMOUNTS), 1)
+    for trial, run, slot in zip(*(each.split(size, 1) for each in trials.terms), strict=True):
+        at, own = take(seen, run)[:, :, None], take(drawn, slot)
+        room, noise, weight = at[..., BANDS:].expand(-1, -1, own.shape[2], -1).unbind(3)
+        height, leeway, energy = own[..., BANDS:].unbind(3)
+        cross = (at[..., :BANDS] * own[..., :BANDS]).sum(3)
+        ratio = torch.stack([torch.ones_like(cross), -2 * cross * weight, energy * weight], 3) @ powers
+        excess = (torch.stack([-room, height * (weight > 0)], 3) @ linear).clamp_min_(0).square_()
+        ratio.addcmul_(ratio, excess.div_(torch.stack([noise, leeway], 3) @ square)).log_()
+        losses.scatter_add_(1, trial[..., None, None].expand_as(ratio), ratio)
     evidence = trials.evidence.gather(1, trials.owner)[..., None, None].float()
-    score, phase = torch.addcmul(log_prior[..., None].float(), evidence, torch.cat(losses, 1), value=-1).max(
-        2
-    )
+    score, phase = torch.addcmul(log_prior[..., None].float(), evidence, losses, value=-1).max(2)
     owner = trials.owner[..., None].expand_as(score)
     best = torch.full_like(amounts, -torch.inf).scatter_reduce(1, owner, score, "amax")
     index = phase + log_prior.shape[2] * torch.arange(score.shape[1], device=score.device)[:, None]

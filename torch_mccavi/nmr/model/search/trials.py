@@ -1,7 +1,8 @@
 """The places at which the search tries each multiplet, laid out so that a wide limit costs only its owner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class Trials:
     A trial is one multiplet moved by a whole number of points; there are N.
     """
 
+    list_terms: Callable[[], Tensor]
     run_owner: Tensor  # (B, R)
     run_point: Tensor  # (B, R), on the axis
     run_valid: Tensor  # (B, R), measured, and not beyond a gap in the axis
@@ -38,6 +40,15 @@ class Trials:
     points: Tensor  # (B, U, C), near the lines, then -1
     first_point: Tensor  # (B, U), where on the axis `points` count from at no shift
     evidence: Tensor  # (B, U), for each of those points
+
+    @cached_property
+    def terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For every scored point of every trial, (B, T): the trial, the place in the runs, and that in `points`.
+
+        Padding reads the first point of the runs for the last trial, which is never allowed.
+        """
+        trial, run, slot = self.list_terms().unbind(2)
+        return trial, run, slot
 
 
 @lru_cache(maxsize=MAX_MULTIPLETS)
@@ -116,8 +127,22 @@ def lay_trials(problem: Problem, ranges: list[NDArray[np.float64]], phases: int)
     points = problem.data.shape[1]
     rows = [_arrays(each, own, points, phases) for each, own in zip(problem.batch, ranges, strict=True)]
     fills = {"run_owner": problem.multiplets - 1, "owner": problem.multiplets - 1, "points": -1}
-    tensors = {}
-    for name in rows[0]:
-        least = problem.multiplets if name in ("points", "first_point", "evidence") else 0
-        tensors[name] = problem.tensor(stack([row[name] for row in rows], fills.get(name, 0), least))
-    return Trials(**tensors)
+    rows_of = dict.fromkeys(("points", "first_point", "evidence"), problem.multiplets)
+    rows_of |= dict.fromkeys(
+        ("owner", "base", "shift", "allowed"), max(len(row["owner"]) for row in rows) + 1
+    )
+    arrays = {
+        name: stack([row[name] for row in rows], fills.get(name, 0), rows_of.get(name, 0)) for name in rows[0]
+    }
+
+    def list_terms() -> Tensor:
+        terms = []
+        for owner, base, points in zip(arrays["owner"], arrays["base"], arrays["points"], strict=True):
+            trial, place = _counting((points >= 0).sum(axis=1)[owner])
+            slot = owner[trial] * points.shape[1] + place
+            terms.append(np.column_stack([trial + 1, base[trial] + points.ravel()[slot], slot]))
+        padded = stack(terms)
+        padded[..., 0] = (padded[..., 0] - 1) % arrays["owner"].shape[1]
+        return problem.tensor(padded)
+
+    return Trials(list_terms, **{name: problem.tensor(array) for name, array in arrays.items()})

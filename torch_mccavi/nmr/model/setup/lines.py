@@ -41,7 +41,7 @@ class Lines:
 
     def at(self, pattern: float) -> Array:
         """The offsets and areas, (2, lines)."""
-        whole = int(np.clip(np.floor(pattern + 0.5), -VARIANTS, VARIANTS))
+        whole = int(np.clip(np.rint(pattern), -VARIANTS, VARIANTS))
         lines = self.table[:, VARIANTS + whole]
         return (lines[:, :2] + (pattern - whole) * lines[:, 2:]).T
 

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
@@ -18,8 +19,10 @@ class TileRows:
 
     @has_twin
     def periodic(self, values: Tensor) -> Tensor:
-        padded = torch.cat([values[..., -REACH * TILE :], values, values[..., : REACH * TILE]], -1)
-        return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).flatten(-2)
+        padded = pad(
+            values if values.ndim > 1 else values[None], (REACH * TILE, REACH * TILE), mode="circular"
+        )
+        return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).view_as(values)
 
 
 class TiledMap:

@@ -1,18 +1,22 @@
 """Multiplet templates and their derivatives, each evaluated only in a window that follows its shift."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, VARIANTS
+from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PER_MULTIPLET, SHARED, SHIFT, VARIANTS, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, fade
 from torch_mccavi.nmr.model.bases.wavelets import TILE
 from torch_mccavi.nmr.model.setup.problem import Problem
 
 NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
+BLOCK_ELEMENTS = 2**16
+"""Of an array over lines and points, for each spectrum."""
 
 
 def _spread(index: Tensor, like: Tensor) -> Tensor:
@@ -67,56 +71,91 @@ def amplitudes(problem: Problem, parameters: Tensor) -> Tensor:
     return amounts.gather(1, problem.owner) * (1 + local[..., AREA])
 
 
-class _LineTerms:
-    """Every line at every point of its multiplet's window, (B, V, L)."""
+class _Lines(NamedTuple):
+    """Each field is (B, V, 1)."""
+
+    offset: Tensor
+    spread: Tensor
+    narrowness: Tensor
+    height: Tensor
+    blunt: Tensor
+    offset_slope: Tensor
+    area_slope: Tensor
+
+
+class _Evaluation:
+    """What every line's value needs, worked out once for all multiplets."""
 
     def __init__(self, problem: Problem, parameters: Tensor, windows: Windows) -> None:
         self.problem = problem
         _, local, common = problem.split(parameters)
-        hz = (windows.cut(problem.axis_hz) - problem.expected_hz[..., None]).to(local.dtype)
-        hz = hz - local[..., SHIFT, None]
-        inside = problem.reach[..., None] - (hz - problem.middle[..., None]).abs()
-        self.gain = windows.cut(problem.axis_gain) * fade(inside.detach() / problem.spacing[:, None, None])
-        _, _, width, pattern, stretch, self.blunt = take(local, problem.line_owner)[..., None].unbind(2)
-        whole = (pattern.detach() + 0.5).floor().clamp(-VARIANTS, VARIANTS).nan_to_num()
-        variant, pattern = (whole.long() + VARIANTS)[..., None].expand(-1, -1, 1, 4), pattern - whole
-        offset, area, self.offset_slope, self.area_slope = problem.lines.gather(2, variant).unbind(3)
-        self.offset, self.spread = torch.addcmul(offset, pattern, self.offset_slope), 1 + stretch
-        self.narrowness = (-common[:, :1, None] - width).exp()
-        self.height = torch.addcmul(area, pattern, self.area_slope) * self.narrowness
-        self.u = (take(hz, problem.line_owner) - self.offset * self.spread) * self.narrowness
-        self.lorentzian = (1 / math.pi) / (1 + self.u.square())
-        place = ((self.u + CORE) * NODES_PER_HALF_WIDTH).clamp(0, NODES - 1).nan_to_num()
-        self.node = place.detach().long().clamp_max(NODES - 2)
-        self.fraction = place - self.node
-        terms = common[:, 1:]
-        absorption, self.dispersion = (terms @ problem.tails.T)[..., None, None].unbind(1)
-        self.tail = torch.addcmul(1 + absorption - self.blunt, self.dispersion, self.u) * self.lorentzian
-        core, self.rise = self.look_up(terms @ problem.cores.T)
-        self.gaussian, self.gaussian_rise = self.look_up(problem.cores[:, 0].expand(len(terms), -1))
-        self.shape = torch.addcmul(self.tail + core, self.blunt, self.gaussian)
+        hz = windows.cut(problem.axis_hz) - problem.expected_hz[..., None]
+        self.hz = hz.to(local.dtype) - local[..., SHIFT : SHIFT + 1]
+        inside = problem.reach - (self.hz.detach().permute(2, 0, 1) - problem.middle).abs()
+        self.gain = windows.cut(problem.axis_gain) * fade(inside / problem.spacing[:, None]).permute(1, 2, 0)
+        log_width, terms = common[:, None].split_with_sizes([1, SHARED - 1], 2)
+        _, _, width, pattern, stretch, blunt = take(local, problem.line_owner).split(1, 2)
+        whole = pattern.detach().round().clamp(-VARIANTS, VARIANTS)
+        variant = (whole.long() + VARIANTS).clamp(0, 2 * VARIANTS)[..., None].expand(-1, -1, 1, 4)
+        offset, area, offset_slope, area_slope = problem.lines.gather(2, variant).unbind(3)
+        rest, narrowness = pattern - whole, (-log_width - width).exp()
+        height = torch.addcmul(area, rest, area_slope) * narrowness
+        offset = torch.addcmul(offset, rest, offset_slope)
+        self.lines = _Lines(offset, 1 + stretch, narrowness, height, blunt, offset_slope, area_slope)
+        self.absorption, self.dispersion = (terms @ problem.tails.T).split(1, 2)
+        self.core = terms @ problem.cores.T
 
-    def look_up(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """The values of a table (B, NODES), and their rise to the next node."""
-        table = table[:, None].expand(-1, self.node.shape[1], -1)
-        low = table.gather(2, self.node)
-        rise = table[..., 1:].gather(2, self.node) - low
-        return torch.addcmul(low, self.fraction, rise), rise
+    def blocks(self) -> Iterator["_Block"]:
+        """The lines in groups that keep the arrays of all their points small."""
+        owner, size = self.problem.line_owner, max(BLOCK_ELEMENTS // len(self.problem.window), 1)
+        if owner.shape[1] <= size:
+            yield _Block(self, owner, self.lines)
+            return
+        for own, *fields in zip(*(each.split(size, 1) for each in (owner, *self.lines)), strict=True):
+            yield _Block(self, own, _Lines(*fields))
+
+
+class _Block:
+    """Some lines at every point of their multiplets' windows, (B, V, L)."""
+
+    def __init__(self, whole: _Evaluation, owner: Tensor, lines: _Lines) -> None:
+        self.lines, self.dispersion = lines, whole.dispersion
+        self.owner = owner[..., None].expand(-1, -1, whole.hz.shape[2])
+        self.u = (whole.hz.gather(1, self.owner) - lines.offset * lines.spread) * lines.narrowness
+        self.lorentzian = (1 / math.pi) / (1 + self.u * self.u)
+        place = ((self.u + CORE) * NODES_PER_HALF_WIDTH).clamp(0, NODES - 1)
+        self.node = place.long().clamp(0, NODES - 2)
+        self.fraction, self.following = place - self.node, self.node + 1
+        self.tail = (
+            torch.addcmul(1 + whole.absorption - lines.blunt, self.dispersion, self.u) * self.lorentzian
+        )
+        # Each line has a core of its own, by its bluntness.
+        self.gaussian = whole.problem.cores[:, 0]
+        core = whole.core.expand(-1, owner.shape[1], -1)
+        self.low, self.high = (
+            torch.addcmul(core.gather(2, at), lines.blunt, self.gaussian.take(at))
+            for at in (self.node, self.following)
+        )
+        self.shape = self.tail + torch.lerp(self.low, self.high, self.fraction)
 
     def slope(self) -> Tensor:
         """Of the shape, by u."""
-        core = torch.addcmul(self.rise, self.blunt, self.gaussian_rise) * NODES_PER_HALF_WIDTH
-        return core + (self.dispersion - 2 * math.pi * self.u * self.tail) * self.lorentzian
+        tail = torch.addcmul(self.dispersion, self.u, self.tail, value=-2 * math.pi) * self.lorentzian
+        return tail.add_(self.high - self.low, alpha=NODES_PER_HALF_WIDTH)
 
-    def by_multiplet(self, values: Tensor) -> Tensor:
-        return self.gain * add_rows(values, self.problem.line_owner, self.problem.multiplets)
+    def look_up(self, table: Tensor) -> Tensor:
+        """The columns of a table (NODES, K) at every point, (B, V, L, K)."""
+        return embedding(self.node, table).lerp_(embedding(self.following, table), self.fraction[..., None])
 
 
 @has_twin
 def unit_curves(problem: Problem, parameters: Tensor, windows: Windows) -> Tensor:
     """Each multiplet at unit amplitude, (B, U, L)."""
-    lines = _LineTerms(problem, parameters, windows)
-    return lines.by_multiplet(lines.height * lines.shape)
+    evaluation = _Evaluation(problem, parameters, windows)
+    curves = torch.zeros_like(evaluation.hz)
+    for block in evaluation.blocks():
+        curves = curves.scatter_add(1, block.owner, block.lines.height * block.shape)
+    return evaluation.gain * curves
 
 
 def multiplet_curves(problem: Problem, parameters: Tensor) -> tuple[Windows, Tensor]:
@@ -137,23 +176,25 @@ def derivatives(
 ) -> tuple[Tensor, Tensor]:
     """The unit curves' derivatives (B, U, PER_MULTIPLET, L), with the curve itself under `AREA`; and those
     of Tβ by the shared parameters, (B, SHARED, n)."""
-    lines = _LineTerms(problem, parameters, windows)
-    value, slope = lines.height * lines.shape, lines.height * lines.slope()
-    moved = slope * -lines.narrowness
-    lorentzian = lines.height * lines.lorentzian
-    pattern = lines.shape * (lines.area_slope * lines.narrowness) + moved * (
-        lines.offset_slope * lines.spread
-    )
-    width = lines.by_multiplet(-value - slope * lines.u)
-    blunting = lines.by_multiplet(lines.height * lines.gaussian - lorentzian)
-    area, shift, pattern, stretch = map(lines.by_multiplet, (value, moved, pattern, moved * lines.offset))
-    shared = [width, blunting, lines.by_multiplet(lorentzian * lines.u)]
-    for core, tail in zip(problem.cores.T[2:], problem.tails[0, 2:], strict=True):
-        values = lines.look_up(core.expand(len(parameters), -1))[0]
-        shared.append(lines.by_multiplet(torch.addcmul(tail * lorentzian, lines.height, values)))
-    scaled = (torch.stack(shared, 1) * amplitude[:, None, :, None]).flatten(2)
-    whole = scaled.new_zeros(*scaled.shape[:2], problem.data.shape[1])
-    return (
-        torch.stack([area, shift, width, pattern, stretch, blunting], 2),
-        whole.scatter_add(2, windows.points[:, None].expand_as(scaled), scaled),
-    )
+    evaluation, cores = _Evaluation(problem, parameters, windows), problem.cores
+    sums = evaluation.hz.new_zeros(*evaluation.hz.shape, PER_MULTIPLET + 1)
+    core_sums = evaluation.hz.new_zeros(*evaluation.hz.shape, SHARED - 1)
+    for block in evaluation.blocks():
+        lines, index = block.lines, block.owner[..., None]
+        value, slope = lines.height * block.shape, lines.height * block.slope()
+        moved, lorentzian = slope * -lines.narrowness, lines.height * block.lorentzian
+        pattern = torch.addcmul(
+            block.shape * (lines.area_slope * lines.narrowness), moved, lines.offset_slope * lines.spread
+        )
+        width = torch.addcmul(value, slope, block.u).neg_()
+        columns = torch.stack(
+            [value, moved, width, pattern, moved * lines.offset, lorentzian, lorentzian * block.u], 3
+        )
+        sums.scatter_add_(1, index.expand_as(columns), columns)
+        columns = block.look_up(cores).mul_(lines.height[..., None])
+        core_sums.scatter_add_(1, index.expand_as(columns), columns)
+    # The last two sums are the parts of a tail, which make up each term with its core.
+    terms = (core_sums + sums[..., -2:] @ problem.tails) * evaluation.gain[..., None]
+    local = torch.cat([sums[..., :BLUNTNESS] * evaluation.gain[..., None], terms[..., :1]], 3)
+    shared = (torch.cat([local[..., WIDTH : WIDTH + 1], terms], 3) * amplitude[..., None, None]).flatten(1, 2)
+    return local.mT.contiguous(), add_rows(shared, windows.points, problem.data.shape[1]).mT.contiguous()
