@@ -43,7 +43,7 @@ class Trials:
 
     @cached_property
     def terms(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For every scored point of every trial, (B, T): the trial, the place in the runs, and that in `points`.
+        """For every scored point of every trial, (B, T): its trial, and its places in the runs and `points`.
 
         Padding reads the first point of the runs for the last trial, which is never allowed.
         """
