@@ -133,7 +133,9 @@ def place(
         doubt = np.abs(curve - curve[:, :1]).max(axis=1) + compound.titration_error * np.abs(moved)
     positions = (layout.positions + moved).round(5).tolist()
     limits = (layout.limits + doubt).round(5).tolist()
-    rounded_ph = REFERENCE_PH if ph is None else round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
+    rounded_ph = REFERENCE_PH
+    if ph is not None and compound.pka:
+        rounded_ph = round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
     lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"), detail)
     multiplets = tuple(
         _multiplet(*each)

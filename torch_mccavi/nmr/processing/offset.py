@@ -114,7 +114,7 @@ class Acidity:
 def estimate_offset(trace: Trace, metabolites: Sequence[Metabolite], prior: OffsetPrior) -> Offset:
     """The metabolites are placed for `LISTED_PH`."""
     steps = round(prior.reach / OFFSET_STEP)
-    grid = np.arange(-steps, steps + 1) * OFFSET_STEP
+    grid = np.arange(-steps, steps + 1, dtype=np.float64) * OFFSET_STEP
     own_prior = _own_ph_prior(fine=False).astype(np.float32)
     tables = [by_ph_and_offset(trace, each, grid) for each in metabolites]
     joint = np.log(_ph_density(COARSE_PH) * np.diff(COARSE_PH)[0])[:, None].repeat(grid.size, axis=1)

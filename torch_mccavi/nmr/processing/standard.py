@@ -41,7 +41,7 @@ def wings(standard: Standard, mhz: float) -> Region:
 
 def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:
     singlet = find_singlet(spectrum)
-    return singlet and Standard(singlet.position, singlet.width * spectrum.mhz, trace.width_hz)
+    return Standard(singlet.position, singlet.width * spectrum.mhz, trace.width_hz) if singlet else None
 
 
 def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tuple[Metabolite, ...]:
