@@ -13,7 +13,6 @@ from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
 from torch_mccavi.nmr.job.dispatch import Dispatcher
-from torch_mccavi.nmr.job.learning import with_learned_prior
 from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
 from torch_mccavi.nmr.job.output.notices import closing_notices
 from torch_mccavi.nmr.job.output.reporting import report_on
@@ -151,7 +150,11 @@ def _fit_the_rest(
         compile_kernels()  # loaded here once, forked workers have them already
     with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as local:
         dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
-        plan = with_learned_prior(job.plan, store, dispatcher, progress) if job.plan.cohort else job.plan
+        plan = job.plan
+        if plan.cohort:
+            from torch_mccavi.nmr.job.learning import with_learned_prior  # slow to import
+
+            plan = with_learned_prior(plan, store, dispatcher, progress)
         fit_and_save(plan, store, dispatcher, progress)
 
 
