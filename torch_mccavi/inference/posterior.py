@@ -20,6 +20,7 @@ from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
 
 _AGREEING_MEAN, _AGREEING_SD = 0.25, 0.15  # In sds, and as a share, beyond Monte Carlo error.
 _DEFAULT_DRAWS = 2000
+_MOST_DRAWS = 8000  # From chains. With a heavy tail, fewer leave a correlation uncertain by 0.1.
 
 
 class PosteriorDraws:
@@ -232,7 +233,7 @@ class MeanFieldPosterior(PosteriorDraws):
 
     def draws(self, count: int | None) -> dict[str, Tensor]:
         available = min((len(value) for value in self.pooled.values()), default=1)
-        return super().draws(count or min(_DEFAULT_DRAWS, available))
+        return super().draws(count or min(_MOST_DRAWS, available))
 
     def uncorrected_draws(self, count: int | None) -> dict[str, Tensor]:
         return self.factors.draws(count)

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_EXPORTED_DRAWS = 2000  # Of a variational fit.
+
+
 class Result:
     """A finished fit. Draws, corrected standard deviations and the ELBO are computed on first use.
 
@@ -161,7 +164,9 @@ class Result:
         posterior = self._posterior
         chains = posterior.chains
         if not isinstance(posterior, ChainPosterior):
-            chains = {name: value.unsqueeze(0) for name, value in posterior.draws(None).items()}
+            count = min((len(value) for value in posterior.pooled.values()), default=1)
+            count = min(count, _EXPORTED_DRAWS)
+            chains = {name: value.unsqueeze(0) for name, value in posterior.draws(count).items()}
         terms = None if log_likelihood is None else _as_names(log_likelihood)
         return to_inference_data(chains, posterior.log_joint, terms, self.method)
 

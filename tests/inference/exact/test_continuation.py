@@ -103,6 +103,17 @@ def test_two_modes_get_their_weights_and_a_warning():
     assert float((result.draws()["x"] > 0).double().mean()) == pytest.approx(special.expit(0.8), abs=0.05)
 
 
+def test_no_mode_is_lost_while_the_chains_are_sorted_among_three():
+    weights, centres, scales = torch.tensor([[0.2, 0.5, 0.3], [-8, 0, 12], [0.2, 1, 0.5]])
+
+    def model():
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(centres, scales)))
+
+    with pytest.warns(UserWarning, match="several modes"):
+        draws = fit(model).draws()["x"]
+    assert [(draws < -6).double().mean(), (draws > 8).double().mean()] == pytest.approx([0.2, 0.3], abs=0.05)
+
+
 def test_a_narrow_major_mode_far_from_the_start_is_found():
     time = torch.linspace(0, 20, 40)
 

@@ -200,8 +200,8 @@ class Graph:
             part = self._reshaped(part, example_of(part).unsqueeze(dim).shape)
             return self._spliced(whole, part, dim, index % like.shape[dim])
         if op is aten.slice_scatter.default and args[5:] in ([], [1]):
-            whole, part, dim, start = [*args, *(0, None)[len(args) - 2 :]][:4]
-            return self._spliced(whole, part, dim, slice(start, None).indices(like.shape[dim])[0])
+            dim, start = args[2] if args[2:] else 0, args[3] if args[3:] else None
+            return self._spliced(args[0], args[1], dim, slice(start, None).indices(like.shape[dim])[0])
         if op is aten.binary_cross_entropy_with_logits.default and args[2:] == [None, None, _NO_REDUCTION]:
             # Bernoulli's density. Under vmap torch would take a dozen operations for these two.
             both = self._emit(aten.softplus.default, [args[0], 1, 40], {})
