@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.bases.layout import SHIFT
+from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
 from torch_mccavi.nmr.model.posterior import bound
 from torch_mccavi.nmr.model.posterior.curvature import Cholesky, factorise
 from torch_mccavi.nmr.model.posterior.positions import Positions
@@ -13,10 +13,12 @@ from torch_mccavi.nmr.model.posterior.priors import Prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import add_rows
 from torch_mccavi.nmr.settings import ModelSettings
 
 LARGEST_SHARED_STEP = 0.2
 """In the log width, Gaussian share or phase. Beyond it the linearisation does not hold."""
+LARGEST_GROWTH = 0.3
 HELD_PRECISION = 1e30
 """For a parameter that presses on its limit."""
 
@@ -38,6 +40,19 @@ class Posterior:
 def coefficient_weight(precision: Tensor) -> Tensor:
     """The precision of a residual's coefficient over θ, given that of the wavelet that may take it."""
     return precision / (1 + precision)
+
+
+def _largest_growth(linear: Linearisation, residual: Tensor) -> Tensor:
+    """How far each amount may rise: into the residual, and by a share of itself at its neighbours' cost.
+
+    Of two templates on one peak, a step can send one far up and the other far below 0, where it is stopped.
+    """
+    problem, unit = linear.problem, linear.local[:, :, AREA]
+    products = torch.stack(
+        [(unit * linear.windows.cut(residual.clamp_min(0))).sum(2), unit.square().sum(2)], 2
+    )
+    room, size = add_rows(products, problem.owner, problem.metabolites).unbind(2)
+    return room / size.clamp_min(1e-30) + LARGEST_GROWTH * problem.split(linear.parameters)[0]
 
 
 def collapsed_step(
@@ -65,6 +80,7 @@ def collapsed_step(
         factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
     step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
+    amounts = torch.minimum(amounts, _largest_growth(linear, residual))
     largest = prior.largest_step.clone()
     largest[..., SHIFT] *= problem.split(parameters)[2][:, :1].exp()
     common = common / (common[:, :3].abs().amax(1, keepdim=True) / LARGEST_SHARED_STEP).clamp_min(1)

@@ -25,7 +25,7 @@ def _best_placements(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each metabolite at its best grid point, its score, and whether that differs from where it is."""
     score, index = landscape.score.max(2, keepdim=True)
-    amount = (landscape.amounts.gather(2, index) * (score > 0))[..., 0]
+    amount = (landscape.amounts.gather(2, index) * (score > 0))[..., 0].minimum(problem.split(prior.upper)[0])
     own = index.gather(1, problem.owner[..., None])
     shift, pattern = landscape.shift.gather(2, own)[..., 0], landscape.pattern.gather(2, own)[..., 0]
     old_amount, old_local, common = problem.split(parameters)

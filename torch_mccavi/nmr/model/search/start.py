@@ -3,16 +3,19 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.backends import is_known_false
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.priors import learn_spreads, with_shift_prior
+from torch_mccavi.nmr.model.posterior.priors import Prior, learn_spreads, with_shift_prior
 from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error, sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import probes
 from torch_mccavi.nmr.model.search.assignment import assign, crossover, swapped
 from torch_mccavi.nmr.model.search.scan import Scanner
+from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
@@ -41,7 +44,7 @@ def polish(
     posterior: Posterior, parameters: Tensor, steps: int, learn: bool = False
 ) -> tuple[Posterior, Tensor]:
     """Reweighted Gauss-Newton. Each curvature, with the error and spreads behind it, serves for two steps."""
-    problem, factor = posterior.problem, None
+    problem, factor, previous = posterior.problem, None, parameters
     for step in range(steps):
         linear = Linearisation(problem, parameters)
         if (steps - step) % 2 == 0 or factor is None:
@@ -65,7 +68,15 @@ def polish(
         cautious = replace(
             posterior, prior=replace(posterior.prior, precision=CAUTION * posterior.prior.precision)
         )
-        parameters, factor = collapsed_step(cautious, linear, precision, 1.0, factor)
+        stepped, new_factor = collapsed_step(cautious, linear, precision, 1.0, factor)
+        # An old curvature knows nothing of a bound that has just been met, and could throw a step far out.
+        reach = torch.inf if factor is None else (parameters - previous).abs()
+        previous, parameters, factor = (
+            parameters,
+            stepped.clamp(parameters - reach, parameters + reach),
+            new_factor,
+        )
+        del new_factor  # The largest array of the torch path.
     return posterior, parameters
 
 
@@ -84,10 +95,22 @@ def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
     return replace(posterior, positions=positions, prior=prior)
 
 
+def _without_unknown_peaks(problem: Problem, prior: Prior) -> Prior:
+    """A cohort's unknown peaks wait for the second pass, so that the listed compounds choose first."""
+    waiting = np.zeros(prior.upper.shape, dtype=bool)
+    for row, each in zip(waiting, problem.batch, strict=True):
+        row[len(each.task.metabolites) :][: len(each.task.cohort.unknowns) if each.task.cohort else 0] = True
+    return replace(prior, upper=prior.upper.masked_fill(problem.tensor(waiting), 0.0))
+
+
 def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posterior, Tensor]:
     """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
     problem, parameters = posterior.problem, posterior.prior.mean
     passes = COHORT_PASSES if all(each.task.cohort for each in problem.batch) else PASSES
+    upper, posterior = (
+        posterior.prior.upper,
+        replace(posterior, prior=_without_unknown_peaks(problem, posterior.prior)),
+    )
     for turn, (rounds, steps, try_patterns, try_swaps) in enumerate(passes, 1):
         if try_swaps and not is_known_false(
             problem, (rival := swapped(problem, posterior.prior, parameters)) != parameters
@@ -98,4 +121,5 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
         parameters = assign(posterior, scanner, parameters, rounds, try_patterns=learn and try_patterns)
         posterior = _follow_cohort(posterior, parameters)
         posterior, parameters = polish(posterior, parameters, steps, learn=learn and turn == len(passes))
+        posterior = replace(posterior, prior=replace(posterior.prior, upper=upper))
     return posterior, parameters

@@ -24,6 +24,8 @@ from torch_mccavi.nmr.results import (
 LARGEST_LOG_ODDS = 300.0
 ABSENCE_ODDS = 6.0
 """The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts."""
+USUAL_ABSENCE = 0.25
+"""The samples without a compound for each one with it, in the sets on which those odds were calibrated."""
 DETECTED_ABOVE = 0.5
 DOUBT = 0.1
 """A row is flagged when an explanation that contradicts it has this much probability."""
@@ -103,7 +105,7 @@ def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
     odds, cohort = evidence.odds, evidence.cohort
     if absence_odds is None:
         # A cohort may say that a compound is common, but never that this sample cannot be the exception.
-        absence_odds = ABSENCE_ODDS * min(1 / cohort.prevalence - 1 if cohort else 1, 1)
+        absence_odds = ABSENCE_ODDS * min((1 / cohort.prevalence - 1) / USUAL_ABSENCE if cohort else 1, 1)
     amounts, log_odds = np.array([(each.amount, each.log_odds) for each in odds.rivals]).reshape(-1, 2).T
     # A Bayes factor of 1 is that of an amount too small to see, which the odds of absence already count.
     fitted, *rivals = np.exp(np.minimum([odds.fitted, *log_odds], LARGEST_LOG_ODDS))
