@@ -15,8 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.factors import Factor, Statistics, Step
@@ -44,6 +43,7 @@ IDENTITY_QUANTILE = 0.75
 """Spectra do not add up as evidence of whose a recurring peak is, but the clearer ones show it best."""
 UNKNOWN_SD_HZ, UNKNOWN_STEP_HZ = 0.5, 0.1
 RECURRING_SHARE = 0.4
+"""Of the spectra. A rarer peak is left to the wavelets."""
 
 RunPass = Callable[[CohortPrior | None], Iterable[Observation]]
 
@@ -211,8 +211,8 @@ class _UnknownPeakFactor(Factor):
                 * (np.sqrt(2 * np.pi) * width / len(self.peaks))
                 for weights in (np.ones(len(hz)), np.concatenate(self.peaks)[:, 1])
             )
-            tops = find_peaks(share, height=RECURRING_SHARE, distance=2 * width)[0]
-            tops = tops[disturbance[tops] > 0]
+            highest = share == maximum_filter1d(share, 4 * round(width) + 1)
+            tops = np.flatnonzero(highest & (share > RECURRING_SHARE) & (disturbance > 0))
             tops = np.sort(tops[np.argsort(-disturbance[tops])][:MOST_UNKNOWN_PEAKS])
             chosen[: len(tops)] = low + UNKNOWN_STEP_HZ * tops
         return _tensors(unknown_hz=chosen)

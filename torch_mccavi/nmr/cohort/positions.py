@@ -13,8 +13,11 @@ from torch_mccavi.nmr.data import Array
 USUAL_SD_HZ, USUAL_SD_COUNT = 0.3, 2.0
 """The hyperprior of a multiplet's own sd: what real urines show once common movements are taken out."""
 LEAST_LOADING_HZ = 0.5
+"""The prior sd of a loading, for a multiplet that hardly seems to move."""
 WRONG_SHARE = 0.2
+"""About how often a search without a cohort gives a lone singlet the wrong peak."""
 MODE_WIDTH_HZ = 0.8
+"""Positions that are closer than a line is wide are on the same peak."""
 ROUNDS, INNER_ROUNDS = 4, 5
 LEAST_AGREEING, LEAST_AGREEING_SHARE = 3.5, 0.4
 """A position is learned if this many spectra agree on it, and this share of those that show the multiplet."""

@@ -24,7 +24,9 @@ CHECK_EVERY = 2
 STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=6, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
+"""Deeper trees cost more than they gain, since the coordinates are already near a standard normal."""
 PHASES = 3
+"""Shifts tried between two points, which leaves a line at most a sixth of a point off."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from torch_mccavi.nmr.settings import ModelSettings
 LARGEST_SHARED_STEP = 0.2
 """In the log width, Gaussian share or phase. Beyond it the linearisation does not hold."""
 LARGEST_GROWTH = 0.3
+"""The share by which an amount may rise in one step where the residual has no room for it."""
 HELD_PRECISION = 1e30
 """For a parameter that presses on its limit."""
 

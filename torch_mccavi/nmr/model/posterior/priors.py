@@ -18,7 +18,7 @@ from torch_mccavi.nmr.model.bases.layout import (
     STRETCH,
     WIDTH,
 )
-from torch_mccavi.nmr.model.bases.lineshape import USUAL_GAUSSIAN_SHARE, WING_TERMS
+from torch_mccavi.nmr.model.bases.lineshape import WING_TERMS
 from torch_mccavi.nmr.model.posterior.positions import LEAST_LIMIT_HZ, LIMIT_IN_SD
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.problem import Problem
@@ -59,11 +59,13 @@ couplings, which blunt it. So its bluntness sd grows with the square of its log 
 SPREAD_ROUNDS = 3
 
 # Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
-SHARED_SD = (0.7, 0.2, 0.06, *[0.7] * (SHARED - 3))
+SHARED_SD = (0.7, 0.12, 0.06, *[0.7] * (SHARED - 3))
+"""Lines are expected to be Lorentzian. On a broad baseline the data cannot show how much area lies in the
+tails, and a prior that leant toward a Gaussian would quietly take it away."""
 SHARED_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
 FINE_TERMS, WINGS = slice(3, -len(WING_TERMS)), slice(-len(WING_TERMS), None)
-WING_SD = 0.01
-LEAST_FINE_SD = 0.1
+LEAST_FINE_SD, LEAST_WING_SD = 0.1, 0.01
+"""The scales of their hyperpriors: what is left of them in a well shimmed spectrum."""
 
 FLAT_AMOUNT = 100.0
 """An amount's prior sd is this many times the amount that would make the tallest peak."""
@@ -133,7 +135,6 @@ def initial_prior(problem: Problem) -> Prior:
 
     amounts = problem.data.new_zeros(spectra, problem.metabolites)
     common = torch.nn.functional.pad(problem.half_width.log()[:, None], (0, SHARED - 1))
-    common[:, 1] = USUAL_GAUSSIAN_SHARE
     amount_sd = FLAT_AMOUNT * math.pi * problem.half_width * problem.data.abs().amax(1)
     variance = problem.join(
         amounts + amount_sd[:, None] ** 2,
@@ -213,7 +214,7 @@ def learn_spreads(
         common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD
     )
     # Each wing has a spread of its own, so that it vanishes from a well shimmed spectrum.
-    common[:, WINGS] = (common_departure[:, WINGS] ** 2 + WING_SD**2) / (
+    common[:, WINGS] = (common_departure[:, WINGS] ** 2 + LEAST_WING_SD**2) / (
         common_seen[:, WINGS] + HYPERPRIOR_COUNT
     )
     return replace(prior, precision=1 / problem.join(amounts, local, common))

@@ -22,6 +22,8 @@ ERROR_ENERGY = np.array([0.1, 0.6, 2.0, 3.0, 1.5, 0.25])
 REACH_IN_SPACINGS = 0.7
 NEXT_LEVEL_WEIGHT = 0.4
 BASELINE_REACH_IN_TILES = 1.2
+"""A neighbourhood spans about the coefficients that one line raises: these are its sds, and its fall from
+one level to the next."""
 
 
 @cache

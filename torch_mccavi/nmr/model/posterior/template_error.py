@@ -24,7 +24,8 @@ ERROR_PER_MISFIT = 0.7
 """An error is sharper than its template, so their slopes' ratio overstates it."""
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
-COUPLED_MOST, COUPLED_INITIAL = 0.35, 0.2
+COUPLED_INITIAL = 0.2
+"""A strongly coupled pattern depends on more than the fit can adjust, so it may be far worse than the rest."""
 ERROR_REACH = 2
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0
@@ -74,6 +75,6 @@ def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior,
     size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves, shared=True)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
     typical = ((size * own.log()).sum(1, keepdim=True) / (size).sum(1, keepdim=True)).exp()
-    most = torch.where(linear.problem.strongly_coupled, COUPLED_MOST, AROUND_TYPICAL[1] * typical)
+    most = torch.where(linear.problem.strongly_coupled, MOST_ERROR, AROUND_TYPICAL[1] * typical)
     error = own.clamp(AROUND_TYPICAL[0] * typical, torch.maximum(most, AROUND_TYPICAL[1] * typical))
     return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

@@ -13,9 +13,11 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import amplitudes, multiplet_curves
 
 CONFLICT_OVERLAP = 0.15
-MOVED_HALF_WIDTHS = 1.2
-MOVED_PATTERN = 0.5
-RESIZED_FACTOR = 1.4
+"""A change waits if this share of it falls on the peaks that a better one wants."""
+MOVED_HALF_WIDTHS, MOVED_PATTERN, RESIZED_FACTOR = 1.2, 0.5, 1.4
+"""Gauss-Newton bridges smaller differences than these, and does it more finely than the grid."""
+CHANGED_SHARE = 0.01
+"""Of a metabolite's squared signal. One that changes less was not reassigned."""
 PRIOR_TAIL = 4.0
 """Assignments are compared under a heavy-tailed version of the prior, since its spreads are not yet known."""
 
@@ -120,7 +122,7 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
     attribution = energy(after - before) + 1e-12
     gain = attribution / attribution.sum(1, keepdim=True) @ (loss(before) - loss(after))[..., None]
     gain = gain + (prior_cost(old) - prior_cost(new))[..., None]
-    differs = size(after - before) > 0.01 * torch.maximum(size(before), size(after))
+    differs = size(after - before) > CHANGED_SHARE * torch.maximum(size(before), size(after))
     overlaps = _conflicts(after - before)
     linked = ((overlaps | overlaps.mT) & differs[:, None] & differs[..., None]).to(gain.dtype)
     for _ in range(3):  # Each squaring doubles the length of the chains that count as one group.

@@ -31,6 +31,7 @@ from torch_mccavi.nmr.model.signal.templates import (
 )
 
 AMOUNTS, AMOUNT_RANGE = 48, 500.0
+"""The grid's steps of 14% leave about as much misfit as its shifts do."""
 BAND_BLURS = ((0.9, 1.26), (1.1, 2.75), (1.8, 3.06))
 """The sds, in points, of each band's two Gaussians: they span the widths of a line on the working axis."""
 BANDS = len(BAND_BLURS)
@@ -50,11 +51,13 @@ HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
 """The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
 share of its listed area, so the one with least room does not decide alone."""
 LEAST_ROOM = 5.0
-CLEAR_SCORE = 3.0
-SIZE_BONUS = 0.5
+"""In noise sds, so that a compound in an empty stretch still gets a grid."""
+SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
+"""Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
 PRIOR_WEIGHT = 0.5
+"""Shifts have heavier tails than their prior, and a clear match near the limit should still win."""
 PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
-PATTERN_COST = 1.0
+"""The values of `PATTERN` to try, close enough together for Gauss-Newton to find the best from one."""
 CHUNK_ELEMENTS = 2**18
 """Of the torch path's largest array, for each spectrum."""
 
@@ -195,7 +198,7 @@ class Scanner:
         coupled = replace(self._unbroken, lines=lines)
         for value in PATTERNS:
             tried.fill_(value)
-            cost = PATTERN_COST * math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
+            cost = math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
             other, other_index = shift_scores(
                 problem, trials, seen, self._draw(coupled, shapes)[0], amounts, log_prior - cost
             )
@@ -256,7 +259,6 @@ class Scanner:
         ).max(3)
         score = torch.where((problem.protons > 0)[..., None], score.to(own.dtype), 0.0)
         total = add_rows(score, problem.owner, problem.metabolites)
-        # Of two clear matches the taller is favoured, because tall unknown peaks are rarer.
         log_size = (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0)
         total = total + SIZE_BONUS * log_size * (total / CLEAR_SCORE).clamp(0, 1)
         shift = trials.shift.flatten(1).gather(1, shift_index.gather(2, own_index).flatten(1)).view_as(score)

@@ -22,6 +22,7 @@ from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 CAUTION = 2.5
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
 SWAP_STEPS = 4
+"""Enough for exchanged multiplets to settle, so that they are compared fairly."""
 
 
 class Pass(NamedTuple):

@@ -24,6 +24,16 @@ USUAL_WIDTH_HZ = 1.3
 WIDEST_AVERAGE_HZ = 1.5
 """The tallest peaks may be broad humps while the wanted ones are sharp."""
 COARSEST_HZ = 5.0
+NOISE_BLOCK, QUIET_QUARTILE = 24, 0.83
+"""For white noise, the lower quartile of such a block's root mean square is this many sd."""
+LEAST_NOISE = 1e-5
+"""Of the tallest point. A noiseless spectrum still needs a scale."""
+WIDEST_PEAK_HZ, PEAK_NOISE_SD = 12.0, 12.0
+"""Only peaks that are narrower and taller than these show the line width."""
+TALL_SHARE, TALL_PEAKS, NARROW_QUANTILE = 0.03, 20, 0.3
+"""Of the tallest peaks the narrower ones count, since the others are unresolved multiplets."""
+GAP_SPACINGS, UNEVEN_SPACINGS = 10.0, 0.6
+"""A longer step is a gap in the axis. Smaller departures from even are the rounding of ppm in a text file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,28 +84,26 @@ def lower_envelope(values: Array, half_window: int) -> Array:
 def estimate_noise(pieces: list[Array]) -> float:
     """The noise sd from fourth differences, in the quieter part of the signal."""
     differences = np.concatenate([np.diff(piece, 4) for piece in pieces]) / np.sqrt(70)
-    block = min(24, len(differences))
+    block = min(NOISE_BLOCK, len(differences))
     blocks = differences[: len(differences) // block * block].reshape(-1, block)
-    # The lower quartile of a block's root mean square is 0.83 sd for white noise.
-    estimate = np.quantile(np.sqrt((blocks**2).mean(axis=1)), 0.25) / 0.83
-    # A noiseless spectrum still needs a scale.
-    return float(max(estimate, 1e-5 * max(np.abs(piece).max() for piece in pieces)))
+    estimate = np.quantile(np.sqrt((blocks**2).mean(axis=1)), 0.25) / QUIET_QUARTILE
+    return float(max(estimate, LEAST_NOISE * max(np.abs(piece).max() for piece in pieces)))
 
 
 def estimate_width(pieces: list[Array], spacing_hz: float) -> float:
     """The full width in Hz of the narrower among the tallest peaks."""
-    reach = max(int(12 / spacing_hz), 4)
+    reach = max(int(WIDEST_PEAK_HZ / spacing_hz), 4)
     stride = max(reach // 24, 1)
     lifted = []
     for piece in pieces:
         envelope = lower_envelope(piece[::stride], reach // stride)
         lifted.append(np.pad(piece - np.repeat(envelope, stride)[: len(piece)], reach))
     signal = np.concatenate(lifted)
-    threshold = 12 * estimate_noise(pieces)
+    threshold = PEAK_NOISE_SD * estimate_noise(pieces)
     middle = signal[1:-1]
     tops = np.flatnonzero((middle > signal[:-2]) & (middle >= signal[2:]) & (middle > threshold)) + 1
     widths, heights = [], []
-    for top in tops[np.argsort(-signal[tops])][:60]:
+    for top in tops[np.argsort(-signal[tops])][: 3 * TALL_PEAKS]:
         half, sides = signal[top] / 2, []
         for flank in (signal[top : top + reach + 1], signal[top - reach : top + 1][::-1]):
             below = int(np.argmax(flank < half))
@@ -104,8 +112,8 @@ def estimate_width(pieces: list[Array], spacing_hz: float) -> float:
         if len(sides) == 2:
             widths.append(sum(sides) * spacing_hz)
             heights.append(signal[top])
-    tall = [width for width, height in zip(widths, heights, strict=True) if height > 0.03 * heights[0]]
-    return float(np.quantile(tall[:20], 0.3)) if tall else USUAL_WIDTH_HZ
+    tall = [width for width, height in zip(widths, heights, strict=True) if height > TALL_SHARE * heights[0]]
+    return float(np.quantile(tall[:TALL_PEAKS], NARROW_QUANTILE)) if tall else USUAL_WIDTH_HZ
 
 
 def inside(ppm: Array, regions: tuple[Region, ...]) -> NDArray[np.bool_]:
@@ -118,7 +126,7 @@ def _even_runs(spectrum: Spectrum, regions: tuple[Region, ...]) -> tuple[list[tu
     chosen = np.flatnonzero(inside(spectrum.ppm, regions))
     hz = spectrum.ppm[chosen] * spectrum.mhz
     steps = np.diff(hz)
-    breaks = (np.diff(chosen) > 1) | (steps > 10 * np.median(steps)) if len(steps) else steps > 0
+    breaks = (np.diff(chosen) > 1) | (steps > GAP_SPACINGS * np.median(steps)) if len(steps) else steps > 0
     runs = [run for run in np.split(np.arange(len(hz)), np.flatnonzero(breaks) + 1) if len(run) >= MIN_POINTS]
     if not runs:
         raise InputError(f"Spectrum {spectrum.name}: no region holds {MIN_POINTS} or more of its points.")
@@ -128,8 +136,7 @@ def _even_runs(spectrum: Spectrum, regions: tuple[Region, ...]) -> tuple[list[tu
         values = spectrum.intensity[chosen[run]]
         even = spacing * np.arange(len(run))
         even += (hz[run] - even).mean()
-        # Smaller departures are the rounding of ppm in a text file.
-        if np.abs(even - hz[run]).max() > 0.6 * spacing:
+        if np.abs(even - hz[run]).max() > UNEVEN_SPACINGS * spacing:
             even = hz[run[0]] + spacing * np.arange(max(int(np.ptp(hz[run]) / spacing) + 1, MIN_POINTS))
             values = np.interp(even, hz[run], values)
         pieces.append((even, values))

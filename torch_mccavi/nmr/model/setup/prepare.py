@@ -16,7 +16,11 @@ MAX_MULTIPLETS = 1000
 MAX_REACH_POINTS = 3000
 LEAST_MEASURED = 0.2
 """The share of a multiplet that must be expected among the measured points."""
-STANDARD_REGION = (-0.04, 0.04)
+STANDARD_REGION, STANDARD_CLEARANCE = (-0.04, 0.04), 0.05
+"""In ppm. A region that comes this near may hold the standard already."""
+STANDARD_POINTS, STANDARD_OFFSET, STANDARD_SIGNAL_TO_NOISE, STANDARD_WIDTH_HZ = 40, 0.025, 100.0, 2.5
+"""What a peak needs to teach the line shape: enough points, a place near 0, height, and sharpness."""
+STANDARD_LIMIT = 0.003
 SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
 
 
@@ -96,15 +100,21 @@ def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metaboli
     """TSP or DSS, if a sharp peak outside the regions stands alone at 0 ppm."""
     near = inside(spectrum.ppm, (STANDARD_REGION,))
     low, high = STANDARD_REGION
-    if near.sum() < 40 or any(start <= high + 0.05 and end >= low - 0.05 for start, end in regions):
+    if near.sum() < STANDARD_POINTS or any(
+        start <= high + STANDARD_CLEARANCE and end >= low - STANDARD_CLEARANCE for start, end in regions
+    ):
         return None
     ppm, values = spectrum.ppm[near], spectrum.intensity[near] - np.median(spectrum.intensity[near])
     top = int(values.argmax())
     half_height_hz = np.ptp(ppm[values >= values[top] / 2]) * spectrum.mhz
     # Bound to protein, the standard is broad and says nothing about the other lines.
-    if abs(ppm[top]) > 0.025 or values[top] <= 100 * estimate_noise([values]) or half_height_hz > 2.5:
+    if (
+        abs(ppm[top]) > STANDARD_OFFSET
+        or values[top] <= STANDARD_SIGNAL_TO_NOISE * estimate_noise([values])
+        or half_height_hz > STANDARD_WIDTH_HZ
+    ):
         return None
-    return Metabolite("shift standard", (Multiplet(float(ppm[top]), *SILICON_SATELLITES, 0.003),))
+    return Metabolite("shift standard", (Multiplet(float(ppm[top]), *SILICON_SATELLITES, STANDARD_LIMIT),))
 
 
 def _place(

@@ -10,9 +10,11 @@ from torch_mccavi.nmr.model.setup.lines import Lines
 NEIGHBOURHOOD_HZ, DISTANT_WEIGHT = 200.0, 0.1
 """Peaks count in full about this near, and a little anywhere, since the tall ones are few."""
 TALL_ENOUGH = 0.8
+"""A peak of this share of a multiplet's height would be taken for it."""
 PAIRING_CHANCE = 0.2
 """That an unknown line has a partner of the right height at the right distance."""
 MOST_PARTNERS = 3
+"""Further lines add little: unknown multiplets have the usual couplings too."""
 FILTER_REACH, EXPOSURE_STRIDE = 12, 16
 
 

@@ -20,6 +20,7 @@ BEYOND_SHARE, BEYOND_SHARE_PER_PPM, MOST_BEYOND_SHARE = 0.02, 3.0, 0.3
 HIDDEN_SHARE = 0.1
 """A fitted peak may have taken in another of about this share of its height, leaving no trace."""
 USUAL_LIMIT = 0.02
+"""In ppm. Only what a limit has beyond this marks its multiplet as hard to predict."""
 EXCLUDED = 2.0
 """In nats, as for a 95% likelihood interval."""
 ANYWHERE_SHARE = 0.1
@@ -27,6 +28,7 @@ ANYWHERE_SHARE = 0.1
 SAME_AMOUNT = 0.15
 """In log units: grid points this near the fitted amount stand for it."""
 ELSEWHERE_HALF_WIDTHS = 1.5
+"""A line that is further off is on another peak."""
 SAME_SPAN_HZ = 0.7
 """Patterns with as many lines look alike if their spans differ by less."""
 UNSCANNED_WIDTHS = 10.0

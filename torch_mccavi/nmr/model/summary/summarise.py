@@ -20,6 +20,7 @@ from torch_mccavi.nmr.model.summary.verdict import Evidence, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
 
 AT_LIMIT = 0.97
+"""The average of draws that press on a limit stays a little inside it."""
 BASELINE_REACH_HZ = 30.0
 """Signal broader than twice this counts as baseline."""
 NOISE_SPAN_SD = 5.0

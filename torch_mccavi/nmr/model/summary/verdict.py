@@ -22,14 +22,18 @@ from torch_mccavi.nmr.results import (
 )
 
 LARGEST_LOG_ODDS = 300.0
+"""Keeps the odds finite."""
 ABSENCE_ODDS = 6.0
-"""The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts."""
-USUAL_ABSENCE = 0.25
-"""The samples without a compound for each one with it, in the sets on which those odds were calibrated."""
+"""The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts.
+Calibrated on simulated spectra with 30% absent."""
+COHORT_ABSENCE, MOST_COHORT_ABSENCE = 100.0, 25.0
+"""In a cohort those odds go by how often the compound is missing. They are steeper, because the background
+recurs at a learned position too, and capped, so that a sample can be the exception."""
 DETECTED_ABOVE = 0.5
 DOUBT = 0.1
 """A row is flagged when an explanation that contradicts it has this much probability."""
 NEGLIGIBLE_RIVAL = 0.01
+"""A rival that is less probable hardly moves a 95% limit, but a distant one would swell the sd."""
 RIVAL_RELATIVE_SD = 0.1
 """About a step of the scan's grid."""
 UNSEEN_ERROR = 0.5
@@ -37,10 +41,12 @@ UNSEEN_ERROR = 0.5
 of as much."""
 SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
-POOR_MISFIT = 0.45
-POOR_AREA_RATIO = 1.5
+POOR_MISFIT, POOR_AREA_RATIO = 0.45, 1.5
+"""Beyond these the template does not describe the peaks, so the interval rests on a model that has failed."""
 WHOLE_SHARE = 0.85
+"""A multiplet with less in the regions has no baseline on one side, and tends to read low."""
 UNSETTLED_SD = 1.5
+"""A Newton step that would still move the amount this far would take it near the end of its interval."""
 _STEPS = np.linspace(-7.5, 7.5, 121)
 
 
@@ -104,8 +110,9 @@ class Shares(NamedTuple):
 def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
     odds, cohort = evidence.odds, evidence.cohort
     if absence_odds is None:
-        # A cohort may say that a compound is common, but never that this sample cannot be the exception.
-        absence_odds = ABSENCE_ODDS * min((1 / cohort.prevalence - 1) / USUAL_ABSENCE if cohort else 1, 1)
+        absence_odds = (
+            min(COHORT_ABSENCE * (1 / cohort.prevalence - 1), MOST_COHORT_ABSENCE) if cohort else ABSENCE_ODDS
+        )
     amounts, log_odds = np.array([(each.amount, each.log_odds) for each in odds.rivals]).reshape(-1, 2).T
     # A Bayes factor of 1 is that of an amount too small to see, which the odds of absence already count.
     fitted, *rivals = np.exp(np.minimum([odds.fitted, *log_odds], LARGEST_LOG_ODDS))
