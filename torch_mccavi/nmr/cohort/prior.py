@@ -120,7 +120,7 @@ def with_prior(task: FitTask, prior: CohortPrior) -> FitTask:
                 <= multiplet.max_shift + 2 * learned.spread_hz / mhz
             ):
                 multiplets[index, number] = learned
-    unknowns = []
+    unknowns: list[Metabolite] = []
     for learned in prior.unknown_peaks:
         multiplets[len(task.metabolites) + len(unknowns), 0] = learned
         singlet = Multiplet(learned.position, (0.0,), (1.0,), UNKNOWN_LIMIT_HZ / mhz)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.report.packing import rounded
@@ -66,7 +67,7 @@ class Positions:
         return followed
 
 
-def _far_off(values: Array) -> Array:
+def _far_off(values: Array) -> NDArray[np.bool_]:
     if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.nanmedian(values))

@@ -32,10 +32,10 @@ def test_noise_alone_gives_the_normal_interval():
     assert (verdict.lower, verdict.upper) == pytest.approx((300 - 1.96 * 6, 300 + 1.96 * 6), abs=0.05)
 
 
-def test_the_probability_is_the_fitted_peaks_share_of_the_odds():
-    odds = Odds(np.log(6 * ABSENCE_ODDS), [Rival(30.0, np.log(3 * ABSENCE_ODDS))])
+def test_the_probability_is_the_share_of_the_odds_that_has_the_compound_present():
+    odds = Odds(np.log(6 * ABSENCE_ODDS), [Rival(30.0, np.log(3 * ABSENCE_ODDS + 1))])
     verdict = judge("A", replace(ISOLATED, odds=odds), unit=1.0)
-    assert verdict.probability == pytest.approx(0.6)
+    assert verdict.probability == pytest.approx(0.9)
     assert (verdict.detected, verdict.flags) == (True, (AMBIGUOUS,))
     assert verdict.lower < 30 and verdict.upper > 100
 

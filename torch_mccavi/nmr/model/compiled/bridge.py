@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -42,12 +42,9 @@ def periodic(rows: TileRows, values: Tensor) -> Tensor:
 
 @lru_cache(maxsize=2)
 def _geometry(problem: Problem) -> curves.Geometry:
-    own = (getattr(problem, name) for name in curves.Geometry._fields[3:-2])
-    return curves.Geometry(
-        *arrays(problem.axis_hz, problem.axis_gain, problem.spacing[None], *own),
-        problem.cores.numpy(),
-        problem.tails.numpy(),
-    )
+    fields: dict[str, Any] = {name: getattr(problem, name).numpy() for name in curves.Geometry._fields}
+    batched_fields = fields.keys() - {"spacing", "cores", "tails"}
+    return curves.Geometry(**fields | {name: fields[name][0] for name in batched_fields})
 
 
 def unit_curves(problem: Problem, parameters: Tensor, windows: Windows) -> Tensor:

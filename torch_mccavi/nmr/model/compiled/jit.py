@@ -49,7 +49,7 @@ class _OptionalCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_SOURCE_CHECKSUM}"  # The cache's files are named after it.
-    dispatcher = numba.njit(fastmath=FAST_MATH, error_model="numpy", nogil=True)(function)
+    dispatcher: Any = numba.njit(fastmath=FAST_MATH, error_model="numpy", nogil=True)(function)
     with suppress(RuntimeError):  # No folder for the cache is writable.
         dispatcher._cache = _OptionalCache(function)  # what cache=True does, with numba's own class
     return dispatcher

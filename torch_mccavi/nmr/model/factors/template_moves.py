@@ -155,7 +155,8 @@ def template_sweeps(
     The shared line shape moves once, since it costs as much as all the multiplets and is known far better.
     """
     chain = _Chain(prior, windows, position, target, precision, step.generator)
-    shape_taken, totals = chain.move_shared(proposals.common).to(position.dtype), []
+    shape_taken = chain.move_shared(proposals.common).to(position.dtype)
+    totals: list[Tensor] = []
     for _ in range(step.size):
         taken = chain.move_multiplets(proposals.local).to(position.dtype)
         values = [chain.position, chain.residual, chain.residual.square().sum(1), taken]

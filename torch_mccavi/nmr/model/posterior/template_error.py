@@ -25,7 +25,7 @@ ERROR_PER_MISFIT = 0.7
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
 COUPLED_INITIAL = 0.2
-"""A strongly coupled pattern depends on more than the fit can adjust, so it may be far worse than the rest."""
+"""A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst."""
 ERROR_REACH = 2
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0

@@ -55,7 +55,8 @@ LEAST_ROOM = 5.0
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
 PRIOR_WEIGHT = 0.5
-"""Shifts have heavier tails than their prior, and a clear match near the limit should still win."""
+"""Shifts have heavier tails than the library's normal, and a clear match near the limit should still win.
+A cohort's prior has such tails itself, and counts in full."""
 PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
 """The values of `PATTERN` to try, close enough together for Gauss-Newton to find the best from one."""
 CHUNK_ELEMENTS = 2**18
@@ -149,7 +150,8 @@ class Scanner:
     def log_prior(self, posterior: Posterior) -> Tensor:
         """Of each trial's shifts, relative to the likeliest."""
         positions, owner = posterior.positions, self.trials.owner
-        return PRIOR_WEIGHT * (
+        weight = torch.where(positions.learned, 1.0, PRIOR_WEIGHT).gather(1, owner)[..., None]
+        return weight * (
             positions.log_density(self.trials.shift, owner) - positions.log_peak().gather(1, owner)[..., None]
         )
 

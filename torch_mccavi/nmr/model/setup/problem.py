@@ -110,7 +110,7 @@ def stack(arrays: Sequence[NDArray[Any]], fill: float = 0, rows: int = 0) -> NDA
     shape[:1] = np.maximum(shape[:1], rows)
     stacked = np.full((len(arrays), *shape), fill, dtype=arrays[0].dtype)
     for row, array in enumerate(arrays):
-        stacked[(row, *(slice(size) for size in array.shape))] = array
+        stacked[(slice(row, row + 1), *(slice(size) for size in array.shape))] = array
     return stacked
 
 
@@ -129,7 +129,8 @@ def _round_up(points: float) -> int:
 
 def _colouring(limits: NDArray[np.float64]) -> NDArray[np.int64]:
     """Colours that separate the (start, end) ranges which overlap."""
-    colour, ends = np.zeros(len(limits), int), []
+    colour = np.zeros(len(limits), int)
+    ends: list[float] = []
     for u in np.argsort(limits[:, 0], kind="stable"):
         colour[u] = next((k for k, end in enumerate(ends) if end <= limits[u, 0]), len(ends))
         ends[colour[u] : colour[u] + 1] = [limits[u, 1]]

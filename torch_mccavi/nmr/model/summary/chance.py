@@ -51,13 +51,21 @@ class LookAlikes:
         exposure = (
             nearness(axis.hz[axis.measured][::EXPOSURE_STRIDE]).sum(axis=1) * EXPOSURE_STRIDE * spacing_hz
         )
-        partners = np.minimum([len(each.major()) - 1 for each in lines], MOST_PARTNERS)
+        major = np.array([len(each.major()) for each in lines])
+        partners, self._own_peaks = (
+            np.minimum(major - 1, MOST_PARTNERS),
+            major[:, None] * (1 + DISTANT_WEIGHT),
+        )
         self._rate = (PAIRING_CHANCE**partners / exposure)[:, None]
 
-    def density(self, heights: Array) -> Array:
-        """Per Hz, of unknown patterns like each multiplet's and as tall as each of its `heights`, (U, K)."""
+    def density(self, heights: Array, *, unfitted: bool = False) -> Array:
+        """Per Hz, of unknown patterns like each multiplet's and as tall as each of its `heights`, (U, K).
+
+        The peaks that an `unfitted` multiplet would take are still in the residual, and do not count.
+        """
         wanted = TALL_ENOUGH * heights
         seen = np.take_along_axis(self._counts, np.searchsorted(-self._heights, -wanted), axis=1)
+        seen = (seen - unfitted * self._own_peaks).clip(0)
         # Beyond the tallest unknown peak seen, their number is taken to fall in proportion to their height.
         unseen = 0.5 / np.maximum(wanted / self._heights.max(initial=1e-300), 1)
         return (seen + unseen) * self._rate

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
@@ -15,10 +16,15 @@ from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.chance import LookAlikes
 from torch_mccavi.nmr.model.summary.estimates import BEYOND_PPM, Estimates
 
+ABSENCE_ODDS = 6.0
+"""The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts.
+Calibrated on simulated spectra with 30% absent."""
 BEYOND_SHARE, BEYOND_SHARE_PER_PPM, MOST_BEYOND_SHARE = 0.02, 3.0, 0.3
 """The prior chance that a multiplet lies past its limits. A wide limit marks one that is hard to predict."""
 HIDDEN_SHARE = 0.1
 """A fitted peak may have taken in another of about this share of its height, leaving no trace."""
+FOLLOWING_SHARE = 0.5
+"""The same chance, for the other multiplets of a compound that has one past its limits."""
 USUAL_LIMIT = 0.02
 """In ppm. Only what a limit has beyond this marks its multiplet as hard to predict."""
 EXCLUDED = 2.0
@@ -88,9 +94,9 @@ class _Evidence:
         density = (1 - ANYWHERE_SHARE) * normal(shift - self.mean, self.sd) + ANYWHERE_SHARE * anywhere
         return np.log(density + self.beyond_share / (2 * BEYOND_PPM * self.mhz))
 
-    def log_look_alikes(self, amounts: Array) -> Array:
+    def log_look_alikes(self, amounts: Array, *, unfitted: bool = False) -> Array:
         """Their density per Hz, (U, K), at each of the metabolites' amounts (M, K)."""
-        return np.log(self.look_alikes.density(amounts[self.owner] * self.height))
+        return np.log(self.look_alikes.density(amounts[self.owner] * self.height, unfitted=unfitted))
 
     def __call__(self, amounts: Array, score: Array, shift: Array) -> Array:
         """`score` counts the prior relative to its greatest density."""
@@ -104,7 +110,7 @@ class _Evidence:
         return np.minimum(seen, np.logaddexp(0, chance - shortfall) + np.minimum(score, 0))
 
 
-def _peaks(log_odds: Array, allowed: Array) -> Array:
+def _peaks(log_odds: Array, allowed: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The indices of the local maxima among the allowed grid points."""
     padded = np.pad(log_odds, 1, constant_values=-np.inf)
     return np.flatnonzero(allowed & (log_odds > padded[:-2]) & (log_odds >= padded[2:]))
@@ -124,9 +130,11 @@ def _add_takeovers(
     area = fit.amounts[owner] * (1 + fit.local[:count, AREA]) * protons
     moved = place - evidence.expected[:, None]  # Row v, column u: v's shift if it had u's peaks.
     position = evidence.log_position(moved)
-    possible = (np.abs(moved) <= evidence.limit[:, None]) & (owner != owner[:, None]) & (at_fit > 0)
+    possible = (np.abs(moved) <= evidence.limit[:, None]) & (owner != owner[:, None]) & (at_fit > 1)
+    possible &= np.isfinite([odds[each].fitted for each in owner])[:, None]
     possible &= (lines == lines[:, None]) & (np.abs(span - span[:, None]) < SAME_SPAN_HZ)
-    fitted = [each.fitted for each in odds]
+    # Every way for each compound to do without the other's peaks, as things stand.
+    standing = np.logaddexp([each.fitted for each in odds], np.log(ABSENCE_ODDS))
 
     def taking(v: int, u: int) -> float:
         """The log Bayes factor of v's compound if it has u's peaks."""
@@ -137,10 +145,12 @@ def _add_takeovers(
     for v, u in np.argwhere(possible):
         taker, holder = owner[v], owner[u]
         gain, returned = taking(v, u), taking(u, v) if possible[u, v] else -np.inf
-        relative = gain + max(returned, 0) - max(fitted[holder], 0) - max(fitted[taker], 0)
-        odds[taker].rivals.append(Rival(area[u] / protons[v], relative + max(fitted[taker], 0)))
-        if returned <= 0:  # Otherwise the holder's rival is added when the two change roles.
-            odds[holder].rivals.append(Rival(0.0, relative + fitted[holder]))
+        relative = gain + np.logaddexp(returned, np.log(ABSENCE_ODDS)) - standing[holder] - standing[taker]
+        odds[taker].rivals.append(Rival(area[u] / protons[v], relative + standing[taker]))
+        if returned <= np.log(
+            ABSENCE_ODDS
+        ):  # Otherwise the holder's rival is added when the two change roles.
+            odds[holder].rivals.append(Rival(0.0, relative + standing[holder]))
 
 
 def _hidden_under_others(prepared: Prepared, fit: Estimates) -> Array:
@@ -156,8 +166,11 @@ def _rivals_beyond_limits(
     assert fit.grid is not None and fit.grid_score is not None
     scores = fit.grid_score[1, : len(within)]
     log_density = evidence.log_position(np.full((len(within), 1), np.inf))
-    chance = log_density - evidence.log_look_alikes(fit.grid[1])
+    chance = log_density - evidence.log_look_alikes(fit.grid[1], unfitted=True)
     beyond = np.minimum(scores + log_density + np.log(2 * evidence.half_width), chance)
+    # Once one multiplet has left its limits the others may well have, so a compound pays for that only once.
+    relief = np.log(FOLLOWING_SHARE / evidence.beyond_share)
+    beyond = beyond + relief
     for metabolite, own in enumerate(prepared.members()):
         if not own or not (beyond[own] > 0).any():
             continue
@@ -166,6 +179,7 @@ def _rivals_beyond_limits(
         inside = np.maximum(inside, np.log(evidence.beyond_share[own]))  # It may have gone further still.
         total, raw = (np.maximum(inside, each[own]).sum(axis=0) for each in (beyond, scores))
         outside = (beyond[own] > np.maximum(inside, 0)).any(axis=0)
+        total -= relief[own].min()
         differs = np.abs(np.log(far / max(fit.amounts[metabolite], 1e-300))) > 2 * SAME_AMOUNT
         yield from ((metabolite, Rival(far[k], total[k], True)) for k in _peaks(raw, outside & differs))
 

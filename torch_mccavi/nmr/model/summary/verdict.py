@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.model.summary.estimates import TAIL
-from torch_mccavi.nmr.model.summary.presence import Odds
+from torch_mccavi.nmr.model.summary.presence import ABSENCE_ODDS, Odds
 from torch_mccavi.nmr.results import (
     AMBIGUOUS,
     BEYOND_LIMIT,
@@ -23,12 +23,11 @@ from torch_mccavi.nmr.results import (
 
 LARGEST_LOG_ODDS = 300.0
 """Keeps the odds finite."""
-ABSENCE_ODDS = 6.0
-"""The prior odds that a compound is absent or too small to see, against one e-fold of visible amounts.
-Calibrated on simulated spectra with 30% absent."""
 COHORT_ABSENCE, MOST_COHORT_ABSENCE = 100.0, 25.0
-"""In a cohort those odds go by how often the compound is missing. They are steeper, because the background
-recurs at a learned position too, and capped, so that a sample can be the exception."""
+"""In a cohort the odds of absence go by how often the compound is missing. They are steeper, since
+the background recurs at a learned position too, and capped, so that a sample can be the exception."""
+HIDDEN_ODDS = 2.0
+"""The part of those odds that is for an amount too small to see."""
 DETECTED_ABOVE = 0.5
 DOUBT = 0.1
 """A row is flagged when an explanation that contradicts it has this much probability."""
@@ -131,14 +130,17 @@ def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     """`unit` turns the model's amounts into area per proton."""
     rivals, shares = evidence.odds.rivals, shares_of(evidence)
-    amounts = np.array([each.amount for each in rivals])
+    amounts, outside = np.array([each.amount for each in rivals]), [each.beyond_limits for each in rivals]
     visible, beyond = (
         shares.rivals * (amounts > 0),
-        shares.rivals[[each.beyond_limits for each in rivals]].sum(),
+        shares.rivals[outside].sum(),
     )
     probability = float((shares.fitted + visible.sum() - beyond) * shares.stands_out)
     detected = probability > DETECTED_ABOVE
-    # A detected amount's interval takes the compound to be present.
+    if not detected:  # A bound must hold if the compound is there, however likely it is not to be.
+        shares = shares_of(evidence, HIDDEN_ODDS)
+        visible, beyond = shares.rivals * (amounts > 0), shares.rivals[outside].sum()
+    # A detected amount's interval takes the compound to be present too.
     sd, lower, upper = _mixture(
         evidence, amounts, visible / (shares.fitted + visible.sum() if detected else 1)
     )
