@@ -36,7 +36,8 @@ from torch_mccavi.nmr.data import Array, LearnedCompound, LearnedMultiplet
 PASSES = 2
 LEAST_SPECTRA, MOST_SPECTRA = 8, 32
 """Learning takes a subset of at most this many, so that its time and memory do not grow with the cohort."""
-SPECTRA_PER_FACTOR = 5
+ROWS_PER_FACTOR = 5
+"""Spectra, and multiplets, for each factor. With fewer, a factor would fit wrong assignments."""
 SHAPE_COUNT = 2.0
 """The library's shape counts as this many spectra."""
 IDENTITY_QUANTILE = 0.75
@@ -138,15 +139,15 @@ def _common_loadings(expected: Statistics) -> Array:
 
 
 class _PositionFactor(Factor):
-    def __init__(self, mhz: float) -> None:
+    def __init__(self, first: Sequence[Observation], mhz: float) -> None:
         super().__init__()
-        self.mhz = mhz
+        seen = float(np.mean([each.weight.sum() for each in first]))
+        self.mhz, self.factors = mhz, int(np.clip(min(len(first), seen) // ROWS_PER_FACTOR, 1, MOST_FACTORS))
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
         position, limit, weight = _arrays(expected, "position", "limit", "weight")
         limit = np.maximum(limit.max(axis=0) * self.mhz, UNKNOWN_LIMIT_HZ)
-        factors = min(max(len(position) // SPECTRA_PER_FACTOR, 1), MOST_FACTORS)
-        model = fit_positions(position * self.mhz, weight, limit, factors)
+        model = fit_positions(position * self.mhz, weight, limit, self.factors)
         return _tensors(
             coefficients=model.coefficients,
             position_sd=model.sd,
@@ -235,7 +236,7 @@ def learn(run_pass: RunPass) -> CohortPrior:
     spectra = _SpectraFactor(first, run_pass)
     factors = {
         "spectra": spectra,
-        "positions": _PositionFactor(spectra.mhz),
+        "positions": _PositionFactor(first, spectra.mhz),
         "shapes": _ShapeFactor(),
         "presence": _PresenceFactor([key[0] for key in spectra.keys]),
         "unknown peaks": _UnknownPeakFactor(first, spectra.mhz),
