@@ -69,7 +69,9 @@ def test_the_cohort_tells_a_singlet_from_a_taller_peak_nearer_its_listed_place(s
     tasks, amounts, _, fits = study
     alone = fit_tasks([tasks[row] for row in DECOYED], ModelSettings())
     assert (column(alone)[:, 1] > 2 * amounts[DECOYED, 1]).all()
-    np.testing.assert_allclose(column(fits)[:, 1], amounts[:, 1], rtol=0.08)
+    # On the right peak, with the taller one's flank over it.
+    np.testing.assert_allclose(column(fits)[DECOYED, 1], amounts[DECOYED, 1], rtol=0.2)
+    np.testing.assert_allclose(np.delete(column(fits)[:, 1] / amounts[:, 1], DECOYED), 1, rtol=0.08)
 
 
 def test_a_recurring_unknown_peak_is_learned_but_not_reported(study):

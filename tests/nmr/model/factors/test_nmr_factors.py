@@ -113,12 +113,12 @@ def test_template_block_matches_quadrature(compiled):
         "noise_precision": torch.ones_like(problem.spacing),
     }
     generator, draws = torch.Generator().manual_seed(0), []
-    for iteration in range(5000 if compiled else 300):
-        moment = step(2 if compiled else 1)._replace(generator=generator, iteration=iteration)
+    for iteration in range(1500 if compiled else 120):
+        moment = step(8 if compiled else 3)._replace(generator=generator, iteration=iteration)
         factor.update(expected, moment)
         assert ((factor.position >= prior.lower) & (factor.position <= prior.upper)).all()
         draws.append(factor.position[:, [0, shift, width]])
-    kept = torch.cat(draws[60:])
+    kept = torch.cat(draws[30:])
     assert ((kept.mean(0) - mean).abs() < 0.15 * sd).all()
     np.testing.assert_allclose(kept.std(0), sd, rtol=0.12)
 

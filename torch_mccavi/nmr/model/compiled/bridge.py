@@ -115,7 +115,7 @@ def template_sweeps(
     position: Tensor,
     target: Tensor,
     precision: Tensor,
-    proposals: tuple[Tensor, Tensor],
+    proposals: tuple[Tensor, Tensor, int],
     step: Step,
 ) -> tuple[Tensor, ...]:
     samplers.seed(int(torch.randint(2**32, (), generator=step.generator)))
@@ -123,7 +123,8 @@ def template_sweeps(
     box = torch.stack([prior.mean, prior.precision, prior.lower, prior.upper], 1)
     averages = samplers.template_sweeps(
         _geometry(problem),
-        *arrays(windows.start, problem.owner, problem.members, box, position, target, *proposals),
+        *arrays(windows.start, problem.owner, problem.members, box, position, target, *proposals[:2]),
+        proposals[2],
         float(precision),
         len(problem.window),
         step.size,

@@ -111,6 +111,7 @@ def template_sweeps(
     target: Array,
     local_steps: Array,
     common_steps: Array,
+    common_moves: int,
     precision: float,
     length: int,
     sweeps: int,
@@ -124,8 +125,10 @@ def template_sweeps(
     shape, square = mix_shapes(geometry, common), 0.0
     residual = _residual(curves, geometry, shape, start, owner, position, local, common[0], target, work)
 
-    log_ratio = _propose(new_common, position, first_common, common_steps, prior)
-    if log_ratio > -np.inf:
+    for _ in range(common_moves):
+        log_ratio = _propose(new_common, position, first_common, common_steps, prior)
+        if log_ratio == -np.inf:
+            continue
         new_shape = mix_shapes(geometry, new_common)
         moved = _residual(
             new_curves, geometry, new_shape, start, owner, position, local, new_common[0], target, work
@@ -137,7 +140,7 @@ def template_sweeps(
             shape, residual, curves, new_curves = new_shape, moved, new_curves, curves
             for term in range(SHARED):
                 common[term] = new_common[term]
-            accepted[count] = sweeps
+            accepted[count] += sweeps / common_moves
 
     for _ in range(sweeps):
         _draw_amounts(position, local, members, start, curves, residual, precision, prior[1])

@@ -102,7 +102,9 @@ class TemplateFactor(SampledFactor):
         if self.accelerate and step.burn_in:
             target = self._newton_move(expected, target)
         scale = self.log_scale.exp()[..., None, None]
-        proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1])
+        # A move of the line shape costs as much as a sweep, and Newton steps have already brought it home.
+        shape_moves = 1 if self.accelerate else step.size
+        proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1], shape_moves)
         self.position, self.mean, residual, square, accepted = template_sweeps(
             problem,
             self.posterior.prior,

@@ -24,6 +24,7 @@ class Proposals(NamedTuple):
 
     local: Tensor  # (B, U, PER_MULTIPLET, PER_MULTIPLET)
     common: Tensor  # (B, SHARED, SHARED)
+    common_moves: int
 
 
 def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -150,12 +151,10 @@ def template_sweeps(
     proposals: Proposals,
     step: Step,
 ) -> tuple[Tensor, ...]:
-    """The last position, and averages of the position, residual, its squared length and each acceptance.
-
-    The shared line shape moves once, since it costs as much as all the multiplets and is known far better.
-    """
+    """The last position, and averages of the position, residual, its squared length and each acceptance."""
     chain = _Chain(prior, windows, position, target, precision, step.generator)
-    shape_taken = chain.move_shared(proposals.common).to(position.dtype)
+    shape_taken = torch.stack([chain.move_shared(proposals.common) for _ in range(proposals.common_moves)])
+    shape_taken = shape_taken.to(position.dtype).mean(0)
     totals: list[Tensor] = []
     for _ in range(step.size):
         taken = chain.move_multiplets(proposals.local).to(position.dtype)

@@ -106,7 +106,8 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
         return shrinkage.pool(problem.transform.forward(signal).square())
 
     def loss(signals: Tensor) -> Tensor:
-        return shrinkage.shape * (1 + shrinkage.rate + energy(problem.data - signals.sum(1))).log()
+        """Allowing for template error here would hide the small differences between look-alikes."""
+        return shrinkage.shape * energy(problem.data - signals.sum(1)).log1p()
 
     def prior_cost(parameters: Tensor) -> Tensor:
         cost = PRIOR_TAIL * (-posterior.prior.log_density(parameters) / PRIOR_TAIL).log1p()
