@@ -27,7 +27,7 @@ class ModelSettings:
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
-    burn_in: int = 4
+    burn_in: int = 3
     samples: int = 4
     """The Monte Carlo size N after burn-in."""
     accelerate: bool = True

@@ -82,10 +82,9 @@ class TemplateFactor(SampledFactor):
         self.local_steps = _proposal_factor(linear.local * linear.scale[..., None], theta[..., None], local)
         self.common_steps = _proposal_factor(linear.shared, theta, common)
 
-    def _newton_move(self, expected: Statistics, target: Tensor) -> Tensor:
+    def _newton_move(self, linear: Linearisation, expected: Statistics, target: Tensor) -> Tensor:
         """Make the templates' half of the joint move; return the target after the wavelets' half."""
         problem = self.posterior.problem
-        linear = Linearisation(problem, self.mean)
         moved, _ = collapsed_step(
             self.posterior, linear, expected["shrinkage"], expected["noise_precision"][:, None]
         )
@@ -97,10 +96,14 @@ class TemplateFactor(SampledFactor):
     def update(self, expected: Statistics, step: Step) -> Statistics:
         problem, noise_precision = self.posterior.problem, expected["noise_precision"]
         target = problem.data - problem.transform.inverse(expected["wavelet"])
-        if step.iteration == 0 or (step.burn_in and step.iteration % RESHAPE_EVERY == 0):
-            self._reshape_proposals(Linearisation(problem, self.mean), noise_precision)
-        if self.accelerate and step.burn_in:
-            target = self._newton_move(expected, target)
+        reshapes = step.iteration == 0 or (step.burn_in and step.iteration % RESHAPE_EVERY == 0)
+        jumps = self.accelerate and step.burn_in
+        if reshapes or jumps:
+            linear = Linearisation(problem, self.mean)
+            if reshapes:
+                self._reshape_proposals(linear, noise_precision)
+            if jumps:
+                target = self._newton_move(linear, expected, target)
         scale = self.log_scale.exp()[..., None, None]
         # A move of the line shape costs as much as a sweep, and Newton steps have already brought it home.
         shape_moves = 1 if self.accelerate else step.size

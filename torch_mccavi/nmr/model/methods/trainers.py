@@ -20,7 +20,7 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.settings import ModelSettings
 
 TRACED = ("concentration", "noise_precision")
-CHECK_EVERY = 2
+CHECK_EVERY = 3
 STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=6, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6

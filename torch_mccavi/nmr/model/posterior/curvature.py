@@ -49,17 +49,19 @@ def _weighted_products(linear: Linearisation, weights: Tensor, out: Tensor) -> N
     local = torch.stack([problem.transform.forward_window(linear.local), linear.local], 3)
     local *= cut(root)[:, :, None]
     shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
-    cross = local.flatten(3) @ cut(shared.flatten(1, 2)).unflatten(2, (SHARED, 2)).flatten(3).mT
+    cross = torch.add(
+        *(own @ cut(whole).mT for own, whole in zip(local.unbind(3), shared.unbind(2), strict=True))
+    )
     out[:, :edge, edge:] = cross.flatten(1, 2)
     out[:, edge:, :edge] = cross.flatten(1, 2).mT
     out[:, edge:, edge:] = shared.flatten(2) @ shared.flatten(2).mT
     # Each stretch of the axis is one dense product. Places outside a window read the zeros at its ends.
-    padded = pad(local, (1, 1)).flatten(2, 3)
+    local = pad(local, (1, 1)).flatten(2, 3)
     place = torch.arange(problem.data.shape[1], device=start.device)
     first = start[..., None, None] - 1
     for points, near in problem.stretches:
         index = (place[points] - first[:, near]).clamp_(0, length + 1).expand(-1, -1, 2 * PER_MULTIPLET, -1)
-        rows = padded[:, near].gather(3, index).view(len(start), -1, 2 * index.shape[3])
+        rows = local[:, near].gather(3, index).view(len(start), -1, 2 * index.shape[3])
         block = slice(near.start * PER_MULTIPLET, near.stop * PER_MULTIPLET)
         out[:, block, block].add_(rows @ rows.mT)
 

@@ -16,6 +16,8 @@ CONFLICT_OVERLAP = 0.15
 """A change waits if this share of it falls on the peaks that a better one wants."""
 MOVED_HALF_WIDTHS, MOVED_PATTERN, RESIZED_FACTOR = 1.2, 0.5, 1.4
 """Gauss-Newton bridges smaller differences than these, and does it more finely than the grid."""
+SIGNALS_AT_ONCE = 12
+"""The torch path's transform copies each signal eleven times over."""
 CHANGED_SHARE = 0.01
 """Of a metabolite's squared signal. One that changes less was not reassigned."""
 PRIOR_TAIL = 4.0
@@ -120,7 +122,7 @@ def crossover(posterior: Posterior, old: Tensor, new: Tensor) -> Tensor:
         windows.by_metabolite(curves)
         for windows, curves in (multiplet_curves(problem, each) for each in (old, new))
     )
-    attribution = energy(after - before) + 1e-12
+    attribution = torch.cat([energy(each) for each in (after - before).split(SIGNALS_AT_ONCE, 1)], 1) + 1e-12
     gain = attribution / attribution.sum(1, keepdim=True) @ (loss(before) - loss(after))[..., None]
     gain = gain + (prior_cost(old) - prior_cost(new))[..., None]
     differs = size(after - before) > CHANGED_SHARE * torch.maximum(size(before), size(after))

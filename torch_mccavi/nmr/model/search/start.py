@@ -34,7 +34,7 @@ class Pass(NamedTuple):
     try_swaps: bool = False
 
 
-PASSES = (Pass(4, 4), Pass(2, 2, try_patterns=True), Pass(2, 10, try_swaps=True))
+PASSES = (Pass(3, 4), Pass(2, 2, try_patterns=True), Pass(2, 10, try_swaps=True))
 """Each scans with a better line shape, and with less of the other metabolites' misfit in the way. The last
 also learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
 COHORT_PASSES = (Pass(3, 2), Pass(2, 6, try_patterns=True))

@@ -136,13 +136,17 @@ def lay_trials(problem: Problem, ranges: list[NDArray[np.float64]], phases: int)
     }
 
     def list_terms() -> Tensor:
-        terms = []
-        for owner, base, points in zip(arrays["owner"], arrays["base"], arrays["points"], strict=True):
-            trial, place = _counting((points >= 0).sum(axis=1)[owner])
-            slot = owner[trial] * points.shape[1] + place
-            terms.append(np.column_stack([trial + 1, base[trial] + points.ravel()[slot], slot]))
-        padded = stack(terms)
-        padded[..., 0] = (padded[..., 0] - 1) % arrays["owner"].shape[1]
-        return problem.tensor(padded)
+        counts = np.take_along_axis((arrays["points"] >= 0).sum(axis=2), arrays["owner"], axis=1)
+        terms = np.zeros((len(counts), counts.sum(axis=1).max(), 3), int)
+        terms[..., 0] = counts.shape[1] - 1
+        for row, count, owner, base, points in zip(
+            terms, counts, arrays["owner"], arrays["base"], arrays["points"], strict=True
+        ):
+            trial, run, slot = row[: count.sum()].T
+            trial[:], slot[:] = _counting(count)
+            slot += np.repeat(owner * points.shape[1], count)
+            run[:] = points.ravel()[slot]
+            run += base[trial]
+        return problem.tensor(terms)
 
     return Trials(list_terms, **{name: problem.tensor(array) for name, array in arrays.items()})
