@@ -104,9 +104,7 @@ def main() -> None:
                 source.extractall(scratch, filter="data")
         old, new = measured(args.release or Path(scratch), "times"), measured(ROOT, "times")
     for name in JOBS:
-        print(
-            f"{name:20} {new[name]:.2f} s a spectrum, release {old[name]:.2f}: {new[name] / old[name]:.2f} times"
-        )
+        print(f"{name:20} {new[name]:.2f} s, release {old[name]:.2f}: {new[name] / old[name]:.2f} times")
     for name, value in (measured(ROOT, "dispatched") | measured(ROOT, "panel_memory")).items():
         print(f"{name:20} {value:,.0f}")
 
