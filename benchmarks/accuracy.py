@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torch_mccavi import nmr
+from torch_mccavi.nmr.fitting import search_tasks
+from torch_mccavi.nmr.job.planning.inputs import make_plan
+from torch_mccavi.nmr.job.planning.options import Options
 
 # No constant of the model was chosen with seeds this high.
 SIMULATED = {
@@ -19,6 +22,12 @@ SIMULATED = {
     "distorted": {"kind": "distorted", "seed": 1003},
     "distorted, shifts to 0.03 ppm": {"kind": "distorted", "seed": 1004, "max_shift": 0.03},
     "distorted, 30% absent": {"kind": "distorted", "seed": 1005, "absent": 0.3},
+    "distorted, wrong patterns": {
+        "kind": "distorted",
+        "seed": 1006,
+        "pattern_error": 0.1,
+        "signal_to_noise": 1e4,
+    },
 }
 REFERENCE = {
     "clean": ("truth.csv", {}),
@@ -45,6 +54,22 @@ def score(table: pd.DataFrame) -> dict[str, str]:
     }
 
 
+def search_alone(folder: Path, settings: nmr.ModelSettings) -> dict[str, str]:
+    """The amounts that the search and its Newton steps give, before any MC-CAVI."""
+    plan, rows = make_plan(folder, Options()), []
+    for prepared, fit in search_tasks(
+        [plan.prepare(index)[0] for index in range(len(plan.sources))], settings
+    ):
+        spectrum, unit = prepared.task.spectrum, prepared.grid.noise_sd
+        amounts = zip(prepared.task.metabolites, fit.amounts, strict=False)
+        rows += [(spectrum.name, each.name, amount * unit / spectrum.mhz) for each, amount in amounts]
+    table = pd.DataFrame(rows, columns=["spectrum", "metabolite", "mean"]).merge(
+        pd.read_csv(folder / "truth.csv")
+    )
+    error = (table["mean"] / table["value"] - 1).abs()
+    return {"median error": f"{error.median():.2%}", "within 10%": f"{(error <= 0.1).mean():.0%}"}
+
+
 def serum(folder: Path, options: dict) -> None:
     runs = [nmr.fit(folder, seed=seed, **options).concentrations for seed in range(5)]
     inside = [a["mean"].between(b["lower"], b["upper"]).mean() for a, b in itertools.permutations(runs, 2)]
@@ -57,7 +82,7 @@ def serum(folder: Path, options: dict) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spectra", type=int, default=100, help="in each simulated set; 0 for none")
+    parser.add_argument("--spectra", type=int, default=40, help="in each simulated set; 0 for none")
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", default="float64")
@@ -73,7 +98,9 @@ def main(argv: list[str] | None = None) -> None:
     for name, (known, choices) in REFERENCE.items() if data else ():
         table = nmr.fit(data / name, **choices, **options).concentrations
         rows[f"reference {name}"] = score(table.merge(pd.read_csv(data / name / known), how="right"))
-    print(pd.DataFrame(rows).T.to_string())
+        if known == "truth.csv":
+            rows[f"reference {name}, search alone"] = search_alone(data / name, settings)
+    print(pd.DataFrame(rows).T.fillna("").to_string())
     if data:
         serum(data / "serum", options)
     print(f"{time.perf_counter() - began:.0f} s")

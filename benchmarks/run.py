@@ -6,7 +6,11 @@ import sys
 from pathlib import Path
 
 TAKE_A_DEVICE = ("accuracy", "nmr_speed", "cohort")
-BENCHMARKS = (*TAKE_A_DEVICE, "engine", "axis", "processing", "reading", "report")
+BENCHMARKS = (
+    *TAKE_A_DEVICE,
+    *("real_spectra", "release", "axis", "library", "processing", "reading", "report"),
+    *("engine", "pyro_models", "calibration"),
+)
 
 
 def main() -> int:

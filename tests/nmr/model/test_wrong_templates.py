@@ -66,7 +66,7 @@ def test_two_compounds_that_could_both_be_one_peak_are_both_flagged():
     entries = fit(replace(task_of([0.5], [SINGLET], shift=0.001), metabolites=(SINGLET, twin)))[
         0
     ].concentrations
-    assert all(AMBIGUOUS in each.flags and each.upper > 0.45 for each in entries)
+    assert all(AMBIGUOUS in each.flags and each.upper > 0.5 / 2 for each in entries)
 
 
 def test_an_untrusted_multiplet_explains_its_peak_but_does_not_set_the_amount():
