@@ -116,14 +116,12 @@ def shift_scores(
         ratio.addcmul_(ratio, excess.div_(torch.stack([noise, leeway], 3) @ square)).log_()
         losses.scatter_add_(1, trial[..., None, None].expand_as(ratio), ratio)
     evidence = trials.evidence.gather(1, trials.owner)[..., None, None].float()
-    score, phase = torch.addcmul(log_prior[..., None].float(), evidence, losses, value=-1).max(2)
-    owner = trials.owner[..., None].expand_as(score)
+    score = losses.mul_(-evidence).add_(log_prior[..., None]).flatten(1, 2)
+    owner = trials.owner.repeat_interleave(log_prior.shape[2], 1)[..., None].expand_as(score)
     best = torch.full_like(amounts, -torch.inf).scatter_reduce(1, owner, score, "amax")
-    index = phase + log_prior.shape[2] * torch.arange(score.shape[1], device=score.device)[:, None]
-    chosen = torch.zeros_like(best, dtype=torch.int64).scatter_reduce(
-        1, owner, index * (score == best.gather(1, owner)), "amax"
-    )
-    return best.to(log_prior.dtype), chosen
+    # The scores give way to the indices of the best, which single precision holds exactly.
+    index = score.eq_(best.gather(1, owner)).mul_(torch.arange(score.shape[1], device=score.device)[:, None])
+    return best.to(log_prior.dtype), torch.zeros_like(best).scatter_reduce(1, owner, index, "amax").long()
 
 
 class Scanner:

@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.bases.wavelets import TILE
 from torch_mccavi.nmr.model.setup.problem import Problem
 
 NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
-BLOCK_ELEMENTS = 2**16
+BLOCK_ELEMENTS = 2**15
 """Of an array over lines and points, for each spectrum."""
 
 
@@ -31,7 +31,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 def add_rows(values: Tensor, index: Tensor, rows: int) -> Tensor:
     """Sum (B, N, ...) into (B, rows, ...) by the index (B, N)."""
     total = values.new_zeros((len(values), rows, *values.shape[2:]))
-    return total.scatter_add(1, _spread(index, values), values)
+    return total.scatter_add_(1, _spread(index, values), values)
 
 
 class Windows(NamedTuple):
@@ -194,7 +194,11 @@ def derivatives(
         columns = block.look_up(cores).mul_(lines.height[..., None])
         core_sums.scatter_add_(1, index.expand_as(columns), columns)
     # The last two sums are the parts of a tail, which make up each term with its core.
-    terms = (core_sums + sums[..., -2:] @ problem.tails) * evaluation.gain[..., None]
+    terms = core_sums.add_(sums[..., -2:] @ problem.tails).mul_(evaluation.gain[..., None])
     local = torch.cat([sums[..., :BLUNTNESS] * evaluation.gain[..., None], terms[..., :1]], 3)
-    shared = (torch.cat([local[..., WIDTH : WIDTH + 1], terms], 3) * amplitude[..., None, None]).flatten(1, 2)
-    return local.mT.contiguous(), add_rows(shared, windows.points, problem.data.shape[1]).mT.contiguous()
+    del sums
+    width = windows.assemble(local[..., WIDTH] * amplitude[..., None])
+    shared = add_rows(
+        terms.mul_(amplitude[..., None, None]).flatten(1, 2), windows.points, problem.data.shape[1]
+    )
+    return local.mT.contiguous(), torch.cat([width[:, None], shared.mT], 1)
