@@ -23,7 +23,7 @@ from torch_mccavi.nmr.results import (
 
 LARGEST_LOG_ODDS = 300.0
 """Keeps the odds finite."""
-COHORT_ABSENCE, MOST_COHORT_ABSENCE = 100.0, 25.0
+COHORT_ABSENCE, MOST_COHORT_ABSENCE = 80.0, 22.0
 """In a cohort the odds of absence go by how often the compound is missing. They are steeper, since
 the background recurs at a learned position too, and capped, so that a sample can be the exception."""
 HIDDEN_ODDS = 2.0
