@@ -1,6 +1,8 @@
 """The `mccavi` command. Subcommands import what is heavy only when they run, so that help is quick."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import re
@@ -53,6 +55,8 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, and return its exit status."""
+    if argv is None:
+        atexit.register(gc.freeze)  # collecting torch's objects on the way out takes most of a second
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     args = _parser().parse_args(_with_negative_values_joined(sys.argv[1:] if argv is None else argv))
