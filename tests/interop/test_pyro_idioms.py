@@ -5,6 +5,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer import reparam
 from scipy import stats
 from torch.distributions import constraints
 
@@ -150,3 +151,54 @@ def test_a_rejector_has_the_support_of_its_proposal():
 
     result = fit(model)
     np.testing.assert_allclose([result.mean("x"), result.sd("x")], 0.5, rtol=0.1)
+
+
+def effects():
+    with pyro.plate("rows", 12):
+        effect = pyro.sample("effect", dist.Normal(1.0, 2.0))
+        pyro.sample("y", dist.Normal(effect, 2.0), obs=Y)
+
+
+def effects_as_a_point_mass():
+    with pyro.plate("rows", 12):
+        effect = pyro.sample("effect", dist.Delta(1 + 2 * pyro.sample("white", dist.Normal(0.0, 1.0))))
+        pyro.sample("y", dist.Normal(effect, 2.0), obs=Y)
+
+
+def effects_as_a_vector():
+    effect = pyro.sample("effect", dist.Normal(1.0, 2.0).expand([12]).to_event(1))
+    pyro.sample("y", dist.Normal(effect, 2.0).to_event(1), obs=Y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        pyro.poutine.reparam(effects, {"effect": reparam.LocScaleReparam(0.0)}),
+        pyro.poutine.reparam(effects_as_a_vector, {"effect": reparam.DiscreteCosineReparam()}),
+        effects_as_a_point_mass,
+    ],
+)
+def test_a_site_that_others_determine_is_reported(model):
+    result = fit(model)
+    assert result.converged
+    np.testing.assert_allclose(result.mean("effect"), (1 + Y) / 2, atol=0.15)
+    np.testing.assert_allclose(result.sd("effect"), math.sqrt(2), rtol=0.1)
+
+
+def test_an_observed_point_mass_is_a_constraint():
+    def model():
+        a, b = pyro.sample("a", dist.Bernoulli(0.2)), pyro.sample("b", dist.Bernoulli(0.5))
+        pyro.sample("sum", dist.Delta(a + b), obs=torch.tensor(1.0))
+
+    assert float(fit(model).mean("a")) == pytest.approx(0.2, abs=0.03)
+
+
+def test_an_angle_stays_on_its_circle():
+    def model():
+        angle = pyro.sample("angle", dist.VonMises(1.0, 3.0))
+        pyro.sample("bearing", dist.VonMises(angle, 3.0), obs=torch.tensor(0.0))
+
+    result, exact = fit(model), stats.vonmises(6 * math.cos(0.5), loc=0.5)
+    assert result.converged
+    assert float(result.mean("angle")) == pytest.approx(0.5, abs=0.05)
+    assert float(result.sd("angle")) == pytest.approx(exact.std(), rel=0.08)

@@ -63,6 +63,12 @@ class _Sites(Messenger):
         if site["infer"].get("_deterministic"):
             self.derived[name] = site["value"]
             return
+        if self.joint.is_point_mass(site):
+            site["value"], term = sites.point_mass(site)
+            self.derived[name] = site["value"]
+            if term is not None and (self.wanted is None or name in self.wanted):
+                self.terms[name] = term
+            return
         self.random[name] = site
         if site["is_observed"] and not isinstance(site["value"], Tensor):
             raise ModelError(
@@ -100,6 +106,7 @@ class PyroLogJoint(LogJoint):
         self._initial, self._held = dict(initial), held
         self._validates = dist.is_validation_enabled()
         self._parameters: dict[str, tuple[Tensor, Constraint] | None] = {}
+        self._point_masses: dict[str, bool] = {}
         self.padded: set[str] = set()
         """Latent sites whose masked elements affect nothing. They keep their prior, or they would drift."""
 
@@ -114,6 +121,12 @@ class PyroLogJoint(LogJoint):
                     if biject_to(constraint).inv(value).isfinite().all():
                         self._parameters[name] = value, constraint
         return self._parameters[name] is not None
+
+    def is_point_mass(self, site: Any) -> bool:
+        """Decided in the first run, whose tensors are plain ones."""
+        if site["name"] not in self._point_masses:
+            self._point_masses[site["name"]] = sites.is_point_mass(site)
+        return self._point_masses[site["name"]]
 
     def _parameter(self, name: str) -> tuple[Tensor, Constraint]:
         found = self._parameters[name]

@@ -37,10 +37,29 @@ def support_of(distribution: Any) -> Constraint:
     inner = _layers(distribution)[-1]
     if isinstance(inner, dist.Rejector):
         return support_of(inner.propose)
+    if isinstance(inner, torch_dist.VonMises):  # It declares the whole line, on which it is improper.
+        return constraints.interval(-math.pi, math.pi)
     try:
         return distribution.support
     except NotImplementedError:
         raise ValueError(f"{type(inner).__name__} does not define its `support`") from None
+
+
+def is_point_mass(site: Any) -> bool:
+    """Whether it is a latent `Delta`, or the `Delta` at its own value that `poutine.reparam` leaves."""
+    inner = _layers(site["fn"])[-1]
+    return isinstance(inner, dist.Delta) and (
+        site["value"] is None or site["value"].data_ptr() == inner.v.data_ptr()
+    )
+
+
+def point_mass(site: Any) -> tuple[Tensor, Tensor | None]:
+    """Its value, and its log-density unless that is masked away."""
+    layers = _layers(site["fn"])
+    value = layers[-1].v.expand(site["fn"].shape())
+    if any(isinstance(each, dist.MaskedDistribution) and each._mask is False for each in layers):
+        return value, None
+    return value, scale_and_mask(site["fn"].log_prob(value), site["scale"], site["mask"])
 
 
 def prior_standardisation(distribution: Any) -> Callable[[], tuple[Tensor, Tensor]] | None:

@@ -171,3 +171,31 @@ def test_indicators_move_with_their_coefficients_under_a_wide_slab():
     result = fit(model)
     assert result.converged
     np.testing.assert_allclose(result.mean("used"), special.softmax(evidence) @ used, atol=0.06)
+
+
+def test_too_many_indicators_to_enumerate_keep_a_sum_that_the_data_fix():
+    chances = 0.2 + 0.04 * np.arange(12)
+
+    def model():
+        ones = sum(pyro.sample(f"z{i}", dist.Bernoulli(float(each))) for i, each in enumerate(chances))
+        pyro.sample("count", dist.Normal(ones, 0.05), obs=torch.tensor(3.0))
+
+    states = np.array([each for each in itertools.product([0, 1], repeat=12) if sum(each) == 3])
+    exact = special.softmax(states @ special.logit(chances)) @ states
+    result = fit(model)
+    assert result.converged
+    np.testing.assert_allclose([float(result.mean(f"z{i}")) for i in range(12)], exact, atol=0.05)
+
+
+def test_the_opposite_modes_of_coupled_spins_get_their_weights():
+    field = np.linspace(0.0, 0.08, 14)
+
+    def model():
+        spins = 2 * pyro.sample("up", dist.Bernoulli(0.5).expand([14]).to_event(1)) - 1
+        pyro.factor("energy", spins.sum() ** 2 / 8 + (torch.tensor(field) * spins).sum())
+
+    spins = np.array(list(itertools.product([-1, 1], repeat=14)))
+    exact = special.softmax(spins.sum(1) ** 2 / 8 + spins @ field) @ (spins > 0)
+    result = fit(model)
+    assert result.converged
+    np.testing.assert_allclose(result.mean("up"), exact, atol=0.05)

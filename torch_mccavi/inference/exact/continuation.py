@@ -147,8 +147,9 @@ class _Continuation:
             )
         if not modes.complete:
             self.problems.append(
-                f"The posterior of {_listed(list(sampler.target.shapes))} has more modes than could be "
-                f"examined; add constraints or priors that identify the model, or {_MORE_EFFORT}"
+                f"The posterior of {_listed([*sampler.target.shapes, *sampler.discrete])} has more modes "
+                "than could be examined; add constraints or priors that identify the model, "
+                f"or {_MORE_EFFORT}"
             )
         elif names := differing_variables(modes.samplers) or split_variables(sampler, draws.values):
             self.cautions.append(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.exact.chains import Chains
-from torch_mccavi.inference.exact.moves.gibbs import VariableMove
+from torch_mccavi.inference.exact.moves.gibbs import ExchangeMove, VariableMove, exchange_moves
 from torch_mccavi.inference.exact.moves.hamiltonian import Hamiltonian
 from torch_mccavi.inference.exact.moves.indicators import IndicatorMove, SubmodelMove
 from torch_mccavi.inference.exact.moves.proposals import Independence, RandomWalk, fit_ellipsoid
@@ -53,9 +53,11 @@ class Sampler:
         self._replace(~self.chains.density.isfinite())
         self.discrete = [name for name in target.held if name not in target.learned]
         paired = {indicator for indicator, _ in indicators}
-        self.gibbs: list[VariableMove | IndicatorMove | SubmodelMove] = [
+        unpaired = [name for name in self.discrete if name not in paired]
+        self.gibbs: list[VariableMove | ExchangeMove | IndicatorMove | SubmodelMove] = [
             *(IndicatorMove(structure, *pair, target.budget) for pair in indicators),
-            *(VariableMove(structure, name, target.budget) for name in self.discrete if name not in paired),
+            *(VariableMove(structure, name, target.budget) for name in unpaired),
+            *exchange_moves(structure, unpaired, target.budget),
         ]
         self.gibbs += [
             SubmodelMove(structure, *pair, target.budget)
@@ -183,7 +185,7 @@ class Sampler:
         level = window.densities.mean(0)
         typical = level.median()
         spread = 1.5 * (level - typical).abs().median()
-        astray = level < typical - _STRANDED - 6 * spread
+        astray = (level < typical - _STRANDED - 6 * spread) & bool(self.target.size)
         # Modes in the discrete variables could not be found again, so those chains stay for R-hat to see.
         may_split = self.target.size and not self.discrete and len(window.positions) >= _WINDOWS[1]
         if may_split and (upper := _beyond_gap(window.positions[:, ~astray])) is not None:

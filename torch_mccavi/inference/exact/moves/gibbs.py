@@ -1,4 +1,4 @@
-"""Moves of one variable given the rest, unit by unit: for discrete variables, and between hard edges."""
+"""Moves of a few variables given the rest, unit by unit: for discrete ones, and between hard edges."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ from torch_mccavi.kernels import (
     Kernel,
     Target,
 )
-from torch_mccavi.kernels.vector import uniform_like
+from torch_mccavi.kernels.vector import accept_or_reject, pack, uniform_like, unpack
 
 _SECONDS_A_CALL = 2.5e-4  # What a move itself adds to an evaluation.
 _SWAPS = 3
@@ -49,24 +49,62 @@ class UnitDensity:
 class VariableMove:
     def __init__(self, structure: Structure, name: str, budget: Budget) -> None:
         self.name, self.density = name, UnitDensity(structure, [name], budget)
-        self.discrete = structure.log_joint.variables[name].discrete
         self.kernel = (
             integer_kernel(structure, name)
-            if self.discrete
+            if structure.log_joint.variables[name].discrete
             else Cycle(AdaptiveMetropolis(scale=0.1), IndependenceMetropolis(scale=0.1))
         )
 
     def __call__(self, free: dict[str, Tensor], generator: torch.Generator, *, adapt: bool) -> None:
         target = Target(lambda values: self.density({**free, **values}))
         state, _ = self.kernel(ChainState({self.name: free[self.name]}), target, generator, adapt=adapt)
-        value, density = state.values[self.name], state.log_density
-        assert density is not None
-        flat = value.reshape(*density.shape, -1)
-        # Exchanging two elements keeps their sum, which a constraint may fix.
-        for _ in range(_SWAPS if self.discrete and flat.shape[-1] > 1 else 0):
-            pair = uniform_like(flat, generator).topk(2).indices
-            swapped = flat.scatter(-1, pair, flat.gather(-1, pair.flip(-1)))
-            proposed = target.log_density({self.name: swapped.reshape(value.shape)})
-            accepted = uniform_like(density, generator).log() < proposed - density
-            flat, density = swapped.where(accepted.unsqueeze(-1), flat), proposed.where(accepted, density)
-        free[self.name] = flat.reshape(value.shape)
+        free[self.name] = state.values[self.name]
+
+
+class ExchangeMove:
+    """Moves of integers that share their limits, where changing one at a time would cross a valley.
+
+    Exchanging two keeps their sum, which the data may fix. Reversing all joins opposite modes.
+    """
+
+    def __init__(self, structure: Structure, names: Sequence[str], budget: Budget) -> None:
+        self.names, self.density = names, UnitDensity(structure, names, budget)
+        self.limits = structure.log_joint.at_start.limits[names[0]].reshape(2, -1)
+        self.reverses = bool((self.limits.isfinite() & (self.limits == self.limits[:, :1])).all())
+
+    def __call__(self, free: dict[str, Tensor], generator: torch.Generator, *, adapt: bool) -> None:
+        own, density = {name: free[name] for name in self.names}, self.density(free)
+        flat = pack(own, density.shape)
+        for turn in range(max(_SWAPS, len(self.names) // 2) + self.reverses):
+            if self.reverses and turn == 0:
+                moved = self.limits[:, 0].sum() - flat
+            else:
+                pair = uniform_like(flat, generator).topk(2).indices
+                moved = flat.scatter(-1, pair, flat.gather(-1, pair.flip(-1)))
+            proposed = self.density(free | unpack(moved, own))
+            flat, density, _ = accept_or_reject(
+                (flat, density), (moved, proposed), proposed - density, generator
+            )
+        free |= unpack(flat, own)
+
+
+def exchange_moves(structure: Structure, names: Sequence[str], budget: Budget) -> list[ExchangeMove]:
+    """One for each set of like integer variables that a term reads together."""
+    joint, limits = structure.log_joint, structure.log_joint.at_start.limits
+    groups: list[list[str]] = []
+    for name in names:
+        alike = (
+            group
+            for group in groups
+            if torch.equal(limits[group[0]], limits[name])
+            and set(structure.terms[group[0]]).intersection(structure.terms[name])
+        )
+        if group := next(alike, None):
+            group.append(name)
+        else:
+            groups.append([name])
+    return [
+        ExchangeMove(structure, group, budget)
+        for group in groups
+        if sum(joint.start[name].numel() for name in group) > structure.blanket(group).units.numel()
+    ]
