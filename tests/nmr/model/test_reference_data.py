@@ -1,5 +1,7 @@
 """The accuracy that the docs promise on the reference data sets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,3 +62,13 @@ def test_real_serum_agrees_with_batman_and_between_seeds(shared_data):
 def test_glutamine_is_found_in_every_serum(shared_data):
     table = nmr.fit(shared_data / "serum", panel="serum").concentrations
     assert table[table["metabolite"] == "Glutamine"]["detected"].tolist() == [True] * 5
+
+
+def test_line_broadening_leaves_most_of_the_area_on_a_plasmas_baseline(shared_data):
+    (source,) = nmr.open_spectra(shared_data.parent / "real" / "plasma" / "spectra", mhz=600)
+    sharp = source.load()
+    decay = np.exp(-np.pi * 3.0 * np.fft.rfftfreq(sharp.ppm.size, np.diff(sharp.ppm).mean() * sharp.mhz))
+    smoothed = np.fft.irfft(np.fft.rfft(sharp.intensity) * decay, sharp.ppm.size)
+    run = nmr.fit([sharp, replace(sharp, name="broad", intensity=smoothed)], panel="serum", jobs=1)
+    before, after = run.wide()[["Glucose", "Valine"]].to_numpy()
+    np.testing.assert_allclose(after, before, rtol=0.15)

@@ -100,3 +100,15 @@ def test_a_tall_singlet_is_not_held_up_by_the_small_compounds_beneath_it():
     ]
     (result,) = fit(task_of([5.0, 0.2, 0.15, 0.25, 0.1], [SINGLET, *small]))
     assert result.concentrations[0].mean == pytest.approx(5.0, rel=0.03)
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.01])
+def test_an_untrusted_multiplet_may_be_missing_altogether(noise):
+    exchanged = replace(Multiplet.first_order(2.1, 2, (), 0.01), quantifies=False)
+    seen = Metabolite("seen", PAIR.multiplets[:1])
+    task = replace(
+        task_of([0.8], [seen], noise=noise),
+        metabolites=(Metabolite("listed", (*seen.multiplets, exchanged)),),
+    )
+    (entry,) = fit(task)[0].concentrations
+    assert entry.detected and entry.mean == pytest.approx(0.8, rel=0.02)

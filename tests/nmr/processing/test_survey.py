@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from nmr_mixtures import MHZ, URINE, sample, with_standard_broadened, with_standard_moved, without_standard
 
+from torch_mccavi import nmr
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import open_spectra
 from torch_mccavi.nmr.job.planning.preparation import prepare_task
@@ -118,3 +119,16 @@ def test_deuterated_dss_that_passes_for_tsp_is_allowed_for_without_a_flag():
     tube = with_standard_moved(sample("TSP,Lactate", 7.4, "clean"), 0.015)
     task, axis = prepared(tube, select_metabolites("Lactate"))
     assert (axis.ppm, task.flags) == (pytest.approx(0, abs=0.003), ())
+
+
+def test_deuterated_dss_is_measured_by_its_singlet_alone():
+    tube = with_standard_moved(sample("TSP,Lactate,Alanine,Valine", 7.4, "clean"), 0.015)
+    near = abs(tube.ppm - 0.015) < 0.2
+    (singlet, *_) = nmr.fit(tube, metabolites="DSS,Lactate,Alanine,Valine").concentrations.itertuples()
+    assert (singlet.detected, singlet.flags) == (True, "")
+    assert singlet.mean == pytest.approx(np.trapezoid(tube.intensity[near], tube.ppm[near]) / 9, rel=0.03)
+
+
+def test_ordinary_dss_keeps_its_chain():
+    tube = sample("DSS,Lactate", 7.4, "clean")
+    assert len(survey(tube, select_metabolites("DSS,Lactate")).metabolites[0].multiplets) == 4

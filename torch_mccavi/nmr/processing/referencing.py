@@ -60,7 +60,7 @@ def align(spectrum: Spectrum, standard: str = "auto") -> Alignment:
     if doublet and (singlet is None or _is_serum(spectrum, doublet)):
         return _moved(spectrum, "glucose", "glucose's anomeric doublet", doublet.position, _GLUCOSE_PPM)
     if singlet:
-        name = choice.upper() if choice != "auto" else "DSS" if _has_dss_chain(spectrum, singlet) else "TSP"
+        name = choice.upper() if choice != "auto" else "DSS" if has_dss_chain(spectrum, singlet) else "TSP"
         return _moved(spectrum, name, f"the {name} singlet", singlet.position, 0.0)
     sought = {"auto": "TSP, DSS or glucose"}.get(choice, "glucose" if choice == "glucose" else choice.upper())
     return Alignment(spectrum, None, 0.0, f"Axis left as it is: there is no clear {sought} peak.")
@@ -149,7 +149,7 @@ def _is_serum(spectrum: Spectrum, glucose: Peak) -> bool:
     return bool(lipid > 0.2 * glucose.height)
 
 
-def _has_dss_chain(spectrum: Spectrum, singlet: Peak) -> bool:
+def has_dss_chain(spectrum: Spectrum, singlet: Peak) -> bool:
     """Whether the CH2 next to DSS's silicon shows at 0.63 ppm, with about 2/9 of the singlet's area."""
     ppm, intensity = _window(spectrum, singlet.position + 0.63, 0.01 + 10 / spectrum.mhz)
     floor = np.mean([_level(spectrum, singlet.position + side, 0.01) for side in (0.57, 0.69)])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch_mccavi.nmr.data import Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.processing.landmarks import standard_name
-from torch_mccavi.nmr.processing.referencing import find_singlet
+from torch_mccavi.nmr.processing.referencing import find_singlet, has_dss_chain
 from torch_mccavi.nmr.processing.trace import Trace
 
 _BROADER = 1.5
@@ -24,6 +24,8 @@ class Standard:
     width_hz: float
     usual_width_hz: float
     """That of the spectrum's other sharp lines."""
+    has_chain: bool = True
+    """False for TSP and for deuterated DSS, which are the singlet alone."""
 
     @property
     def extra_width_hz(self) -> float:
@@ -40,8 +42,10 @@ def wings(standard: Standard, mhz: float) -> Region:
 
 
 def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:
-    singlet = find_singlet(spectrum)
-    return Standard(singlet.position, singlet.width * spectrum.mhz, trace.width_hz) if singlet else None
+    if (singlet := find_singlet(spectrum)) is None:
+        return None
+    width_hz = singlet.width * spectrum.mhz
+    return Standard(singlet.position, width_hz, trace.width_hz, has_dss_chain(spectrum, singlet))
 
 
 def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tuple[Metabolite, ...]:
@@ -70,7 +74,8 @@ def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tup
             multiplet, position=multiplet.position + move / 2, max_shift=limit, extra_width_hz=width
         )
 
-    return tuple(
-        replace(each, multiplets=tuple(map(placed, each.multiplets))) if standard_name(each.name) else each
-        for each in metabolites
-    )
+    def with_placed(metabolite: Metabolite) -> Metabolite:
+        shown = (each for each in metabolite.multiplets if each.quantifies or standard.has_chain)
+        return replace(metabolite, multiplets=tuple(map(placed, shown)) or metabolite.multiplets)
+
+    return tuple(with_placed(each) if standard_name(each.name) else each for each in metabolites)

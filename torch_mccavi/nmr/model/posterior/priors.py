@@ -26,7 +26,7 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 # Columns: area, shift, log width, pattern, stretch, bluntness.
 # The shift's sd and limits, and the pattern's limits, are each multiplet's own.
 LOCAL_SD = (0.03, 1.0, 0.1, 0.01, 0.003, 0.03)
-LOCAL_LOWER = (-0.99, 0.0, -0.9, 0.0, -0.15, -0.8)
+LOCAL_LOWER = (-0.9999, 0.0, -0.9, 0.0, -0.15, -0.8)
 LOCAL_UPPER = (4.0, 0.0, 1.4, 0.0, 0.15, 1.0)
 LARGEST_STEP = (0.3, 0.7, 0.2, 0.15, 0.02, 0.25)
 """How far the linearisation holds. The shift's is in half widths."""
@@ -63,6 +63,9 @@ SHARED_SD = (0.7, 0.12, 0.06, *[0.7] * (SHARED - 3))
 """Lines are expected to be Lorentzian. On a broad baseline the data cannot show how much area lies in the
 tails, and a prior that leant toward a Gaussian would quietly take it away."""
 SHARED_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
+LEAST_WING = -0.05
+"""A wing holds area and cannot lend it. On a broad baseline a negative one would pass unseen, and every
+amount would read low. The margin keeps the prior's mean off the limit."""
 FINE_TERMS, WINGS = slice(3, -len(WING_TERMS)), slice(-len(WING_TERMS), None)
 LEAST_FINE_SD, LEAST_WING_SD = 0.1, 0.01
 """The scales of their hyperpriors: what is left of them in a well shimmed spectrum."""
@@ -143,6 +146,8 @@ def initial_prior(problem: Problem) -> Prior:
     )
     reach, upper = problem.tensor(SHARED_LIMIT), with_shift(LOCAL_UPPER, limit)
     lower = with_shift(LOCAL_LOWER, -limit)
+    least_common = common - reach
+    least_common[:, WINGS] = LEAST_WING
     upper[..., WIDTH] += mean[..., WIDTH]
     upper[..., PATTERN] = problem.per_multiplet(
         [[p.lines.pattern_limit for p in each.placements] for each in problem.batch], 1
@@ -151,7 +156,7 @@ def initial_prior(problem: Problem) -> Prior:
     return Prior(
         problem.join(amounts, mean.clamp(lower, upper), common),
         1 / variance,
-        problem.join(amounts, lower, common - reach),
+        problem.join(amounts, lower, least_common),
         problem.join(amounts + math.inf, upper, common + reach),
         known,
         relative,

@@ -37,8 +37,11 @@ def _best_placements(
     moved = (problem.protons > 0) & (distance > MOVED_HALF_WIDTHS * common[:, :1].exp())
     moved |= (pattern - old_local[..., PATTERN]).abs() > MOVED_PATTERN
     resized = (amount > RESIZED_FACTOR * old_amount) | (old_amount > RESIZED_FACTOR * amount)
+    missing = landscape.missing.gather(2, own)[..., 0]
+    moved &= ~missing
     local = problem.split(prior.mean)[1].clone()
     local[..., SHIFT], local[..., PATTERN] = shift, pattern
+    local[..., AREA].masked_fill_(missing, -1.0)
     # Polished values are better than the grid's, unless the grid points somewhere else.
     local = torch.where((moved | resized.gather(1, problem.owner))[..., None], local, old_local)
     proposal = prior.clamp(problem.join(torch.where(resized, amount, old_amount), local, common))

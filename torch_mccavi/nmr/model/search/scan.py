@@ -47,6 +47,8 @@ AREA_SCALE, AREA_TAIL = 0.12, 2.0
 """The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
 UNTRUSTED_AREA_COST = 0.25
 """The share of that cost which a multiplet bears if its area does not quantify."""
+MISSING_COST = 2.3
+"""Such a multiplet is gone altogether about one time in ten, as when its protons have exchanged."""
 HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
 """The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
 share of its listed area, so the one with least room does not decide alone."""
@@ -86,6 +88,7 @@ class Landscape:
     multiplet_score: Tensor  # (B, U, AMOUNTS), at each amount of its metabolite
     shift: Tensor  # (B, U, AMOUNTS), the best for each
     pattern: Tensor  # (B, U, AMOUNTS), the same
+    missing: Tensor  # (B, U, AMOUNTS), whether it is best left out
 
 
 @has_twin
@@ -257,9 +260,11 @@ class Scanner:
         score, own_index = torch.addcmul(
             own.float()[:, :, None], self._area_weight, self._area_cost, value=-1
         ).max(3)
+        missing = ~self._quantifies[..., None] & (score < -MISSING_COST)
+        score = score.masked_fill(missing, -MISSING_COST)
         score = torch.where((problem.protons > 0)[..., None], score.to(own.dtype), 0.0)
         total = add_rows(score, problem.owner, problem.metabolites)
         log_size = (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0)
         total = total + SIZE_BONUS * log_size * (total / CLEAR_SCORE).clamp(0, 1)
         shift = trials.shift.flatten(1).gather(1, shift_index.gather(2, own_index).flatten(1)).view_as(score)
-        return Landscape(self._amounts, total, score, shift, pattern.gather(2, own_index))
+        return Landscape(self._amounts, total, score, shift, pattern.gather(2, own_index), missing)
