@@ -51,6 +51,9 @@ def score(table: pd.DataFrame) -> dict[str, str]:
         "half-width / error": f"{half_width.median() / error.median():.1f}",
         "present detected": f"{present['detected'].mean():.0%}",
         "absent detected": f"{absent['detected'].mean():.1%}" if len(absent) else "",
+        "and unflagged": f"{(absent['detected'] & (absent['flags'] == '')).mean():.1%}"
+        if len(absent)
+        else "",
     }
 
 

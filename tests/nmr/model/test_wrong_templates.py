@@ -112,3 +112,10 @@ def test_an_untrusted_multiplet_may_be_missing_altogether(noise):
     )
     (entry,) = fit(task)[0].concentrations
     assert entry.detected and entry.mean == pytest.approx(0.8, rel=0.02)
+
+
+def test_one_suppressed_multiplet_does_not_silently_rule_a_compound_out():
+    seen = Metabolite("seen", PAIR.multiplets[1:])
+    (entry,) = fit(replace(task_of([0.8], [seen], noise=0.1), metabolites=(PAIR,)))[0].concentrations
+    assert BEYOND_LIMIT in entry.flags
+    assert entry.upper == pytest.approx(0.8, rel=0.25)  # It rests on the coarse scan alone.

@@ -171,8 +171,18 @@ class Scanner:
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
         return drawing, values[:, :, 0, :, FILTER_REACH].amax(2)
 
-    def refresh(self, posterior: Posterior, parameters: Tensor, *, fitted_shapes: bool = False) -> None:
-        """Draw the templates with the line shape and patterns of `parameters`, or with all their shapes."""
+    def refresh(
+        self,
+        posterior: Posterior,
+        parameters: Tensor,
+        *,
+        fitted_shapes: bool = False,
+        by_majority: bool = False,
+    ) -> None:
+        """Draw the templates with the line shape and patterns of `parameters`, or with all their shapes.
+
+        `by_majority` tries every amount for which half of a metabolite's multiplets have room.
+        """
         problem = self.problem
         amounts, fitted, common = problem.split(parameters)
         local = (fitted if fitted_shapes else problem.split(posterior.prior.mean)[1]).clone()
@@ -181,7 +191,7 @@ class Scanner:
         self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
         self._shapes = problem.join(amounts, local, common)
         self._drawn, height = self._draw(self._unbroken, self._shapes)
-        self._amounts = self._largest_amounts(height)[..., None] * self._steps.exp()
+        self._amounts = self._largest_amounts(height, by_majority)[..., None] * self._steps.exp()
 
     def _best_shifts(
         self, seen: Tensor, log_prior: Tensor, try_patterns: bool
@@ -213,14 +223,17 @@ class Scanner:
             )
         return score, index, pattern
 
-    def _largest_amounts(self, height: Tensor) -> Tensor:
+    def _largest_amounts(self, height: Tensor, by_majority: bool) -> Tensor:
         """The top of each metabolite's grid, from the tallest peak that each multiplet can reach."""
         problem, trials = self.problem, self.trials
         above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
         room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
         most = problem.of_members(torch.where(self._quantifies, room / height, torch.inf))
-        least, second = pad(most, (0, 1), value=torch.inf).sort(2).values[..., :2].unbind(2)
+        ordered = pad(most, (0, 1), value=torch.inf).sort(2).values
+        least, second = ordered[..., :2].unbind(2)
         allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
+        if by_majority:
+            allowed = ordered.gather(2, ordered.isfinite().sum(2, keepdim=True) // 2)[..., 0]
         return HEADROOM * allowed.nan_to_num(posinf=1.0)
 
     def _seen(self, posterior: Posterior, windows: Windows, curves: Tensor) -> Tensor:

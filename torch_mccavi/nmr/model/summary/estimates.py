@@ -51,7 +51,7 @@ class Estimates:
     limits: Array | None = None
     """Quantiles of the amounts' draws, from the methods that make them."""
     grid: Array | None = None
-    """(scans, M, AMOUNTS): the amounts of the last scan within the limits, and of any beyond them."""
+    """(scans, M, AMOUNTS): the amounts of the last scan within the limits, and of any wider one."""
     grid_score: Array | None = None
     """(scans, U, AMOUNTS), as is the next."""
     grid_shift: Array | None = None
@@ -70,10 +70,8 @@ def _scans(start: Start, linear: Linearisation, *, beyond_limits: bool) -> dict[
             for each in problem.batch
         ]
         scanner = Scanner(problem, lay_trials(problem, ranges, phases=1))
-        scanner.refresh(posterior, parameters)
-        shift = scanner.trials.shift
-        inside = shift.abs() <= problem.max_shift.gather(1, scanner.trials.owner)[..., None]
-        scans.append(scanner(posterior, placed, torch.zeros_like(shift).masked_fill(inside, -torch.inf)))
+        scanner.refresh(posterior, parameters, by_majority=True)
+        scans.append(scanner(posterior, placed, torch.zeros_like(scanner.trials.shift)))
     fields = {"grid": "amounts", "grid_score": "multiplet_score", "grid_shift": "shift"}
     return {name: torch.stack([getattr(each, field) for each in scans], 1) for name, field in fields.items()}
 

@@ -98,12 +98,12 @@ class _Evidence:
         """Their density per Hz, (U, K), at each of the metabolites' amounts (M, K)."""
         return np.log(self.look_alikes.density(amounts[self.owner] * self.height, unfitted=unfitted))
 
-    def __call__(self, amounts: Array, score: Array, shift: Array) -> Array:
+    def __call__(self, amounts: Array, score: Array, shift: Array, *, unfitted: bool = False) -> Array:
         """`score` counts the prior relative to its greatest density."""
         resolved = np.minimum(self.log_position(self.mean) + np.log(2 * self.half_width), 0)
         # A multiplet with nothing to see is as likely anywhere; one that is seen pays for the search.
         seen = np.logaddexp(score + resolved, np.minimum(score, 0) + np.log1p(1e-12 - np.exp(resolved)))
-        chance = self.log_position(shift) - self.log_look_alikes(amounts)
+        chance = self.log_position(shift) - self.log_look_alikes(amounts, unfitted=unfitted)
         # An unknown look-alike would have whatever amount suits those peaks best.
         same_peaks = np.abs(shift[:, None] - shift[..., None]) < ELSEWHERE_HALF_WIDTHS * self.half_width
         shortfall = np.where(same_peaks, score[:, None], -np.inf).max(axis=2) - score
@@ -162,26 +162,35 @@ def _hidden_under_others(prepared: Prepared, fit: Estimates) -> Array:
 def _rivals_beyond_limits(
     prepared: Prepared, fit: Estimates, evidence: _Evidence, within: Array
 ) -> Iterator[tuple[int, Rival]]:
-    """Each metabolite's explanations that put some multiplet past its limits."""
-    assert fit.grid is not None and fit.grid_score is not None
-    scores = fit.grid_score[1, : len(within)]
+    """Each metabolite's explanations that put some multiplet past its limits, or do without it."""
+    assert fit.grid is not None and fit.grid_score is not None and fit.grid_shift is not None
+    scores, shifts = fit.grid_score[1, : len(within)], fit.grid_shift[1, : len(within)]
+    strayed = np.abs(shifts) > evidence.limit[:, None]
+    # These stand in for amounts that the scan within the limits did not reach.
+    larger = np.where(strayed, -np.inf, evidence(fit.grid[1], scores, shifts, unfitted=True))
     log_density = evidence.log_position(np.full((len(within), 1), np.inf))
     chance = log_density - evidence.log_look_alikes(fit.grid[1], unfitted=True)
     beyond = np.minimum(scores + log_density + np.log(2 * evidence.half_width), chance)
     # Once one multiplet has left its limits the others may well have, so a compound pays for that only once.
     relief = np.log(FOLLOWING_SHARE / evidence.beyond_share)
-    beyond = beyond + relief
+    beyond = np.where(strayed, beyond + relief, -np.inf)
     for metabolite, own in enumerate(prepared.members()):
-        if not own or not (beyond[own] > 0).any():
+        if not own:
             continue
         near, far = fit.grid[:, metabolite]
-        inside = np.stack([np.interp(far, near, row, right=-np.inf) for row in within[own]])
-        inside = np.maximum(inside, np.log(evidence.beyond_share[own]))  # It may have gone further still.
-        total, raw = (np.maximum(inside, each[own]).sum(axis=0) for each in (beyond, scores))
-        outside = (beyond[own] > np.maximum(inside, 0)).any(axis=0)
-        total -= relief[own].min()
+        inside = np.where(far > near[-1], larger[own], [np.interp(far, near, row) for row in within[own]])
+        # It may have gone further still, or been suppressed with a solvent.
+        lost = np.log(evidence.beyond_share[own])
+        outside, lacking = (beyond[own] > np.maximum(inside, 0)).any(axis=0), (inside < lost).any(axis=0)
+        inside = np.maximum(inside, lost)
+        total = np.where(
+            outside, np.maximum(inside, beyond[own]).sum(axis=0) - relief[own].min(), inside.sum(axis=0)
+        )
+        raw = np.maximum(inside, scores[own]).sum(axis=0)
         differs = np.abs(np.log(far / max(fit.amounts[metabolite], 1e-300))) > 2 * SAME_AMOUNT
-        yield from ((metabolite, Rival(far[k], total[k], True)) for k in _peaks(raw, outside & differs))
+        yield from (
+            (metabolite, Rival(far[k], total[k], True)) for k in _peaks(raw, (outside | lacking) & differs)
+        )
 
 
 def odds_of(prepared: Prepared, fit: Estimates) -> list[Odds]:
