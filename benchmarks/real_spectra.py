@@ -21,7 +21,6 @@ DISPUTED = (
     ("plasma", "serum", "noesy", "Citrate"),
     ("plasma", "serum", "noesy", "Histidine"),
     ("replicates", "urine", "pool1v2_01", "Acetoacetate"),
-    ("replicates", "urine", "pool1_01", "Succinate"),
 )
 REACH_PPM = 0.04
 

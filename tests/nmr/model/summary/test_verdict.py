@@ -60,3 +60,10 @@ def test_the_interval_holds_the_estimate_and_detection_follows_the_probability(
     verdict = judge("A", evidence, unit=1.0)
     assert 0 <= verdict.lower <= verdict.mean <= verdict.upper < np.inf
     assert verdict.detected == (verdict.probability > 0.5)
+
+
+@pytest.mark.parametrize(("sds", "probability"), [(2.0, 0.1587), (4.0, 0.8413)])
+def test_an_amount_below_three_sds_is_not_detected(sds, probability):
+    verdict = judge("A", replace(ISOLATED, mean=sds * ISOLATED.sd), unit=1.0)
+    assert verdict.probability == pytest.approx(probability, abs=1e-3)
+    assert verdict.detected == (sds > 3) and verdict.upper > verdict.mean

@@ -63,9 +63,9 @@ SHARED_SD = (0.7, 0.12, 0.06, *[0.7] * (SHARED - 3))
 """Lines are expected to be Lorentzian. On a broad baseline the data cannot show how much area lies in the
 tails, and a prior that leant toward a Gaussian would quietly take it away."""
 SHARED_LIMIT = (2.0, 1.0, 0.5, *[12.0] * (SHARED - 3))
-LEAST_WING = -0.05
-"""A wing holds area and cannot lend it. On a broad baseline a negative one would pass unseen, and every
-amount would read low. The margin keeps the prior's mean off the limit."""
+LEAST_WING = -0.3
+"""A lopsided line may have a flank this lean. On a broad baseline a deeper hollow would pass unseen, and
+every amount would read low."""
 FINE_TERMS, WINGS = slice(3, -len(WING_TERMS)), slice(-len(WING_TERMS), None)
 LEAST_FINE_SD, LEAST_WING_SD = 0.1, 0.01
 """The scales of their hyperpriors: what is left of them in a well shimmed spectrum."""

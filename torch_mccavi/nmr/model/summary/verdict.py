@@ -23,12 +23,14 @@ from torch_mccavi.nmr.results import (
 
 LARGEST_LOG_ODDS = 300.0
 """Keeps the odds finite."""
-COHORT_ABSENCE, MOST_COHORT_ABSENCE = 80.0, 22.0
+COHORT_ABSENCE, MOST_COHORT_ABSENCE = 24.0, 12.0
 """In a cohort the odds of absence go by how often the compound is missing. They are steeper, since
 the background recurs at a learned position too, and capped, so that a sample can be the exception."""
 HIDDEN_ODDS = 2.0
 """The part of those odds that is for an amount too small to see."""
 DETECTED_ABOVE = 0.5
+DETECTION_LIMIT_SD = 3.0
+"""The usual limit of detection."""
 DOUBT = 0.1
 """A row is flagged when an explanation that contradicts it has this much probability."""
 NEGLIGIBLE_RIVAL = 0.01
@@ -135,7 +137,8 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
         shares.rivals * (amounts > 0),
         shares.rivals[outside].sum(),
     )
-    probability = float((shares.fitted + visible.sum() - beyond) * shares.stands_out)
+    measurable = stdtr(_degrees(evidence.unknown_share), evidence.mean / evidence.sd - DETECTION_LIMIT_SD)
+    probability = float((shares.fitted + visible.sum() - beyond) * measurable)
     detected = probability > DETECTED_ABOVE
     if not detected:  # A bound must hold if the compound is there, however likely it is not to be.
         shares = shares_of(evidence, HIDDEN_ODDS)
