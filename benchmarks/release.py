@@ -16,6 +16,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from statistics import median
 
 RELEASE = "9c6f55c"
 ROOT = Path(__file__).resolve().parents[1]
@@ -24,6 +25,7 @@ JOBS = {
     "crowded": ("crowded", {}),
     "crowded, torch": ("crowded", {"backend": "torch"}),
 }
+ROUNDS = 3  # The two sides take turns, since a shared machine's speed drifts.
 HOST_READS = ("_local_scalar_dense", "is_nonzero", "item", "nonzero")
 
 
@@ -102,7 +104,9 @@ def main() -> None:
             )
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
                 source.extractall(scratch, filter="data")
-        old, new = measured(args.release or Path(scratch), "times"), measured(ROOT, "times")
+        trees = args.release or Path(scratch), ROOT
+        rounds = [[measured(tree, "times") for tree in trees] for _ in range(ROUNDS)]
+    old, new = ({name: median(each[side][name] for each in rounds) for name in JOBS} for side in (0, 1))
     for name in JOBS:
         print(f"{name:20} {new[name]:.2f} s, release {old[name]:.2f}: {new[name] / old[name]:.2f} times")
     for name, value in (measured(ROOT, "dispatched") | measured(ROOT, "panel_memory")).items():

@@ -104,8 +104,12 @@ def shift_scores(
     problem: Problem, trials: Trials, seen: Tensor, drawn: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
     layout = trials.owner, trials.base, trials.points, trials.evidence
-    scores, shifts = scan.shift_scores(*arrays(seen, drawn, amounts, log_prior, *layout))
-    return batched(scores), batched(shifts)
+    scores, shifts = scan.shift_scores(*arrays(seen, drawn, amounts.float(), log_prior, *layout))
+    return batched(scores).double(), batched(shifts).long()
+
+
+def filter_at(problem: Problem, curves: Tensor, first: Tensor, filters: Tensor) -> Tensor:
+    return batched(scan.filter_at(*arrays(curves, first), filters.T.contiguous().numpy()))
 
 
 def template_sweeps(
@@ -141,6 +145,7 @@ _ENTRY_POINTS = (
     skyline.backward,
     tiles.map_periodic,
     scan.shift_scores,
+    scan.filter_at,
     samplers.template_sweeps,
 )
 

@@ -162,12 +162,14 @@ def derivatives(
     geometry: Geometry, start: Indices, local: Array, common: Array, amplitude: Array, length: int
 ) -> tuple[Array, Array]:
     columns, shared = np.zeros((len(start), PER_MULTIPLET, length)), np.zeros((SHARED, len(geometry.axis_hz)))
-    work, fine = np.empty((6, length)), np.empty((length, SHARED - 3))
+    work, points = np.empty((6, length)), len(geometry.axis_hz)
+    # The finer terms' cores, and the Lorentzian that their tails share, summed over all multiplets.
+    fine, tail = np.zeros((points, SHARED - 3)), np.zeros(points)
     table, absorption, dispersion = mix_shapes(geometry, common)
     cores = geometry.cores
     for u in range(len(start)):
         first, end, even = _lay_window(geometry, u, start[u], local[u, SHIFT], work)
-        work[2:4], fine[: end - first] = 0.0, 0.0
+        work[2:4], at = 0.0, start[u] + first
         hz, gain, lorentzian = work[0, first:end], work[1, first:end], work[2, first:end]
         dispersive, shape, slope = work[3, first:end], work[4, first:end], work[5, first:end]
         area, shift, width = (
@@ -203,9 +205,10 @@ def derivatives(
                 shape[i] += table[node, 0] + fraction * table[node, 1] + blunt * gaussian
                 slope[i] += (table[node, 1] + blunt * table[node, 3]) * NODES_PER_HALF_WIDTH
                 blunting[i] += height * gaussian
-                below, above = height * (1 - fraction), height * fraction
+                size, point = amplitude[u] * gain[i] * height, np.uint64(at) + i
+                below, above = size * (1 - fraction), size * fraction
                 for term in range(SHARED - 3):
-                    fine[i, term] += (
+                    fine[point, term] += (
                         below * cores[node, 2 + term] + above * cores[node + np.uint64(1), 2 + term]
                     )
             add(area, height, shape)
@@ -220,14 +223,15 @@ def derivatives(
             column = columns[u, kind, first:end]
             for i in range(len(hz)):
                 column[i] *= gain[i]
-        at = start[u] + first
         add(shared[0, at:], amplitude[u], width)
         add(shared[1, at:], amplitude[u], blunting)
         for i in range(len(hz)):
             shape[i] = dispersive[i] * gain[i]
         add(shared[2, at:], amplitude[u], shape)
-        for term in range(SHARED - 3):
-            row, tail = shared[3 + term, at:], geometry.tails[0, 2 + term]
-            for i in range(len(hz)):
-                row[i] += amplitude[u] * gain[i] * (fine[i, term] + tail * lorentzian[i])
+        for i in range(len(hz)):
+            shape[i] = lorentzian[i] * gain[i]
+        add(tail[at:], amplitude[u], shape)
+    for term in range(SHARED - 3):
+        for i in range(points):
+            shared[3 + term, i] = fine[i, term] + geometry.tails[0, 2 + term] * tail[i]
     return columns, shared

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AREA, PATTERN, SHIFT
+from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
@@ -30,7 +30,7 @@ from torch_mccavi.nmr.model.signal.templates import (
     windows_at,
 )
 
-AMOUNTS, AMOUNT_RANGE = 48, 500.0
+AMOUNT_RANGE = 500.0
 """The grid's steps of 14% leave about as much misfit as its shifts do."""
 BAND_BLURS = ((0.9, 1.26), (1.1, 2.75), (1.8, 3.06))
 """The sds, in points, of each band's two Gaussians: they span the widths of a line on the working axis."""
@@ -127,10 +127,20 @@ def shift_scores(
     return best.to(log_prior.dtype), torch.zeros_like(best).scatter_reduce(1, owner, index, "amax").long()
 
 
+@has_twin
+def filter_at(problem: Problem, curves: Tensor, first: Tensor, filters: Tensor) -> Tensor:
+    """Filters (taps, K) applied to curves (B, U, L) from the points `first` (B, U, C) on: (B, U, C, K)."""
+    around = curves.unfold(2, len(filters), 1)
+    return around.gather(2, first[..., None].expand(-1, -1, -1, len(filters))) @ filters
+
+
 class Scanner:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials = problem, trials
         self._filters = problem.tensor(band_filters())
+        self._filters_and_centre = problem.tensor(
+            np.column_stack([band_filters(), np.arange(-FILTER_REACH, FILTER_REACH + 1) == 0])
+        )
         self._envelope = opening(problem.data, ENVELOPE_REACH)
         spacing = problem.spacing[:, None].double()
         # Templates are drawn on an axis with no gaps, since they will be moved along it.
@@ -162,14 +172,14 @@ class Scanner:
         for phase in range(phases):
             problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
             windows = windows_at(problem, parameters)
-            around = unit_curves(problem, parameters, windows).unfold(2, taps, 1)
-            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(0, around.shape[2] - 1)
-            drawn.append(around.gather(2, first[..., None].expand(-1, -1, -1, taps)))
-        values = torch.stack(drawn, 2) * self._usual_area
-        bands, height = values @ self._filters, values[..., FILTER_REACH, None] * (1 - EXCESS_TOLERANCE)
+            curves = unit_curves(problem, parameters, windows)
+            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(0, curves.shape[2] - taps)
+            drawn.append(filter_at(problem, curves, first, self._filters_and_centre))
+        bands, values = (torch.stack(drawn, 2) * self._usual_area).split(BANDS, 4)
+        height = values * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
-        return drawing, values[:, :, 0, :, FILTER_REACH].amax(2)
+        return drawing, values[:, :, 0, :, 0].amax(2)
 
     def refresh(
         self,

@@ -34,9 +34,10 @@ class Linearisation:
         owner = self.problem.owner[:, None].expand(-1, change.shape[1], -1)
         local = local * self.scale[:, None]
         local[..., AREA] += amounts.gather(2, owner) * self.area[:, None]
-        curves = (local.to(self.local.dtype).transpose(1, 2) @ self.local).transpose(1, 2).flatten(2)
-        index = self.windows.points[:, None].expand_as(curves)
-        return (common.to(self.local.dtype) @ self.shared).scatter_add(2, index, curves)
+        # With the changes last, whole rows are added at once and nothing large is transposed.
+        curves = (self.local.mT @ local.to(self.local.dtype).permute(0, 2, 3, 1)).flatten(1, 2)
+        moved = add_rows(curves, self.windows.points, self.shared.shape[2]).mT
+        return (common.to(self.local.dtype) @ self.shared).add_(moved)
 
     def pull_back(self, force: Tensor) -> Tensor:
         """The gradients (B, K, P) by the parameters, from K gradients (B, K, n) by the signal."""
