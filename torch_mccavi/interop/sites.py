@@ -59,7 +59,7 @@ def point_mass(site: Any) -> tuple[Tensor, Tensor | None]:
     value = layers[-1].v.expand(site["fn"].shape())
     if any(isinstance(each, dist.MaskedDistribution) and each._mask is False for each in layers):
         return value, None
-    return value, scale_and_mask(site["fn"].log_prob(value), site["scale"], site["mask"])
+    return value, log_prob(site | {"value": value})
 
 
 def prior_standardisation(distribution: Any) -> Callable[[], tuple[Tensor, Tensor]] | None:

@@ -185,8 +185,8 @@ class Sampler:
         level = window.densities.mean(0)
         typical = level.median()
         spread = 1.5 * (level - typical).abs().median()
-        astray = (level < typical - _STRANDED - 6 * spread) & bool(self.target.size)
         # Modes in the discrete variables could not be found again, so those chains stay for R-hat to see.
+        astray = (level < typical - _STRANDED - 6 * spread) & bool(self.target.size)
         may_split = self.target.size and not self.discrete and len(window.positions) >= _WINDOWS[1]
         if may_split and (upper := _beyond_gap(window.positions[:, ~astray])) is not None:
             levels = window.densities[-1, ~astray]

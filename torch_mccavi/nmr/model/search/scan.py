@@ -240,10 +240,11 @@ class Scanner:
         room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
         most = problem.of_members(torch.where(self._quantifies, room / height, torch.inf))
         ordered = pad(most, (0, 1), value=torch.inf).sort(2).values
-        least, second = ordered[..., :2].unbind(2)
-        allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
         if by_majority:
             allowed = ordered.gather(2, ordered.isfinite().sum(2, keepdim=True) // 2)[..., 0]
+        else:
+            least, second = ordered[..., :2].unbind(2)
+            allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
         return HEADROOM * allowed.nan_to_num(posinf=1.0)
 
     def _seen(self, posterior: Posterior, windows: Windows, curves: Tensor) -> Tensor:

@@ -96,16 +96,12 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
 
 
 class Shares(NamedTuple):
-    """The probabilities of each explanation, and that the fitted amount stands out from 0."""
+    """The probabilities of each explanation."""
 
     fitted: float
     rivals: Array
-    stands_out: float
-
-    @property
-    def own(self) -> float:
-        """That the compound is present, with its fitted peaks."""
-        return self.fitted * self.stands_out
+    own: float
+    """That the compound has its fitted peaks, with an amount that stands out from 0."""
 
 
 def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
@@ -124,9 +120,8 @@ def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
     total, identity = absence_odds + fitted + weights.sum(), cohort.identity if cohort else 1.0
     # The scan holds the neighbours still. The amount's own spread says whether they could stand in for it.
     stands_out = 2 * stdtr(_degrees(evidence.unknown_share), evidence.mean / evidence.sd) - 1
-    return Shares(
-        identity * (fitted + weights[agrees].sum()) / total, weights * ~agrees / total, float(stands_out)
-    )
+    share = identity * (fitted + weights[agrees].sum()) / total
+    return Shares(share, weights * ~agrees / total, share * float(stands_out))
 
 
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
