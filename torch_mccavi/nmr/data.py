@@ -50,6 +50,8 @@ class Multiplet:
     difference that the pattern depends on most."""
     variants: tuple["Multiplet", ...] = ()
     """The same pattern with that difference changed by -8, -4, 4 and 8 Hz, or none."""
+    set_by_hand: bool = False
+    """The user has said that the peak at `position` is this multiplet."""
 
     @property
     def protons(self) -> float:

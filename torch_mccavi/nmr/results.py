@@ -32,6 +32,14 @@ class Concentration:
     flags: tuple[str, ...] = ()
     probability: float = nan
     """That the compound is present and its fitted peaks are its own. NaN in runs that did not store it."""
+    q_value: float = nan
+    """The share of false names among this spectrum's rows that are at least as probable, by its decoys."""
+    rival: str = ""
+    """What else a doubtful row could be: another compound's name, "unknown peak" or "absence"."""
+    rival_ppm: float = nan
+    """Where the peak in question lies."""
+    rival_amount: float = nan
+    """This compound's amount if the rival explanation is the true one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +80,5 @@ class SpectrumFit:
     seconds: float
     explained: float = nan
     """The share of the signal above the baseline, in the regions, that the listed compounds account for."""
+    decoy_probabilities: tuple[float, ...] = ()
+    """The `probability` of each compound that does not exist, and was sought beside the listed ones."""
