@@ -32,6 +32,10 @@ class Acquisition:
     mhz: float | None = None
     eretic: Eretic | None = None
     """None for a spectrum made from a FID, which does not hold the signal."""
+    averaged: bool = False
+    """Whether the stored signal is the mean of the scans, and not their sum."""
+    time: float | None = None
+    """When it was recorded, in seconds since 1970. Some formats give the local time, taken as UTC."""
 
 
 def one_line(title: str) -> str:

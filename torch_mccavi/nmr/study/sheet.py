@@ -47,6 +47,13 @@ class Sample:
     """Shared by spectra that should give the same values."""
     dilution: float | None = None
     """The sample's share of the tube's volume."""
+    is_blank: bool = False
+    run_order: float | None = None
+    """Rises with the time of measurement."""
+    ph: float | None = None
+    """As the user measured it."""
+    other: tuple[tuple[str, str], ...] = ()
+    """The heading and the cell of each of the sheet's other columns."""
 
 
 def read_sheet(path: StrPath, sources: Sequence[SpectrumSource]) -> tuple[dict[str, Sample], list[str]]:
