@@ -76,7 +76,9 @@ def test_a_stored_fit_is_the_fit_that_was_made(stored):
 
 def test_the_csv_is_the_data_frame(stored):
     written = pd.read_csv(
-        stored.folder / "concentrations.csv", keep_default_na=False, na_values={"probability": ""}
+        stored.folder / "concentrations.csv",
+        keep_default_na=False,
+        na_values=dict.fromkeys(("probability", "q_value", "rival_ppm", "rival_amount"), ""),
     )
     pd.testing.assert_frame_equal(
         written, nmr.load_run(stored.folder).concentrations, rtol=1e-8, check_dtype=False

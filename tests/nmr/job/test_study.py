@@ -85,7 +85,7 @@ def test_each_unit_has_the_known_values(run, unit, expected):
 def test_new_columns_come_after_the_released_ones(run):
     columns = list(run.concentrations)
     assert columns[7:14] == ["flags", "mean_mM", "sd_mM", "lower_mM", "upper_mM", "flags_mM", "probability"]
-    assert columns[-2:] == ["sample", "group"]
+    assert columns[29:33] == ["sample", "group", "q_value", "rival"]
 
 
 def test_samples_csv_says_what_each_spectrum_is(run):

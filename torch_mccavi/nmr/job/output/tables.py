@@ -45,6 +45,7 @@ def concentration_columns(study: Study) -> list[str]:
     return [
         *("spectrum", "metabolite", "mean", "sd", "lower", "upper", "detected", "flags"),
         *(*before, "probability", *after, *sample),
+        *("q_value", "rival", "rival_ppm", "rival_amount"),
     ]
 
 
@@ -63,6 +64,7 @@ def concentration_rows(study: Study, spectrum: Converted) -> Iterator[list[Cell]
             float(area.probability),
             *(cell for index in after for cell in cells[index]),
             *(sample if study.manifest.study.sheet is not None else ()),
+            *(float(area.q_value), area.rival, float(area.rival_ppm), float(area.rival_amount)),
         ]
 
 

@@ -50,7 +50,9 @@ def with_fixed(
     metabolites, regions = list(task.metabolites), task.regions
     for (number, index), ppm in places.items():
         multiplets = list(metabolites[number].multiplets)
-        multiplets[index] = replace(multiplets[index], position=ppm, max_shift=_FIXED_WITHIN_PPM)
+        multiplets[index] = replace(
+            multiplets[index], position=ppm, max_shift=_FIXED_WITHIN_PPM, set_by_hand=True
+        )
         metabolites[number] = replace(metabolites[number], multiplets=tuple(multiplets))
         if widen_regions:
             alone = Metabolite(metabolites[number].name, (multiplets[index],))
