@@ -13,6 +13,20 @@ CUT_BY_REGIONS = "cut by the regions"
 POOR_FIT = "poor fit"
 NOT_CONVERGED = "not converged"
 OUTSIDE_REGIONS = "outside the regions"
+FLAG_ADVICE = {
+    AMBIGUOUS: "Look at the peak at rival_ppm. If you know whose it is, say so with --positions.",
+    SHIFT_AT_LIMIT: "Check the pH and the axis, then widen the multiplet's limit or give its position.",
+    BEYOND_LIMIT: "If the peak at rival_ppm is the compound's, give it with --positions or widen the limit.",
+    NOT_QUANTITATIVE: "Compare it only between samples that were prepared and measured alike.",
+    CUT_BY_REGIONS: "Widen --regions to hold the whole multiplet.",
+    POOR_FIT: "Look at the fit. List the compound that overlaps it, or mend its library entry.",
+    NOT_CONVERGED: "Fit again with more iterations, or leave the value out.",
+    OUTSIDE_REGIONS: "Add one of its multiplets to --regions.",
+}
+"""What to do about each flag that concerns one row."""
+
+DETECTED_ABOVE = 0.5
+"""The `probability` above which a compound is detected."""
 
 
 @dataclass(frozen=True)
