@@ -29,6 +29,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="ZERO,FIRST",
         help="in degrees, as in mccavi-processing.json (default: found for each spectrum)",
     )
+    add("--mirror-fid", action="store_true", help="for FIDs that turn the other way, and come out mirrored")
     add("--keep-water", action="store_true", help="leave the water signal in")
     add("--keep-baseline", action="store_true", help="subtract no baseline")
     add(
@@ -61,6 +62,7 @@ def run(args: argparse.Namespace) -> int:
         remove_water=not args.keep_water,
         correct_baseline=not args.keep_baseline,
         phase=args.phase,
+        mirror=args.mirror_fid,
     )
     sources = open_spectra(args.input, mhz=args.mhz, from_fid=True, fid_settings=settings)
     folder = SpectraFolder(args.out.expanduser(), sources, args.format, overwrite=args.overwrite)

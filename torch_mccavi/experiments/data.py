@@ -15,11 +15,13 @@ _SPREADSHEET_ERROR = re.compile(r'[ "]*(#N/A|#[A-Z]+(?:/0)?[!?])')
 
 
 def read_column(path: Path, name: str, *, limit: int) -> Tensor:
-    header, rows = read_table(path, lambda cells: name in map(fold, cells), f"a column named {name}")
+    header, rows = read_table(
+        path, lambda cells: name in map(fold, cells), f"a column named {name}", most_rows=limit
+    )
     columns = [index for index, cell in enumerate(header.cells) if fold(cell) == name]
     if len(columns) > 1:
         raise InputError(f"{header.place}: {len(columns)} columns are named {name}")
-    if not 2 <= len(rows) <= limit:
+    if len(rows) < 2:
         raise InputError(f"{path}: needs between 2 and {limit:,} values of {name}, but has {len(rows):,}")
     for row in rows:
         if len(row.cells) > len(header.cells):

@@ -1,6 +1,8 @@
 """What an instrument's files say of how a spectrum was recorded."""
 
+import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 _LONGEST_TITLE = 500
 _MOST_DECIBELS = 200
@@ -49,6 +51,15 @@ def positive(value: float | None) -> float | None:
 
 def scan_count(value: float | None) -> int | None:
     return round(value) if value is not None and 1 <= value < 2**31 else None
+
+
+def seconds_since_1970(text: str) -> float | None:
+    """From a date that starts with its year, with or without the time of day."""
+    try:
+        moment = datetime.fromisoformat(re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text.strip()))
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def gain_from_decibels(decibels: float | None) -> float | None:

@@ -14,14 +14,14 @@ from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman.project import is_batman_folder, open_batman_spectra
 from torch_mccavi.nmr.io.bruker import experiments as bruker
 from torch_mccavi.nmr.io.files import limits
-from torch_mccavi.nmr.io.files.delimited import Line, content_lines, number_lines
+from torch_mccavi.nmr.io.files.delimited import Line, number_lines
 from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.io.files.listing import InputFile, list_folder, list_zip, natural_order
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath, decode_lines, reading
 from torch_mccavi.nmr.io.jcamp import spectra as jcamp
 from torch_mccavi.nmr.io.naming import with_distinct_names
 from torch_mccavi.nmr.io.source import Located, Request, SpectrumSource, Unreadable, check_mhz
-from torch_mccavi.nmr.io.tables.spectra import holds_spectra, open_table, parse_table
+from torch_mccavi.nmr.io.tables.spectra import holds_spectra, open_table, parse_table, spectra_lines
 from torch_mccavi.nmr.io.tables.spill import Spill
 from torch_mccavi.nmr.processing.fid.data import FidSettings
 
@@ -208,7 +208,7 @@ def _open_tables(tables: list[InputFile], mhz: float | None) -> list[Located]:
 
 def _lines(file: InputFile) -> Iterator[Line]:
     if file.member is None:
-        yield from content_lines(file.path, max_bytes=limits.TABLE_BYTES)
+        yield from spectra_lines(file.path)
     elif file.name.endswith(".xlsx"):
         raise InputError(f"{file}: a workbook is not read from inside a zip. Unpack it.")
     else:

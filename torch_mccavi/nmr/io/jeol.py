@@ -82,6 +82,7 @@ def open_jeol(file: InputFile, request: Request) -> list[SpectrumSource]:
         scans=scan_count(parameters.optional("total_scans") or parameters.optional("scans")),
         receiver_gain=gain_from_decibels(parameters.optional("recvr_gain")),
         mhz=positive(contents.mhz),
+        averaged=True,
     )
     read: FromFid | _SpectrumReader
     if contents.header["unit"] == _SECONDS and len(contents.parts) == 2:

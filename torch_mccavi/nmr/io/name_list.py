@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.files.delimited import Line, is_comment, split_cells, table_lines
+from torch_mccavi.nmr.io.files.delimited import Line, is_comment, split_cells, table_lines, tabs
 from torch_mccavi.nmr.io.files.names import fold, nearest, stem
 from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
@@ -25,7 +25,7 @@ def read_name_list(path: StrPath, known: Collection[str] = ()) -> list[str]:
     Remarks may stand in further columns. Lines above the first blank one are a title if they resemble
     nothing that is `known`.
     """
-    lines = table_lines(path)
+    lines = _choose_tab(path, known)
     cells = _named_column(lines)
     if cells is None:
         cells = _first_column(_without_title(lines, known, path), known, path)
@@ -36,6 +36,24 @@ def read_name_list(path: StrPath, known: Collection[str] = ()) -> list[str]:
     if not names:
         raise InputError(f"{path}: lists no metabolites")
     return list(names.values())
+
+
+def _choose_tab(path: StrPath, known: Collection[str]) -> list[Line]:
+    """The first with a column of names, or else that starts with a known name, or else with anything."""
+    filled = {tab: lines for tab, raw in tabs(path) if (lines := list(table_lines(raw, str(path))))}
+    stems = {stem(name) for name in known}
+    likely = [
+        tab
+        for tab, lines in filled.items()
+        if _named_column(lines) is not None
+        or any(stem(_name_and_remark(text)[0]) in stems for _, text in lines[: _TITLE_LINES + 1])
+    ] or list(filled)
+    if len(likely) > 1:
+        message = (
+            f"{path}: the tabs {', '.join(map(repr, likely))} could each be the list; the first is read."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return filled[likely[0]] if likely else []
 
 
 def _whole_line(text: str) -> str:

@@ -49,7 +49,7 @@ def open_nmrml(file: InputFile, request: Request) -> list[SpectrumSource]:
         read = _SpectrumReader(file, request.mhz)
     else:
         read = FromFid(_FidReader(file, request.mhz), str(file), request.fid_settings)
-    return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition)]
+    return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition, has_fid=has_fid)]
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,8 @@ class SpectrumSource:
     acquisition: Acquisition = field(default_factory=Acquisition)
     earlier_processing: FidProcessing | None = None
     """What `mccavi process` recorded in a file that it wrote."""
+    has_fid: bool = False
+    """Whether a processed spectrum has a FID beside it, which `from_fid` would read."""
 
     @property
     def is_fid(self) -> bool:
@@ -108,10 +110,14 @@ class FromFid:
     def __call__(self) -> Points:
         return self.process()[0]
 
+    def _fid(self) -> Fid:
+        fid = check_fid(self.read(), self.where)
+        return replace(fid, signal=fid.signal.conj()) if self.settings.mirror else fid
+
     def process(self) -> tuple[Points, FidProcessing]:
         from torch_mccavi.nmr.processing.fid.pipeline import process_fid  # brings in SciPy
 
-        fid = check_fid(self.read(), self.where)
+        fid = self._fid()
         try:
             ppm, intensity, processing = process_fid(fid, self.settings)
         except InputError as error:
@@ -120,7 +126,7 @@ class FromFid:
 
     def fingerprint(self) -> str:
         """Of the raw numbers, since the last digits of processed ones differ between machines."""
-        fid = check_fid(self.read(), self.where)
+        fid = self._fid()
         described = repr((fid.width_hz, fid.mhz, fid.carrier_ppm, fid.group_delay, self.settings))
         return hashlib.sha256(fid.signal.astype("<c16").tobytes() + described.encode()).hexdigest()
 

@@ -9,7 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.acquisition import Acquisition, gain_from_decibels, one_line, positive, scan_count
+from torch_mccavi.nmr.io.acquisition import (
+    Acquisition,
+    gain_from_decibels,
+    one_line,
+    positive,
+    scan_count,
+    seconds_since_1970,
+)
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.parameters import Parameters
@@ -47,6 +54,7 @@ def open_varian(procpar: InputFile, fid: InputFile | None, request: Request) -> 
         scans=scan_count(parameters.optional("ct") or parameters.optional("nt")),
         receiver_gain=gain_from_decibels(parameters.optional("gain")),
         mhz=positive(parameters.optional("reffrq") or parameters.optional("sfrq")),
+        time=seconds_since_1970(parameters.text("time_run") or parameters.text("time_complete")),
     )
     read = FromFid(_FidReader(fid, procpar), str(fid), request.fid_settings)
     return SpectrumSource(name, name, where, read, acquisition)

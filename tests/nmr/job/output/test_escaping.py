@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch_mccavi.nmr.job.output.escaping import file_stems, line
 
 
-@pytest.mark.parametrize("name", ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1", "-1+1", "＝1"])
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\tx", "-1+1", "＝1"])
 def test_formulas_become_text(name):
     assert next(csv.reader([line([name])])) == ["'" + name]
 
@@ -24,8 +24,14 @@ def test_ordinary_names_and_negative_numbers_are_untouched():
 @given(st.lists(st.text('ab=+-@,;"\t\r\n 1é'), min_size=2, max_size=4), st.sampled_from(",\t"))
 def test_any_names_come_back_in_their_own_cells(names, separator):
     (cells,) = csv.reader(io.StringIO(line(names, separator), newline=""), delimiter=separator)
-    assert [cell.removeprefix("'") for cell in cells] == names
-    assert not any(cell.lstrip().startswith(("=", "@")) for cell in cells)
+    assert [cell.replace("'", "") for cell in cells] == names
+    for split_at in ",;\t":
+        rows = csv.reader(io.StringIO(line(["a", *names], separator), newline=""), delimiter=split_at)
+        assert not any(cell.lstrip().startswith(("=", "@")) for row in rows for cell in row)
+
+
+def test_a_formula_after_a_semicolon_becomes_text():
+    assert line(["x", "a;=1+1", "a;b", "-", "+/+"]) == """x,"a;'=1+1","a;b",-,'+/+\n"""
 
 
 def test_file_names_stay_close_to_the_names():

@@ -104,7 +104,8 @@ def open_experiments(experiments: list[Experiment], request: Request) -> list[Lo
         name = each.sample[-1]
         if per_sample[each.sample] > 1 and each.sample != each.folder:
             name = f"{name}_{each.folder[-1]}"
-        located.append((each.sample, SpectrumSource(name, name, each.where, *sources[each.folder])))
+        source = SpectrumSource(name, name, each.where, *sources[each.folder], has_fid="fid" in each.acquired)
+        located.append((each.sample, source))
     return located
 
 
@@ -149,6 +150,7 @@ def _acquisition(experiment: Experiment, acqus: Parameters, procs: Parameters, i
         receiver_gain=positive(acqus.optional("RG")),
         mhz=positive(procs.optional("SF") or acqus.optional("BF1")),
         eretic=read_eretic(experiment.acquired.get(QUANTIFICATION_FILE)) if is_1r else None,
+        time=positive(acqus.optional("DATE")),
     )
 
 

@@ -22,6 +22,8 @@ FID_POINTS = POINTS // 2
 """Complex points, which zero filling doubles."""
 XML_TAGS = 1_000_000
 SPECTRA = 100_000
+ROWS = 2 * SPECTRA
+"""Of a sample sheet, list or other small table."""
 MULTIPLET_LINES = 1_024
 
 

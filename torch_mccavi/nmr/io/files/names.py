@@ -9,6 +9,13 @@ from functools import lru_cache
 _SPELLED_OUT = str.maketrans(
     {"α": "alpha", "β": "beta", "γ": "gamma", "π": "pi", "τ": "tau", "–": "-", "‐": "-", "−": "-", "’": "'"}
 )
+FORMULA_START = r"""(?:"|[^\S\t\r\n])*[=+\-@＝＋－＠]"""
+_ESCAPE = re.compile(rf"(?:^|(?<=[,;\t\r\n]))'(?={FORMULA_START})")
+
+
+def unescaped(cell: str) -> str:
+    """A cell of one of our own tables, less the apostrophes that kept it from being taken for a formula."""
+    return _ESCAPE.sub("", cell)
 
 
 @lru_cache(maxsize=8_192)

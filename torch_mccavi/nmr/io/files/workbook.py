@@ -3,12 +3,13 @@
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files import limits
-from torch_mccavi.nmr.io.files.text import InputWarning, reading
+from torch_mccavi.nmr.io.files.text import reading
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -21,41 +22,39 @@ def is_workbook(path: Path) -> bool:
     return start == b"PK\x03\x04" and path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def workbook_lines(path: Path) -> Iterator[str]:
-    """One line for each row of the first visible sheet that holds a table."""
+def workbook_tabs(path: Path) -> Iterator[tuple[str, Iterator[str]]]:
+    """Each visible tab's title and lines. They are read as they are asked for, until the next tab is."""
     import openpyxl
 
-    try:
+    with _as_input_error(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         limits.check_bytes(str(path), size, limits.WORKBOOK_BYTES, "unpacks to")
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-        try:
-            for row in _choose_sheet(book, path).iter_rows(values_only=True):
-                yield "\t".join(map(_cell_text, row))
-        finally:
-            book.close()
+    try:
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                yield sheet.title, _lines(sheet, path)
+    finally:
+        book.close()
+
+
+def _lines(sheet: Any, path: Path) -> Iterator[str]:
+    with _as_input_error(path):
+        sheet.reset_dimensions()  # some writers record the wrong extent
+        for row in sheet.iter_rows(values_only=True):
+            yield "\t".join(map(_cell_text, row))
+
+
+@contextmanager
+def _as_input_error(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:  # openpyxl lets the errors of zip, zlib and XML parsers through
         raise InputError(f"{path}: is not a readable xlsx workbook ({error})") from None
-
-
-def _choose_sheet(book: Any, path: Path) -> Any:
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    for sheet in sheets:
-        sheet.reset_dimensions()  # some writers record the wrong extent
-    tables = [sheet for sheet in sheets if _holds_numbers(sheet)]
-    if len(tables) > 1:
-        message = f"{path}: several sheets hold numbers; only the first, {tables[0].title!r}, is read."
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return (tables or sheets)[0]
-
-
-def _holds_numbers(sheet: Any) -> bool:
-    rows = sheet.iter_rows(max_row=100, max_col=20, values_only=True)
-    return sum(isinstance(cell, float) for row in rows for cell in row) >= 2
 
 
 def _cell_text(cell: object) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.acquisition import Acquisition, one_line, positive, scan_count
+from torch_mccavi.nmr.io.acquisition import Acquisition, one_line, positive, scan_count, seconds_since_1970
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.text import InputWarning
@@ -54,7 +54,9 @@ def open_jcamp(file: InputFile, request: Request) -> list[SpectrumSource]:
         reader = _Reader(file, index, request.mhz, block.text("$NCPROC"))
         read = FromFid(reader.fid, str(file), request.fid_settings) if index in fids else reader
         sources.append(
-            SpectrumSource(name, name, str(file), read, _acquisition(block), read_processing(block))
+            SpectrumSource(
+                name, name, str(file), read, _acquisition(block), read_processing(block), bool(fids)
+            )
         )
     return sources
 
@@ -81,6 +83,7 @@ def _acquisition(block: Block) -> Acquisition:
         scans=scan_count(block.optional("$NS", ".AVERAGES")),
         receiver_gain=positive(block.optional("$RG")) if is_linear else None,
         mhz=positive(recorded_mhz(block)),
+        time=positive(block.optional("$DATE")) or seconds_since_1970(block.text("LONGDATE")),
     )
 
 

@@ -18,7 +18,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.files import limits
-from torch_mccavi.nmr.io.files.delimited import Line, content_lines, split_cells
+from torch_mccavi.nmr.io.files.delimited import Line, content_lines, number_lines, split_cells, tabs
 from torch_mccavi.nmr.io.files.numbers import to_number
 from torch_mccavi.nmr.io.files.text import InputWarning
 from torch_mccavi.nmr.io.source import (
@@ -70,8 +70,16 @@ class _Spilled:
 
 
 def open_table(path: Path, mhz: float | None) -> list[SpectrumSource]:
-    lines = content_lines(path, max_bytes=limits.TABLE_BYTES)
-    return parse_table(lines, str(path), path.stem, mhz, Spill())
+    return parse_table(spectra_lines(path), str(path), path.stem, mhz, Spill())
+
+
+def spectra_lines(path: Path) -> Iterator[Line]:
+    """The lines of a text file, or of a workbook's first tab that has a ppm axis."""
+    likely = [tab for tab, raw in tabs(path) if tab and holds_spectra(number_lines(raw))]
+    if len(likely) > 1:
+        message = f"{path}: the tabs {', '.join(map(repr, likely))} hold spectra; only the first is read."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return content_lines(path, max_bytes=limits.TABLE_BYTES, tab=likely[0] if likely else "")
 
 
 def holds_spectra(lines: Iterator[Line]) -> bool:

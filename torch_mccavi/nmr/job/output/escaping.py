@@ -5,8 +5,16 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
-_NUMBER = re.compile(r"[+-](?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+from torch_mccavi.nmr.io.files.names import FORMULA_START
+
+_FORMULA = re.compile(rf"\s*[\t\r\n]|{FORMULA_START}")
+_HARMLESS = re.compile(r"[+-](?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)?")
+"""A number, or a sign alone."""
+# Quotes protect a cell only from a spreadsheet that splits at the file's own separator.
+_INNER_FORMULA = {
+    ",": re.compile(rf"(?<=[;\t\r\n])(?={FORMULA_START})"),
+    "\t": re.compile(rf"(?<=[;,\t\r\n])(?={FORMULA_START})"),
+}
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d) *(?:\..*)?")
 _LONGEST_STEM_BYTES = 120
@@ -16,9 +24,9 @@ Cell = str | bool | float
 
 def text_cell(text: str, separator: str = ",") -> str:
     """Text that a spreadsheet shows and does not evaluate."""
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+    text = _INNER_FORMULA[separator].sub("'", text)
+    if _FORMULA.match(text) and not _HARMLESS.fullmatch(text):
         text = "'" + text
-    # Many spreadsheets split at semicolons, and would find a formula after one.
     if _NEEDS_QUOTES.search(text if separator == "," else text.replace(",", "")):
         text = '"' + text.replace('"', '""') + '"'
     return text
@@ -32,7 +40,9 @@ def line(cells: Iterable[Cell], separator: str = ",", missing: str = "") -> str:
             return "true" if cell else "false"
         return missing if math.isnan(cell) else f"{cell:.9g}"
 
-    return separator.join(map(spelled, cells)) + "\n"
+    text = separator.join(map(spelled, cells))
+    # Split at another mark, a line that starts with a lone sign would be one cell, and a formula.
+    return ("'" if text[:2] in ("+" + separator, "-" + separator) else "") + text + "\n"
 
 
 def file_stem(name: str) -> str:

@@ -12,7 +12,7 @@ from torch_mccavi.nmr.study.eretic import NAME, EreticRequest
 from torch_mccavi.nmr.study.matching import some_of
 from torch_mccavi.nmr.study.pooling import pooling_notes
 from torch_mccavi.nmr.study.reference import Reference
-from torch_mccavi.nmr.study.sheet import MOST_NAMED, Sample, read_sheet
+from torch_mccavi.nmr.study.sheet import MOST_NAMED, Sample, completed, read_sheet
 
 
 def with_eretic(plan: Plan, request: EreticRequest) -> Plan:
@@ -40,13 +40,14 @@ def with_study(plan: Plan, options: Options) -> Plan:
             f"{quotients.LEAST_SPECTRA} spectra and {quotients.LEAST_COMPOUNDS} metabolites"
         )
     notes = list(pooling_notes(plan.sources, correct_gain=options.correct_gain))
-    samples = {source.name: Sample() for source in plan.sources}
+    listed: dict[str, Sample] = {}
     if options.samples is not None:
-        listed, sheet_notes = read_sheet(Path(options.samples).expanduser(), plan.sources + plan.passed_over)
+        listed, sheet_notes = read_sheet(Path(options.samples).expanduser(), plan.sources, plan.passed_over)
         notes += sheet_notes
-        if unlisted := [name for name in samples if name not in listed]:
+        if unlisted := [each.name for each in plan.sources if each.name not in listed]:
             notes.append(f"Spectra with no row in the sample sheet: {some_of(unlisted, MOST_NAMED)}.")
-        samples = {name: listed.get(name, Sample()) for name in samples}
+    samples, own_notes = completed(listed, plan.sources)
+    notes += own_notes
     if options.dilution is not None:
         (share,), dilution_notes = read_dilutions([("--dilution", str(options.dilution))])
         notes += dilution_notes

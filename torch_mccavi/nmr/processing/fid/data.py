@@ -1,7 +1,7 @@
 """A FID, the choices in processing it, and the record of what was done."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,8 @@ class FidSettings:
     correct_baseline: bool = True
     phase: tuple[float, float] | None = None
     """Zero and first order, as in `FidProcessing`. None finds them."""
+    mirror: bool = field(default=False, repr=False)  # stored runs hash the repr, and the signal shows this
+    """Take the FID to turn the other way than its format says, which mirrors it about the carrier."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.line_broadening <= _MOST_BROADENING_HZ:

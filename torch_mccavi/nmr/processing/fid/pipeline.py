@@ -14,7 +14,7 @@ from torch_mccavi.nmr.processing.fid.water import HALF_WIDTH_PPM, USUAL_PPM, fin
 
 def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProcessing]:
     """Rising ppm, the absorption spectrum, and what was done."""
-    steps = []
+    steps = ["sense of rotation reversed"] if settings.mirror else []
     delay = transform.estimate_group_delay(fid.signal) if fid.group_delay is None else fid.group_delay
     if delay:
         estimated = ", estimated" if fid.group_delay is None else ""
