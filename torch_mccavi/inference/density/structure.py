@@ -1,4 +1,4 @@
-"""Which terms of a log joint depend on which variables, found by running it."""
+"""Which terms of a log joint depend on which variables."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.dependence import unit_read
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
 from torch_mccavi.inference.tracing.graph import depends_on
@@ -138,22 +139,41 @@ class Structure:
     ) -> dict[str, Tensor] | None:
         """Trace every element of `terms` to one unit, or return None if some element reads two."""
         index = torch.arange(units.numel(), device=self.log_joint.device)
-        bits = 2 ** torch.arange((units.numel() - 1).bit_length(), device=index.device).unsqueeze(-1)
-        # Moving the units with each binary digit set, then those without, spells out the owner's index.
-        moved = torch.cat([index & bits > 0, index & bits == 0])
+        if traced := self.log_joint.traced:
+            sources = {
+                traced.free[name]: index.repeat_interleave(start.numel() // len(index)).reshape(start.shape)
+                for name, start in self.log_joint.start.items()
+                if name in variables
+            }
+            found = unit_read(sources, [traced.terms[name] for name in terms])
+        else:
+            found = self._probed_owners(variables, index.reshape(units), terms)
+        if found is None:
+            return None
         owners = {}
-        for name, changed in self._changes(variables, moved.reshape(-1, *units), terms).items():
-            with_bit, without_bit = changed.chunk(2)
-            if (with_bit & without_bit).any():
+        for name, owner in zip(terms, map(torch.flatten, found), strict=True):
+            laid_out = self.log_joint.at_start.terms[name].shape[: len(units)] == units
+            in_order = index.repeat_interleave(len(owner) // len(index))
+            if not (laid_out and ((owner == in_order) | (owner < 0)).all()):
+                owners[name] = owner
+        return owners
+
+    def _probed_owners(
+        self, variables: Sequence[str], index: Tensor, terms: Sequence[str]
+    ) -> list[Tensor] | None:
+        """For a model that has no graph."""
+        bits = 2 ** torch.arange((index.numel() - 1).bit_length(), device=index.device).unsqueeze(-1)
+        # Moving the units with each binary digit set, then those without, spells out the owner's index.
+        moved = torch.cat([index.flatten() & bits > 0, index.flatten() & bits == 0])
+        changes, owners = self._changes(variables, moved.reshape(-1, *index.shape), terms), []
+        for name in terms:
+            with_bit, without_bit = changes[name].chunk(2)
+            # A term that never responds may be a step function, which the probes happened to miss.
+            silent = not changes[name].any() and name not in map(jacobian_term, variables)
+            if silent or (with_bit & without_bit).any():
                 return None
-            owner = torch.where(changed.any(0), (with_bit * bits).sum(0), -1).clamp(max=units.numel() - 1)
-            if self.log_joint.at_start.terms[name].shape[: len(units)] == units:
-                in_order = index.repeat_interleave(len(owner) // len(index))
-                if ((owner == in_order) | (owner < 0)).all():
-                    continue
-            if not changed.any():  # A step function, perhaps, which the probes happened to miss.
-                return None
-            owners[name] = owner
+            owner = torch.where(changes[name].any(0), (with_bit * bits).sum(0), -1)
+            owners.append(owner.clamp(max=index.numel() - 1))
         return owners
 
     def _changes(self, variables: Sequence[str], moved: Tensor, terms: Sequence[str]) -> dict[str, Tensor]:
