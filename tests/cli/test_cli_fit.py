@@ -74,7 +74,7 @@ def test_curves_and_shifts_describe_the_spectrum(results):
 
 def test_run_json_records_the_run(results):
     run = json.loads((results / "run.json").read_text())
-    assert (run["format_version"], run["seed"], run["complete"]) == (2, 77, True)
+    assert (run["format_version"], run["seed"], run["complete"]) == (3, 77, True)
     assert run["versions"]["torch_mccavi"] == __version__ and "torch" in run["versions"]
     assert run["settings"]["model"]["method"] == "mccavi" and run["seconds"] > 0
     assert [(each["name"], each["converged"]) for each in run["spectra"]] == [("A", True), ("A (2)", True)]

@@ -47,6 +47,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     ),
     "how to fit": (
         ("--cohort", "", bool, "learn from the whole study where its peaks lie, then fit each spectrum"),
+        ("--relearn", "", bool, "with --resume: learn that again from the spectra as they are now"),
         ("--prior", "FILE", str, "fit with what an earlier --cohort run learned: its cohort-prior.json"),
         ("--positions", "FILE", str, "fix assignments: a table of spectrum, metabolite, expected_ppm, ppm"),
         ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
@@ -86,7 +87,9 @@ def add_parser(subparsers: Any) -> None:
     )
     output = parser.add_argument_group("output")
     output.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
-    output.add_argument("--resume", action="store_true", help="carry on the run in DIR")
+    output.add_argument(
+        "--resume", action="store_true", help="carry on the run in DIR, or bring it up to date"
+    )
     output.add_argument("--overwrite", action="store_true", help="replace the run in DIR; other files stay")
     output.add_argument("--quiet", action="store_true", help="print only notes and errors")
     for title, options in _OPTIONS.items():

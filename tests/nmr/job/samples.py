@@ -1,6 +1,7 @@
 """Small inputs with known answers, and ways to watch the real fit."""
 
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -62,6 +63,10 @@ def read_rows(path):
 
 def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def record_path(folder, index):
+    return folder / "store" / json.loads((folder / "run.json").read_text())["spectra"][index]["record"]
 
 
 def watch_fits(monkeypatch, before=lambda names: None, backend=None):

@@ -13,6 +13,7 @@ from nmr.job.samples import (
     ALANINE,
     REGIONS,
     TSP,
+    record_path,
     small,
     watch_fits,
     with_standard,
@@ -88,7 +89,8 @@ def test_the_csv_is_the_data_frame(stored):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version 3"),
+        ({"format_version": 4}, "format version 4"),
+        ({"prior_file": "../mine.json"}, "is not the name of a stored file"),
         ({"kind": "other"}, "is not the output"),
         ({"seed": "x"}, "seed must be a whole number"),
         ({"spectra": [{}]}, "is damaged"),
@@ -104,9 +106,9 @@ def test_a_run_that_cannot_be_read_says_why(stored, tmp_path, change, message):
 
 def test_a_damaged_record_is_named_and_resume_mends_it(stored, tmp_path, monkeypatch):
     copy = shutil.copytree(stored.folder, tmp_path / "copy")
-    record = copy / "store" / "000002.safetensors"
+    record = record_path(copy, 1)
     record.write_bytes(record.read_bytes()[:500])
-    with pytest.raises(InputError, match=r"000002\.safetensors: is damaged"):
+    with pytest.raises(InputError, match=f"{record.name}: is damaged"):
         nmr.load_run(copy).fits["S2"]
     calls = watch_fits(monkeypatch)
     assert nmr.fit(small(3), out=copy, resume=True, **QUIET).concentrations.equals(stored.concentrations)

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from nmr.job.samples import small, watch_fits
+from nmr.job.samples import record_path, small, watch_fits
 
 from torch_mccavi import InputError, nmr
 from torch_mccavi.nmr import cohort
@@ -27,7 +27,7 @@ def run(tmp_path_factory):
 @pytest.fixture
 def stopped(run, tmp_path):
     folder = shutil.copytree(run.folder, tmp_path / "run")
-    (folder / "store" / "000008.safetensors").unlink()
+    record_path(folder, 7).unlink()
     return folder
 
 
@@ -61,12 +61,38 @@ def test_resume_does_not_learn_again(run, stopped, monkeypatch):
     assert calls == [["S8"]]
 
 
+@pytest.mark.filterwarnings("ignore::torch_mccavi.nmr.InputWarning")
+@pytest.mark.parametrize("flag", ["cohort", "prior", None])
+def test_a_late_spectrum_is_fitted_under_the_stored_prior(run, stopped, monkeypatch, flag):
+    monkeypatch.delattr(cohort, "learn")
+    late = replace(
+        small(8), spectra=(replace(small(1, seed=5).spectra[0], name="late"), *small(8).spectra[3:])
+    )
+    calls, given = watch_fits(monkeypatch), {"cohort": {"cohort": True}, "prior": {"prior": stopped / PRIOR}}
+    grown = nmr.fit(late, out=stopped, resume=True, **given.get(flag, {}), **QUIET).wide()
+    assert calls == [["late"], ["S8"]] and grown[1:].equals(run.wide()[3:])
+    assert grown[:1].equals(nmr.fit(late, spectra=1, prior=run.folder / PRIOR, **QUIET).wide())
+    assert (stopped / PRIOR).read_bytes() == (run.folder / PRIOR).read_bytes()
+
+
+def test_relearning_is_asked_for_and_survives_an_interruption(run, stopped, monkeypatch):
+    nine = replace(small(8), spectra=(*small(8).spectra, replace(small(1, seed=5).spectra[0], name="late")))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt), pytest.warns(nmr.InputWarning):
+        watch_fits(patch, Mock(side_effect=[None, KeyboardInterrupt]))
+        nmr.fit(nine, out=stopped, resume=True, relearn=True, **QUIET)
+    assert (stopped / PRIOR).read_bytes() == (run.folder / PRIOR).read_bytes()
+    monkeypatch.delattr(cohort, "learn")
+    calls = watch_fits(monkeypatch)
+    with pytest.warns(nmr.InputWarning, match="prior is a new one|New in the study"):
+        nmr.fit(nine, out=stopped, resume=True, relearn=True, **QUIET)
+    assert len(calls) == 8 and cohort.CohortPrior.load(stopped / PRIOR).spectra == 9
+
+
 def test_resume_never_mixes_priors(stopped):
-    with pytest.raises(InputError, match="--cohort was given and is now left out"):
-        nmr.fit(small(8), out=stopped, resume=True, **QUIET)
     with pytest.raises(InputError, match="Copy it elsewhere"):
         nmr.fit(small(8), prior=stopped / PRIOR, out=stopped, overwrite=True, **QUIET)
-    (stopped / PRIOR).write_text(replace(cohort.CohortPrior.load(stopped / PRIOR), mhz=600.5).to_json())
+    (stored,) = stopped.glob("store/*.json")
+    stored.write_text(replace(cohort.CohortPrior.load(stored), mhz=600.5).to_json())
     with pytest.raises(InputError, match="is not the prior that the saved spectra were fitted with"):
         nmr.fit(small(8), cohort=True, out=stopped, resume=True, **QUIET)
 

@@ -1,5 +1,6 @@
 """`fit`: the whole job, from spectra to tables."""
 
+import os
 import time
 import warnings
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import FidSettings, InputWarning, SpectraLike, is_batman_folder
 from torch_mccavi.nmr.io.files.text import StrPath
+from torch_mccavi.nmr.job.following import follow
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import earlier_run
 from torch_mccavi.nmr.job.planning.inputs import make_plan
@@ -59,6 +61,7 @@ def fit(
     positions: StrPath | None = None,
     cohort: bool | None = None,
     prior: StrPath | None = None,
+    relearn: bool | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -81,7 +84,7 @@ def fit(
         **{"scheduler": scheduler if client is None else None, "batch_size": batch_size},
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
         **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
-        **{"positions": positions, "cohort": cohort, "prior": prior},
+        **{"positions": positions, "cohort": cohort, "prior": prior, "relearn": relearn},
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):
@@ -90,10 +93,14 @@ def fit(
         options = replace(options, regions=options.regions or source.regions, align=options.align or "none")
         source = source.spectra
     folder = _output_folder(out, source, options, resume, overwrite)
+    earlier = earlier_run(folder, replaceable=True) if folder and resume else None
+    resumed = earlier if earlier and earlier.holds_results() else None
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        plan = make_plan(source, options, templates)
+        plan = make_plan(
+            source, options, templates, lambda new: follow(new, options, resumed) if resumed else new
+        )
     notices = tuple(dict.fromkeys([*(str(warning.message) for warning in caught), *plan.notices]))
     for notice in notices:
         warnings.warn(notice, InputWarning, stacklevel=2)
@@ -109,7 +116,7 @@ def fit(
         source=str(Path(source).expanduser().resolve()) if isinstance(source, str | PathLike) else "",
         client=client,
         out=folder,
-        resume=resume,
+        resumed=resumed,
         overwrite=overwrite,
         started=started,
     )
@@ -145,8 +152,11 @@ def _output_folder(
         raise InputError(f"--out: {out} is the input, where the result tables would be taken for spectra")
     if earlier := earlier_run(folder, replaceable=resume or overwrite):
         replaced = {path.resolve() for path in earlier.summary_paths()}
-        for key, name in options.files.items():
-            if Path(name).expanduser().resolve() in replaced:
+        listing = {"metabolites": options.metabolites} if isinstance(options.metabolites, str) else {}
+        for key, name in (options.files | listing).items():
+            if Path(os.path.realpath(Path(name).expanduser())) in replaced and not (
+                resume and key == "prior"
+            ):
                 raise InputError(
                     f"--{key}: {name} would be replaced by this run's own. Copy it elsewhere first."
                 )

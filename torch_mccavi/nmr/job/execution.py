@@ -1,7 +1,6 @@
 """Carry out a plan: find the workers, claim the folder, fit, and write the tables and report."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -9,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from torch_mccavi._version import __version__
+from torch_mccavi.atomic import OutputError
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.io import InputWarning
 from torch_mccavi.nmr.job.dispatch import Dispatcher
+from torch_mccavi.nmr.job.following import carry_on
 from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
 from torch_mccavi.nmr.job.output.notices import closing_notices
 from torch_mccavi.nmr.job.output.reporting import report_on
@@ -51,7 +51,8 @@ class Job:
     source: str
     client: Any
     out: Path | None
-    resume: bool
+    resumed: FolderStore | None
+    """The run to carry on, as it was when the plan was made."""
     overwrite: bool
     started: float
 
@@ -71,20 +72,22 @@ def execute(job: Job, progress: Progress) -> Run:
             )
         if job.out is not None:
             stack.enter_context(locked(job.out))
-        earlier = earlier_run(job.out, replaceable=job.resume or job.overwrite) if job.out else None
+        earlier = earlier_run(job.out, replaceable=bool(job.resumed) or job.overwrite) if job.out else None
+        if job.resumed and not (earlier and earlier.manifest.to_json() == job.resumed.manifest.to_json()):
+            raise OutputError(f"another run has just written to {job.out}. Repeat the command.")
         if capacity.may_try_gpu:
-            device = _choose_device(job, host, earlier, progress)
+            device = _choose_device(job, host, progress)
             capacity = host.call(measure_capacity, replace(job.options.model, device=device), job.sample)
-        store = _open_store(job, capacity, earlier)
+        store = _open_store(job, capacity, earlier, progress)
         with _resume_hint(store):
-            if unfinished_batches(store.manifest):
+            if unfinished_batches(store) or (job.plan.cohort and not job.plan.prior):
                 _fit_the_rest(job, store, capacity, cluster, progress)
             return _finish(job, store, progress)
 
 
-def _choose_device(job: Job, host: Workers, earlier: FolderStore | None, progress: Progress) -> str:
-    if earlier and job.resume and earlier.holds_results():  # a second trial could go the other way
-        return earlier.manifest.settings.model.device.partition(":")[0]
+def _choose_device(job: Job, host: Workers, progress: Progress) -> str:
+    if job.resumed:  # a second trial could go the other way
+        return job.resumed.manifest.settings.model.device.partition(":")[0]
     settings, spectra = job.options.model, len(job.plan.sources)
     if reason := why_not_try(settings, spectra):
         verdict = Verdict(False, reason)
@@ -100,21 +103,23 @@ def _choose_device(job: Job, host: Workers, earlier: FolderStore | None, progres
     return "cpu"
 
 
-def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None) -> Store:
-    batch_size = capacity.batch_size
+def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None, progress: Progress) -> Store:
+    batch_size, resumed = capacity.batch_size, job.resumed
     if is_batched(capacity.settings):
-        if earlier and job.resume and earlier.manifest.settings.model.backend == capacity.settings.backend:
-            batch_size = earlier.manifest.settings.batch_size  # free memory may differ this time
+        if resumed and resumed.manifest.settings.model.backend == capacity.settings.backend:
+            batch_size = resumed.manifest.settings.batch_size  # free memory may differ this time
         batch_size = job.options.batch_size or batch_size
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        manifest = new_manifest(job.plan, job.source, capacity.settings, batch_size)
-    manifest.notices = job.plan.notices
-    return (
-        MemoryStore(manifest)
-        if job.out is None
-        else open_folder(job.out, manifest, earlier, resume=job.resume)
-    )
+    manifest = new_manifest(job.plan, job.source, capacity.settings, batch_size)
+    changes = carry_on(resumed, manifest) if resumed else []
+    manifest.notices = (*job.plan.notices, *changes)
+    if job.out is None:
+        return MemoryStore(manifest)
+    store = open_folder(job.out, manifest, earlier, resume=bool(resumed))
+    for notice in changes:
+        progress.warn(notice)
+    if job.plan.prior:
+        store.save_prior(job.plan.prior.to_json())
+    return store
 
 
 def _fit_the_rest(
@@ -138,7 +143,7 @@ def _fit_the_rest(
     jobs = (
         0
         if cluster
-        else min(_jobs(job, capacity, manifest, left, progress), len(unfinished_batches(manifest)))
+        else min(_jobs(job, capacity, manifest, left, progress), len(unfinished_batches(store)) or 1)
     )
     place = {0: "on the cluster", 1: "with 1 process"}.get(jobs, f"with {jobs} processes")
     progress.say(
@@ -151,7 +156,7 @@ def _fit_the_rest(
     with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as local:
         dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
         plan = job.plan
-        if plan.cohort:
+        if plan.cohort and not plan.prior:
             from torch_mccavi.nmr.job.learning import with_learned_prior  # slow to import
 
             plan = with_learned_prior(plan, store, dispatcher, progress)
@@ -200,10 +205,12 @@ def _finish(job: Job, store: Store, progress: Progress) -> Run:
     for notice in closing_notices(study):
         manifest.notices += (notice,)
         progress.warn(notice)
-    manifest.complete = True
     if isinstance(store, FolderStore):
+        store.take_over()
         write_tables(store.folder, study)
         report_on(study, store.folder / REPORT)
+    manifest.complete = True
+    if isinstance(store, FolderStore):
         manifest.seconds = round(manifest.seconds + time.monotonic() - job.started, 3)
         store.write_manifest()
     return Run(store)

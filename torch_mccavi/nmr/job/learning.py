@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torch_mccavi.errors import InputError
 from torch_mccavi.nmr import cohort
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.job.dispatch import Dispatcher, Finished
-from torch_mccavi.nmr.job.output.manifest import PRIOR, hash_prior
+from torch_mccavi.nmr.job.output.manifest import hash_prior
 from torch_mccavi.nmr.job.output.store import FolderStore, Store
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress
@@ -25,18 +24,12 @@ def observe_sound(tasks: Sequence[FitTask], settings: ModelSettings) -> list[coh
 
 
 def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Progress) -> Plan:
-    """All the spectra of a run get one prior, however often the run is resumed."""
+    """Learn the prior, unless an attempt that was stopped has learned it from the same spectra."""
     manifest = store.manifest
-    path = store.folder / PRIOR if isinstance(store, FolderStore) else None
-    if path and path.exists():
-        prior = cohort.CohortPrior.load(path)
+    if isinstance(store, FolderStore) and store.prior_path.exists():
+        prior = cohort.CohortPrior.load(store.prior_path)
     else:
         prior, plan = _learn(plan, dispatcher, manifest.settings.batch_size, progress)
-    if any(each.status == "fitted" for each in manifest.spectra) and hash_prior(prior) != manifest.prior_hash:
-        raise InputError(
-            f"{path}: is not the prior that the saved spectra were fitted with. Put that back, or start "
-            "afresh with --overwrite."
-        )
     manifest.prior_hash, manifest.learned_from = hash_prior(prior), prior.spectra
     if isinstance(store, FolderStore):
         store.save_prior(prior.to_json())
@@ -48,7 +41,8 @@ def _learn(
 ) -> tuple[cohort.CohortPrior, Plan]:
     """The prior, and the plan with the subset's spectra kept, so that each is aligned only once."""
     kept = dict(plan.kept)
-    subset = cohort.learning_subset(len(plan.sources))
+    samples = [index for index, each in enumerate(plan.sources) if not plan.samples[each.name].is_blank]
+    subset = [samples[place] for place in cohort.learning_subset(len(samples))]
     batches = [subset[start : start + batch_size] for start in range(0, len(subset), batch_size)]
     passes = iter(range(1, cohort.PASSES + 1))
 

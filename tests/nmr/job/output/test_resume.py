@@ -11,7 +11,7 @@ from nmr.job.samples import contents, small, watch_fits, write_batman
 
 from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.atomic import atomic_open
-from torch_mccavi.nmr.job.output.manifest import _hash_multiplets
+from torch_mccavi.nmr.job.output.manifest import _hash
 from torch_mccavi.nmr.job.output.store import locked
 
 QUIET = {"jobs": 1, "progress": False}
@@ -101,10 +101,6 @@ def test_a_table_that_is_open_in_excel_is_named(copy, monkeypatch, step, option)
         ({"seed": 5}, "seed was 77 and is now 5"),
         ({"settings": nmr.ModelSettings(max_iterations=77)}, "max_iterations was"),
         ({"backend": "torch", "device": "cpu"}, "backend was numba"),
-        ({"spectra": "1-2"}, "list of spectra has changed"),
-        ({"metabolites": "Alanine"}, "list of metabolites has changed"),
-        ({"regions": "1.43-1.53,1.88-1.97"}, "regions was"),
-        ({"reference": "Acetate=1"}, "reference was none"),
         ({"align": "auto"}, "align was none"),
     ],
 )
@@ -113,15 +109,6 @@ def test_resume_refuses_changed_settings(copy, change, message):
     with pytest.raises(InputError, match=message):
         nmr.fit(copy / "in", out=copy / "out", resume=True, **QUIET, **change)
     assert contents(copy) == before
-
-
-def test_resume_refuses_changed_data_and_multiplets(copy):
-    simulation = small(3)
-    simulation.spectra[1].intensity[5] += 1
-    table = write_batman(copy / "in", simulation) / "multi_data_user.csv"
-    table.write_text(table.read_text().replace("7.24", "7.25"))
-    with pytest.raises(InputError, match="multiplets have changed; the data of S2 have changed"):
-        nmr.fit(copy / "in", out=copy / "out", resume=True, **QUIET)
 
 
 def test_a_mended_spectrum_is_fitted_on_resume(unbroken, tmp_path, monkeypatch):
@@ -165,16 +152,10 @@ def test_a_write_that_fails_leaves_the_old_file(tmp_path):
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
-def test_resume_names_a_spectrum_that_took_anothers_place(copy):
-    write_batman(copy / "in", small(3), names=["S1", "other", "S3"])
-    with pytest.raises(InputError, match="other stands where S2 did"):
-        nmr.fit(copy / "in", out=copy / "out", resume=True, **QUIET)
-
-
 def test_a_built_in_compounds_hash_does_not_depend_on_what_it_has_cached():
     (alanine,) = nmr.select_metabolites(["Alanine"])
     fresh = replace(alanine, compound=replace(alanine.compound))
-    before = _hash_multiplets([(fresh,)])
-    assert fresh.compound.areas.sum() == 4 and _hash_multiplets([(fresh,)]) == before
+    before = _hash(fresh)
+    assert fresh.compound.areas.sum() == 4 and _hash(fresh) == before
     other = replace(fresh, compound=replace(fresh.compound, titration_error=0.77))
-    assert _hash_multiplets([(other,)]) != before
+    assert _hash(other) != before

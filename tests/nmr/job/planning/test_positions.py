@@ -45,6 +45,26 @@ def test_a_fixed_position_decides_the_assignment_and_resume_refits_only_its_spec
     assert run.shifts.fitted_ppm[1] == pytest.approx(2.2, abs=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torch_mccavi.nmr.InputWarning")
+def test_corrections_last_until_they_are_undone(tmp_path, monkeypatch):
+    def fit(rows=None, **given):
+        (tmp_path / "fix.csv").write_text(HEADER + (rows or ""))
+        options = {"metabolites": [X], "positions": rows and tmp_path / "fix.csv"} | given
+        run = nmr.fit(spectra(), out=tmp_path / "out", align="none", jobs=1, resume=True, **options)
+        rows = run.concentrations.query("metabolite == 'X'")
+        return [(round(area), mark) for area, mark in zip(rows["mean"], rows.review, strict=True)]
+
+    moved, free = (3, "set by hand"), (10, "")
+    assert fit("*,X,2,2.2", spectra=1) == [moved]
+    assert fit() == [moved, moved]  # a later spectrum too
+    assert fit("A,X,2.2,auto") == [free, moved]  # shifts.csv now expects it at 2.2
+    assert any("stay as they are (1)" in each for each in nmr.load_run(tmp_path / "out").notices)
+    assert fit(metabolites=[PAIR]) == [] and fit(metabolites=[X, PAIR]) == [free, moved]
+    calls = watch_fits(monkeypatch)
+    assert fit("A,X,2.001,2.2\n*,X,2,auto") == [moved, free] and calls == [["B"]]
+    assert fit(spectra=2) == [free] and fit() == [moved, free] and len(calls) == 1
+
+
 def test_a_spectrums_own_row_comes_before_the_one_for_all(read):
     text = "Spectrum;Compound;Expected_ppm;PPM\nb;Pair;2,54;2,56\n*;Pair;2,535;2,55\n"
     plan = read(text)
@@ -52,7 +72,7 @@ def test_a_spectrums_own_row_comes_before_the_one_for_all(read):
         [each.position for each in plan.prepare(index)[0].metabolites[1].multiplets] for index in (0, 1)
     ]
     assert placed == [[2.5, 2.55], [2.5, 2.56]]
-    assert list(read(text, spectra=1).positions) == ["A"]
+    assert [each.ppm for each in read(text, spectra=1).positions_of("A")] == [2.55]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from nmr.job.samples import small, watch_fits
+from nmr.job.samples import record_path, small, watch_fits
 from threadpoolctl import threadpool_info
 
 from torch_mccavi import InputError, nmr
@@ -80,10 +80,14 @@ def test_one_failing_spectrum_does_not_sink_its_batch(monkeypatch):
 
 def test_a_resumed_run_keeps_its_batches(monkeypatch, tmp_path):
     calls = watch_fits(monkeypatch, backend="numba")
-    nmr.fit(small(4), batch_size=2, out=tmp_path, **TORCH)
-    (tmp_path / "store" / "000004.safetensors").unlink()
-    nmr.fit(small(4), out=tmp_path, resume=True, **TORCH)
-    assert calls == [["S1", "S2"], ["S3", "S4"], ["S3", "S4"]]
+    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+        patch.delattr("torch_mccavi.nmr.job.output.store.FolderStore.take_over")
+        nmr.fit(small(5), spectra="2-5", batch_size=2, out=tmp_path, **TORCH)
+    record_path(tmp_path, 3).unlink()
+    nmr.fit(small(5), spectra="2-5", out=tmp_path, resume=True, **TORCH)
+    assert calls == [["S2", "S3"], ["S4", "S5"], ["S4", "S5"]]
+    nmr.fit(small(5), out=tmp_path, resume=True, **TORCH)
+    assert calls[3:] == [["S1"]]
 
 
 def test_a_fit_has_one_thread_and_the_caller_gets_theirs_back(monkeypatch):

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from nmr.job.samples import small
+from nmr.job.samples import record_path, small
 
 from torch_mccavi import nmr
 from torch_mccavi.nmr import fitting
@@ -76,7 +76,7 @@ def test_it_must_beat_all_the_cores(gpu):
 def test_a_resumed_run_keeps_its_device_with_no_new_trial(gpu, tmp_path, first, later, device):
     gpu.seconds = first
     nmr.fit(small(2), out=tmp_path, jobs=1)
-    (tmp_path / "store" / "000002.safetensors").unlink()
+    record_path(tmp_path, 1).unlink()
     gpu.seconds, gpu.devices = later, []
     nmr.fit(small(2), out=tmp_path, jobs=1, resume=True)
     assert gpu.devices == [device]

@@ -3,22 +3,23 @@
 import hashlib
 import json
 import platform
-from collections.abc import Iterable
+import re
 from dataclasses import asdict, dataclass, field, fields
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
-from torch_mccavi.nmr.job.planning.fixing import FixedPosition
-from torch_mccavi.nmr.job.planning.plan import Plan, spectrum_seed
+from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force
+from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.library import same_metabolite
+from torch_mccavi.nmr.regions import is_visible
 from torch_mccavi.nmr.settings import ModelSettings
-from torch_mccavi.nmr.study.matching import some_of
 from torch_mccavi.nmr.study.quality import replicate_sets
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
@@ -32,10 +33,11 @@ CONCENTRATIONS, SHIFTS, WIDE = "concentrations.csv", "shifts.csv", "concentratio
 BATMAN_MEANS, BATMAN_INTERVALS = "RelCon.txt", "RelConCreInt.txt"
 SAMPLES, REPLICATES, METABOANALYST = "samples.csv", "replicates.csv", "metaboanalyst.csv"
 PRIOR = "cohort-prior.json"
+STORED_FILE = re.compile(r"[0-9a-f]{32}\.(?:safetensors|json)")
+"""The name of a record or a prior in store/: a hash of all that it was made from."""
 
 _KIND = "torch_mccavi NMR run"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "pyro-ppl", "PyWavelets")
-_UNREADABLE = "unreadable"
 _MAX_BYTES = 2**30
 
 
@@ -59,6 +61,11 @@ class SpectrumStatus:
     sample: Sample = field(default_factory=Sample)
     eretic_millimolar: float | None = None
     positions: tuple[FixedPosition, ...] = ()
+    """Its own, which come before the run's."""
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_stored(self.record)
 
     def mark_fitted(self, record: Record) -> None:
         self.status, self.error = "fitted", None
@@ -79,6 +86,8 @@ class RunSettings:
     scale_factor: float
     batch_size: int
     cohort: bool = False
+    reference_in_fit: str | None = None
+    """The reference, if the fit itself depends on which it is. It never depends on the amount."""
 
 
 @dataclass(kw_only=True)
@@ -95,10 +104,22 @@ class Manifest:
     """Of the prior that was given or, once it is learned, of the run's own."""
     learned_from: int | None = None
     """How many spectra that prior was learned from."""
+    prior_file: str | None = None
+    """Its name in store/."""
+    positions: tuple[FixedPosition, ...] = ()
+    """Set by hand for every spectrum, those still to come too."""
     versions: dict = field(default_factory=dict)
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
     spectra: tuple[SpectrumStatus, ...]
+    removed: tuple[SpectrumStatus, ...] = ()
+    """Spectra that have left the study. They are in no table."""
+
+    def __post_init__(self) -> None:
+        _check_stored(self.prior_file)
+
+    def positions_of(self, status: SpectrumStatus) -> tuple[FixedPosition, ...]:
+        return in_force(self.positions, status.positions, self.settings.metabolites)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -123,29 +144,52 @@ class Manifest:
         return json.dumps(asdict(self), indent=1) + "\n"
 
 
+def _check_stored(name: str | None) -> None:
+    if name is not None and not STORED_FILE.fullmatch(name):
+        raise ValueError(f"{name[:80]!r} is not the name of a stored file")
+
+
 def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int) -> Manifest:
-    """The manifest of a run that has not begun. This reads every spectrum once."""
+    """The manifest of a run that has not begun. This reads every spectrum once, unless the plan has."""
+    hash_of = cache(_hash)
+    multiplets = [_hash([*map(hash_of, plan.metabolites_for(index))]) for index in range(len(plan.sources))]
     settings = RunSettings(
         model=model,
         metabolites=tuple(each.name for each in plan.metabolites_for(0)),
-        multiplets_hash=_hash_multiplets(map(plan.metabolites_for, range(len(plan.sources)))),
+        multiplets_hash=multiplets[0],
         regions=plan.regions,
         align=plan.align,
         reference=plan.reference,
         scale_factor=plan.scale_factor,
         batch_size=batch_size,
         cohort=plan.cohort,
+        reference_in_fit=_reference_in_fit(plan),
     )
+    fingerprints = plan.fingerprints or plan.read_fingerprints()
+    # All that decides a fit, apart from what --resume refuses to change.
+    inputs = {
+        each.name: [
+            *(own, plan.regions, settings.reference_in_fit, fingerprints[each.name], plan.seed_of(each.name)),
+            plan.positions_of(each.name),
+            plan.eretics[each.name].positions if plan.eretics else None,
+        ]
+        for each, own in zip(plan.sources, multiplets, strict=True)
+    }
+    prior_hash = hash_prior(plan.prior) if plan.prior else None
+    prior_file = plan.prior_file
+    if prior_file is None and (plan.prior or plan.cohort):
+        prior_file = f"{_hash(prior_hash or [*inputs.values()])}.json"
     spectra = tuple(
         SpectrumStatus(
             each.name,
             each.original_name,
-            each.fingerprint(),
-            spectrum_seed(plan.seed, each.name),
+            fingerprints[each.name],
+            plan.seed_of(each.name),
             acquisition=each.acquisition,
             sample=plan.samples[each.name],
             eretic_millimolar=plan.eretics[each.name].millimolar if plan.eretics else None,
             positions=plan.positions.get(each.name, ()),
+            record=f"{_hash([inputs[each.name], prior_file])}.safetensors",
         )
         for each in plan.sources
     )
@@ -155,11 +199,24 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         seed=plan.seed,
         settings=settings,
         study=plan.study,
-        prior_hash=hash_prior(plan.prior) if plan.prior else None,
+        prior_hash=prior_hash,
         learned_from=plan.prior.spectra if plan.prior else None,
+        prior_file=prior_file,
+        positions=plan.positions_for_all,
         versions=_versions(),
         spectra=spectra,
     )
+
+
+def _reference_in_fit(plan: Plan) -> str | None:
+    """ERETIC is integrated, a standard's width is checked, and a compound may need a region of its own."""
+    if (reference := plan.reference) is None:
+        return None
+    if reference.is_eretic:
+        return f"{reference.name} at {reference.ppm}"
+    own = next(each for each in plan.metabolites_for(0) if each.name == reference.name)
+    is_standard = any(same_metabolite(reference.name, name) for name in ("TSP", "DSS"))
+    return reference.name if is_standard or (plan.regions and not is_visible(own, plan.regions)) else None
 
 
 def read_manifest(path: Path) -> Manifest | None:
@@ -183,57 +240,8 @@ def read_manifest(path: Path) -> Manifest | None:
         raise InputError(f"{path}: is damaged ({error})") from None
 
 
-def differences(earlier: Manifest, now: Manifest) -> list[str]:
-    """Why `now` cannot carry on from `earlier`, in words. Empty if it can."""
-    before, after = _comparable(earlier), _comparable(now)
-    found = [f"{key} was {before[key]} and is now {after[key]}" for key in after if before[key] != after[key]]
-    if earlier.settings.metabolites != now.settings.metabolites:
-        found.append("the list of metabolites has changed")
-    elif earlier.settings.multiplets_hash != now.settings.multiplets_hash:
-        found.append("the metabolites' multiplets have changed")
-    if len(earlier.spectra) != len(now.spectra):
-        return [
-            *found,
-            f"the list of spectra has changed ({len(earlier.spectra)} then, {len(now.spectra)} now)",
-        ]
-    for old, new in zip(earlier.spectra, now.spectra, strict=True):
-        if old.name != new.name:
-            return [*found, f"the list of spectra has changed ({new.name} stands where {old.name} did)"]
-    # A damaged spectrum gave no result, so it may be mended.
-    changed = [
-        old.name
-        for old, new in zip(earlier.spectra, now.spectra, strict=True)
-        if old.fingerprint not in (new.fingerprint, _UNREADABLE)
-    ]
-    return [*found, f"the data of {some_of(changed)} have changed"] if changed else found
-
-
-def _comparable(manifest: Manifest) -> dict[str, Any]:
-    settings, reference = manifest.settings, manifest.settings.reference
-    return asdict(settings.model) | {
-        "device": settings.model.device.partition(":")[0],
-        "seed": manifest.seed,
-        "regions": settings.regions or "automatic",
-        "align": settings.align,
-        "reference": f"{reference.name}={reference.millimolar:.12g}mM" if reference else "none",
-        "the place of ERETIC": (reference and reference.ppm) or "automatic",
-        "--cohort": "given" if settings.cohort else "left out",
-        "--prior": "none"
-        if settings.cohort or not manifest.prior_hash
-        else f"one with hash {manifest.prior_hash[:8]}",
-        "scaleFac": settings.scale_factor,
-        "batch size": settings.batch_size,
-    }
-
-
-def _hash_multiplets(for_each_spectrum: Iterable[tuple[Metabolite, ...]]) -> str:
-    digest, previous = hashlib.sha256(), None
-    for metabolites in for_each_spectrum:
-        if metabolites is previous:
-            continue
-        previous = metabolites
-        digest.update(json.dumps(metabolites, default=_as_json).encode())
-    return digest.hexdigest()
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=_as_json).encode()).hexdigest()[:32]
 
 
 def hash_prior(prior: "CohortPrior") -> str:

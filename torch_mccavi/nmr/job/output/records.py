@@ -13,8 +13,9 @@ from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.job.planning.preparation import AxisShift
 from torch_mccavi.nmr.results import Concentration, MultipletFit, SpectrumFit
 
-FORMAT_VERSION = 2
-"""Of a stored run: run.json, the records and the tables. Format 2 only adds fields to format 1."""
+FORMAT_VERSION = 3
+"""Of a stored run: run.json, the records and the tables. Each format adds fields, whose defaults stand for
+the earlier ones. Up to format 2 a record's file is named by its place in the run, and then by its inputs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Record:
     processing: FidProcessing | None = None
     eretic: Concentration | None = None
     """The ERETIC signal's area, if it is the reference and was found."""
+    outside: tuple[np.ndarray, np.ndarray] | None = None
+    """The aligned ppm and the intensities beyond automatic regions, where unknown peaks are sought too."""
 
 
 def check_version(version: object, where: str) -> None:
@@ -77,6 +80,7 @@ def decode(content: bytes, where: str) -> Record:
             description.get("mhz"),
             processing and FidProcessing(**processing),
             eretic and Concentration(**eretic),
+            description.get("outside"),
         )
     except InputError:
         raise

@@ -38,7 +38,7 @@ def report_on(study: Study, path: Path) -> None:
         study=manifest.study,
         learned_from=manifest.learned_from,
         is_own_prior=manifest.settings.cohort,
-        fixed_by_hand=sum(bool(each.positions) for each in study.fitted.values()),
+        fixed_by_hand=sum(bool(manifest.positions_of(each)) for each in study.fitted.values()),
         repeatability=study.repeatability(),
     )
     write_report(path, fits=_spectra(study), info=info)

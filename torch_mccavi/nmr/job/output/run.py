@@ -109,7 +109,7 @@ def load_run(folder: StrPath) -> Run:
         raise InputError(f"{path} is not the output of `mccavi fit`: {cause}")
     store = FolderStore(path.absolute(), manifest)
     if not manifest.complete:
-        store.find_saved(need_curves=False)
+        store.find_saved()
         done = sum(entry.status == "fitted" for entry in manifest.spectra)
         manifest.notices += (
             f"This run is unfinished: {done:,} of {len(manifest.spectra):,} spectra are fitted.",

@@ -4,6 +4,7 @@ import errno
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch_mccavi.atomic import OutputError, is_partial, write_bytes, write_text
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.text import InputWarning, reading
 from torch_mccavi.nmr.job.output.escaping import file_stems
-from torch_mccavi.nmr.job.output.manifest import PRIOR, Manifest, differences, read_manifest
+from torch_mccavi.nmr.job.output.manifest import PRIOR, STORED_FILE, Manifest, read_manifest
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.study.matching import some_of
@@ -42,62 +43,99 @@ class MemoryStore:
 
 
 class FolderStore:
-    """The files of the run that `manifest` describes. It touches no others."""
+    """The files of the run that `manifest` describes. It touches no others.
 
-    def __init__(self, folder: Path, manifest: Manifest) -> None:
+    While it `succeeds` an earlier state of the run it only adds files to store/, so that the earlier state
+    stays whole until `take_over`.
+    """
+
+    def __init__(self, folder: Path, manifest: Manifest, succeeds: "FolderStore | None" = None) -> None:
         self.folder = folder
         self.manifest = manifest
-        self._stems = file_stems(entry.name for entry in manifest.spectra)
+        self.succeeds = succeeds
+        self._entries = (*manifest.spectra, *manifest.removed)
+        self._stems = file_stems(entry.name for entry in self._entries)
 
     def _curves_path(self, index: int) -> Path:
         return self.folder / _CURVES / f"{self._stems[index]}.csv"
 
     def _record_path(self, index: int) -> Path:
-        return self.folder / _RECORDS / f"{index + 1:06d}.safetensors"
+        return self.folder / _RECORDS / (self._entries[index].record or f"{index + 1:06d}.safetensors")
+
+    @property
+    def prior_path(self) -> Path:
+        return self.folder / _RECORDS / (self.manifest.prior_file or PRIOR)
 
     def summary_paths(self) -> list[Path]:
         prior = [PRIOR] if self.manifest.settings.cohort else []
         return [self.folder / name for name in (*self.manifest.tables, REPORT, *prior)]
 
+    def _curves(self) -> dict[Path, str | None]:
+        return {self._curves_path(index): entry.record for index, entry in enumerate(self._entries)}
+
     def result_paths(self) -> Iterator[Path]:
-        yield from self.summary_paths()
-        for index in range(len(self._stems)):
-            yield from (self._record_path(index), self._curves_path(index))
+        yield from (*self.summary_paths(), *self._curves())
+        if self.manifest.format_version < 3:
+            yield from map(self._record_path, range(len(self._entries)))
+        else:  # those of its earlier states too
+            yield from (
+                path for path in self.folder.glob(f"{_RECORDS}/*") if STORED_FILE.fullmatch(path.name)
+            )
 
     def holds_results(self) -> bool:
         return any(path.exists() for path in self.result_paths())
 
     def save(self, index: int, record: Record) -> None:
         # The record comes last, because it is what marks the spectrum as done.
-        write_text(self._curves_path(index), _curves_table(record.fit))
+        if not self.succeeds:
+            write_text(self._curves_path(index), _curves_table(record.fit))
         write_bytes(self._record_path(index), encode(record))
         self.manifest.spectra[index].mark_fitted(record)
 
     def load(self, index: int) -> Record:
-        path = self._record_path(index)
+        path, entry = self._record_path(index), self.manifest.spectra[index]
         with reading(path):
             content = path.read_bytes()
         record = decode(content, str(path))
-        if record.fit.name != self.manifest.spectra[index].name:
+        if record.fit.name != entry.name and entry.record is None:
             raise InputError(f"{path}: holds {record.fit.name!r}, so it belongs to another run")
-        return record
+        return replace(record, fit=replace(record.fit, name=entry.name))  # it may have been renamed
 
-    def discard(self, indices: Iterable[int]) -> None:
-        """Have these spectra fitted again."""
-        _remove(map(self._record_path, indices))
-
-    def find_saved(self, *, need_curves: bool) -> None:
+    def find_saved(self) -> None:
         """Mark the spectra whose results are here and whole. run.json is not rewritten for each."""
         for index, entry in enumerate(self.manifest.spectra):
             try:
-                if not need_curves or self._curves_path(index).is_file():
-                    entry.mark_fitted(self.load(index))
+                entry.mark_fitted(self.load(index))
             except InputError:
                 continue
 
     def save_prior(self, text: str) -> None:
-        write_text(self.folder / PRIOR, text)
+        write_text(self.prior_path, text)
+        if not self.succeeds:
+            self._publish_prior()
+            self.write_manifest()
+
+    def _publish_prior(self) -> None:
+        if self.manifest.settings.cohort:
+            with reading(self.prior_path):
+                write_bytes(self.folder / PRIOR, self.prior_path.read_bytes())
+
+    def take_over(self) -> None:
+        """Replace the earlier state, once every fit is stored. The other files follow from those."""
+        if (earlier := self.succeeds) is None:
+            return
+        curves, before = self._curves(), earlier._curves()
+        # They go while the old run.json still claims them.
+        _remove({*earlier.summary_paths(), *before} - {*self.summary_paths(), *curves})
         self.write_manifest()
+        self.succeeds = None
+        self._publish_prior()
+        for index, entry in enumerate(self.manifest.spectra):
+            path = self._curves_path(index)
+            if entry.status != "fitted":
+                _remove([path])
+            elif not (earlier.manifest.complete and before.get(path) == entry.record and path.is_file()):
+                write_text(path, _curves_table(self.load(index).fit))
 
     def write_manifest(self) -> None:
         write_text(self.folder / MANIFEST, self.manifest.to_json())
@@ -155,48 +193,21 @@ def open_folder(
     folder: Path, manifest: Manifest, earlier: FolderStore | None, *, resume: bool
 ) -> FolderStore:
     """Make the locked folder ready for the run. If this refuses, it has changed nothing."""
-    store = FolderStore(folder, manifest)
-    resumed = earlier is not None and resume and earlier.holds_results()
-    if earlier and resumed:
-        _check_resumable(earlier, manifest)
+    store = FolderStore(folder, manifest, earlier if resume else None)
     with writing(folder):
         _refuse_foreign_files(store, earlier)
         for part in (folder, folder / _CURVES, folder / _RECORDS):
             part.mkdir(exist_ok=True)
             for path in filter(is_partial, part.iterdir()):
                 path.unlink()
-        if earlier and resumed:
-            manifest.seconds = earlier.manifest.seconds
-            manifest.prior_hash, manifest.learned_from = (
-                earlier.manifest.prior_hash,
-                earlier.manifest.learned_from,
-            )
-            pairs = enumerate(zip(earlier.manifest.spectra, manifest.spectra, strict=True))
-            store.discard(index for index, (old, new) in pairs if old.positions != new.positions)
-            store.find_saved(need_curves=True)
-            _remove(set(earlier.summary_paths()) - set(store.summary_paths()))
-        elif earlier:
+        if store.succeeds:
+            store.find_saved()
+            return store
+        if earlier:
             # The old run.json stays until its files have gone, so a kill here leaves none unclaimed.
-            _remove(earlier.result_paths())
+            _remove([*earlier.result_paths()])
     store.write_manifest()
     return store
-
-
-def _check_resumable(earlier: FolderStore, manifest: Manifest) -> None:
-    before = earlier.manifest
-    release = before.versions.get("torch_mccavi")
-    if (release, before.format_version) != (manifest.versions["torch_mccavi"], manifest.format_version):
-        state = "It is finished, and" if before.complete else "That release can finish it. As it is, it"
-        raise InputError(
-            f"cannot resume the run in {earlier.folder}: torch_mccavi {release} fitted it, and the results "
-            f"of two releases must not be mixed. {state} still opens with `mccavi report` and load_run. "
-            "To fit its spectra with this release, use --overwrite or another folder."
-        )
-    if changes := differences(before, manifest):
-        raise InputError(
-            f"cannot resume the run in {earlier.folder}: {'; '.join(changes)}. "
-            "Repeat the first command exactly, or start afresh with --overwrite or another folder."
-        )
 
 
 def _remove(paths: Iterable[Path]) -> None:

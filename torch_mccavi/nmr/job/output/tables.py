@@ -27,6 +27,7 @@ SAMPLE_COLUMNS = (
     *("outlier", "error"),
 )
 
+SET_BY_HAND = "set by hand"
 _AMOUNT_COLUMNS = ("mean", "sd", "lower", "upper", "flags")
 
 
@@ -45,7 +46,7 @@ def concentration_columns(study: Study) -> list[str]:
     return [
         *("spectrum", "metabolite", "mean", "sd", "lower", "upper", "detected", "flags"),
         *(*before, "probability", *after, *sample),
-        *("q_value", "rival", "rival_ppm", "rival_amount"),
+        *("q_value", "rival", "rival_ppm", "rival_amount", "review"),
     ]
 
 
@@ -56,6 +57,7 @@ def _numbers(result: Concentration) -> list[Cell]:
 def concentration_rows(study: Study, spectrum: Converted) -> Iterator[list[Cell]]:
     status, (before, after) = spectrum.status, _unit_order(study)
     sample = [status.sample.name or status.name, status.sample.group]
+    by_hand = {each.metabolite for each in study.manifest.positions_of(status)}
     for area, *amounts in zip(spectrum.record.fit.concentrations, *spectrum.amounts, strict=True):
         cells = [[*_numbers(amount), "|".join(amount.flags)] for amount in amounts]
         yield [
@@ -65,6 +67,7 @@ def concentration_rows(study: Study, spectrum: Converted) -> Iterator[list[Cell]
             *(cell for index in after for cell in cells[index]),
             *(sample if study.manifest.study.sheet is not None else ()),
             *(float(area.q_value), area.rival, float(area.rival_ppm), float(area.rival_amount)),
+            SET_BY_HAND if area.metabolite in by_hand else "",
         ]
 
 

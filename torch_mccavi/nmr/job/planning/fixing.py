@@ -1,11 +1,12 @@
 """Put a multiplet where the user says that it is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite
+from torch_mccavi.nmr.library import same_metabolite
 from torch_mccavi.nmr.regions import default_regions, merge_regions
 
 # The play that is left to it: about a line width, for reading its position off a plot.
@@ -19,8 +20,30 @@ class FixedPosition:
     metabolite: str
     expected_ppm: float
     """Says which multiplet. Their number depends on the field, so an index would not."""
-    ppm: float
-    """On the aligned axis."""
+    ppm: float | None
+    """On the aligned axis. None leaves it to the fit, in spite of a position for every spectrum."""
+
+
+def latest(positions: Iterable[FixedPosition]) -> tuple[FixedPosition, ...]:
+    """The last that is given for each multiplet."""
+    by_multiplet = {(each.metabolite, each.expected_ppm): each for each in positions}
+    return tuple(by_multiplet[key] for key in sorted(by_multiplet))
+
+
+def in_force(
+    for_all: Sequence[FixedPosition], own: Sequence[FixedPosition], names: Sequence[str]
+) -> tuple[FixedPosition, ...]:
+    """A spectrum's positions. Those of a metabolite that has left the list wait for its return."""
+    listed = (
+        replace(each, metabolite=name)
+        for each in (*for_all, *own)
+        if (name := listed_name(each.metabolite, names))
+    )
+    return tuple(each for each in latest(listed) if each.ppm is not None)
+
+
+def listed_name(name: str, names: Sequence[str]) -> str | None:
+    return name if name in names else next((each for each in names if same_metabolite(each, name)), None)
 
 
 def find_multiplet(fixed: FixedPosition, listed: Sequence[Metabolite], task: FitTask) -> tuple[int, int]:
@@ -46,7 +69,7 @@ def with_fixed(
     task: FitTask, positions: Sequence[FixedPosition], listed: Sequence[Metabolite], *, widen_regions: bool
 ) -> FitTask:
     """Of two positions for one multiplet, the later counts."""
-    places = {find_multiplet(fixed, listed, task): fixed.ppm for fixed in positions}
+    places = {find_multiplet(fixed, listed, task): fixed.ppm for fixed in positions if fixed.ppm is not None}
     metabolites, regions = list(task.metabolites), task.regions
     for (number, index), ppm in places.items():
         multiplets = list(metabolites[number].multiplets)

@@ -1,6 +1,6 @@
 """Turn an input and its options into a plan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -30,8 +30,16 @@ from torch_mccavi.nmr.study.reference import Reference
 _EVERYWHERE = ((-1_000.0, 1_000.0),)
 
 
-def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite] = ()) -> Plan:
-    """`templates` are metabolites built in Python, which stand in for names, panels and libraries."""
+def make_plan(
+    source: SpectraLike,
+    options: Options,
+    templates: Sequence[Metabolite] = (),
+    follow: Callable[[Plan], Plan] = lambda plan: plan,
+) -> Plan:
+    """`templates` are metabolites built in Python, which stand in for names, panels and libraries.
+
+    `follow` adds what a resumed run has stored, which the options' positions and prior then build on.
+    """
     if templates and (options.panel or options.library):
         raise InputError("Metabolite objects cannot be combined with a panel or a library")
     if len({each.name for each in templates}) < len(templates):
@@ -49,6 +57,7 @@ def make_plan(source: SpectraLike, options: Options, templates: Sequence[Metabol
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
+    plan = follow(plan)
     if options.positions is not None:
         plan = with_positions(plan, Path(options.positions).expanduser())
     return with_cohort(plan, options)

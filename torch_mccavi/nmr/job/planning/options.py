@@ -54,6 +54,7 @@ class Options:
     positions: str | None = None
     cohort: bool = False
     prior: str | None = None
+    relearn: bool = False
     fid: FidSettings = field(default_factory=FidSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
 
@@ -66,7 +67,7 @@ class Options:
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.model.device!r}")
         if self.jobs is not None and self.scheduler is not None:
             raise InputError("jobs starts workers here and scheduler uses a cluster's. Give only one.")
-        if self.cohort and self.prior is not None:
+        if (self.cohort or self.relearn) and self.prior is not None:
             raise InputError("cohort learns a prior from these spectra, and prior brings one. Give only one.")
         if self.reference is not None and not EreticRequest.parse(self.reference):
             Reference.parse(self.reference)
@@ -109,7 +110,7 @@ def gather_options(config: StrPath | None, given: Mapping[str, Any]) -> Options:
     table = {key: _plain(value) for key, value in given.items() if value is not None}
     if "jobs" in table or "scheduler" in table:
         options = replace(options, jobs=None, scheduler=None)
-    if table.get("cohort") or "prior" in table:
+    if table.get("cohort") or table.get("relearn") or "prior" in table:
         options = replace(options, cohort=False, prior=None)
     if isinstance(table.get("model"), ModelSettings):
         options = replace(options, model=ModelSettings())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
-from torch_mccavi.nmr.job.planning.fixing import FixedPosition, with_fixed
+from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
 from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
@@ -93,13 +93,31 @@ class Plan:
     """By the spectrum's name, like `samples` and `positions`."""
     samples: Mapping[str, Sample] = field(default_factory=dict)
     positions: Mapping[str, tuple[FixedPosition, ...]] = field(default_factory=dict)
+    positions_for_all: tuple[FixedPosition, ...] = ()
+    seeds: Mapping[str, int] = field(default_factory=dict)
+    """Of the spectra that a resumed run knows, which keep theirs under a new name."""
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+    """If they have been read already."""
     cohort: bool = False
-    """Whether the prior is to be learned from these spectra."""
+    """Whether the prior is the run's own. It is learned from these spectra, unless `prior` holds it."""
     prior: "CohortPrior | None" = None
+    prior_file: str | None = None
+    """Its name in the store of a resumed run."""
     study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
     kept: Mapping[int, LoadedSpectrum] = field(default_factory=dict)
     """The few spectra that are needed more than once, already aligned, by their index."""
+
+    def read_fingerprints(self) -> dict[str, str]:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            return {each.name: each.fingerprint() for each in self.sources}
+
+    def seed_of(self, name: str) -> int:
+        return self.seeds.get(name, spectrum_seed(self.seed, name))
+
+    def positions_of(self, name: str) -> tuple[FixedPosition, ...]:
+        names = [each.name for each in self.metabolites_for(0)]
+        return in_force(self.positions_for_all, self.positions.get(name, ()), names)
 
     def load(self, index: int) -> LoadedSpectrum:
         """An InputError, here or on preparing it, concerns that spectrum alone."""
@@ -116,9 +134,9 @@ class Plan:
             regions=self.regions,
             align=self.align,
             reference=self.reference.name if self.reference else None,
-            seed=spectrum_seed(self.seed, source.name),
+            seed=self.seed_of(source.name),
             origin=source.origin,
-            positions=self.positions.get(source.name, ()),
+            positions=self.positions_of(source.name),
             prior=self.prior,
         )
 
