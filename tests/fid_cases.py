@@ -124,6 +124,7 @@ def write_nmrml(path, fid, *, vendor="Bruker", extra=""):
 <instrumentConfiguration><cvParam name="{vendor} NMR instrument"/></instrumentConfiguration>
 <acquisition1D><acquisitionParameterSet numberOfScans="32">
 <pulseSequence><userParam name="Pulse Program" value="noesypr1d"/></pulseSequence>
+<userParam name="NC" value="0"/><userParam name="NC_proc" value="0"/>
 <groupDelay value="{fid.group_delay}"/>
 <DirectDimensionParameterSet numberOfDataPoints="{2 * fid.signal.size}">
 <acquisitionNucleus name="hydrogen atom"/>
@@ -166,11 +167,24 @@ def write_jcamp(path, fid):
     return path
 
 
+def write_spinsolve(folder, fid, *, nucleus="1H"):
+    folder.mkdir(parents=True, exist_ok=True)
+    values = {"b1Freq": fid.mhz, "bandwidth": fid.width_hz / 1e3, "nrScans": 32, "rxGain": 40}
+    values |= {"lowestFrequency": fid.carrier_ppm * fid.mhz - fid.width_hz / 2, "rxChannel": f'"{nucleus}"'}
+    values |= {"experiment": '"noesypr1d"', "startTime": '"1970-01-02T00:00:01.500"'}
+    (folder / "acqu.par").write_text("".join(f"{name:<26}= {value}\r\n" for name, value in values.items()))
+    numbers = np.r_[np.arange(fid.signal.size) / fid.width_hz, fid.signal.conj().view(float)]
+    header = b"SORPATAD1.1V" + struct.pack("<5i", 504, fid.signal.size, 1, 1, 1)
+    (folder / "data.1d").write_bytes(header + numbers.astype("<f4").tobytes())
+    return folder
+
+
 # For each format: its writer, the name to write to, and the delay of its digital filter.
 FORMATS = {
     "bruker": (write_bruker, "a/10", 67.98),
     "varian": (write_varian, "a.fid", 0.0),
     "jeol": (write_jeol, "a.jdf", 19.65625),
     "nmrml": (write_nmrml, "a.nmrML", 76.0),
+    "spinsolve": (write_spinsolve, "a", 0.0),
     "jcamp": (write_jcamp, "a.jdx", 71.625),
 }

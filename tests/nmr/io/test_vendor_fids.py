@@ -1,15 +1,29 @@
 import base64
 import pickle
+import re
 import shutil
+import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from fid_cases import FORMATS, absorption, simulate_fid, write_bruker, write_nmrml, write_varian
+from fid_cases import (
+    FORMATS,
+    absorption,
+    simulate_fid,
+    write_bruker,
+    write_jcamp,
+    write_jeol,
+    write_nmrml,
+    write_spinsolve,
+    write_varian,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io import FidSettings, open_spectra
+from torch_mccavi.nmr.io import FidSettings, InputWarning, open_spectra
+from torch_mccavi.nmr.io.jcamp.writing import jcamp_text
 
 
 def assert_is_the_simulated_spectrum(spectrum):
@@ -100,6 +114,122 @@ def test_nmrml_that_inflates_past_the_limit(tmp_path):
     (tmp_path / "a.nmrML").write_text(text)
     with pytest.raises(InputError, match="limit"):
         open_spectra(tmp_path / "a.nmrML", mhz=500)[0].load()
+
+
+def signal(path, **options):
+    (source,) = open_spectra(path, **options)
+    return source.read.read().signal
+
+
+def edited(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+    return path
+
+
+SHORT = simulate_fid(points=512)
+
+
+def test_brukers_scale_is_applied_or_missed_aloud(tmp_path):
+    jcamp = edited(
+        write_jcamp(tmp_path / "a.dx", SHORT), "##$BF1", "##ORIGIN= Bruker BioSpin\n##$NC= -3\n##$BF1"
+    )
+    nmrml = edited(write_nmrml(tmp_path / "a.nmrML", SHORT), '"NC" value="0"', '"NC" value="-3"')
+    for path in (jcamp, nmrml):
+        assert_allclose(signal(path), SHORT.signal / 8, atol=1e-6)
+        with pytest.warns(InputWarning, match="off by a power of 2"):
+            assert_allclose(signal(edited(path, "NC", "XX")), SHORT.signal, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [-4, 3])
+def test_varians_block_scale(tmp_path, scale):
+    path = write_varian(tmp_path / "a.fid", SHORT) / "fid"
+    content = bytearray(path.read_bytes())
+    struct.pack_into(">h", content, 32, scale)
+    path.write_bytes(content)
+    assert_allclose(signal(path), SHORT.signal * 2.0**scale, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("Integer", ">i4"), ("Integer", "<i4"), ("Double", ">f8"), ("Float", "<f4")]
+)
+def test_nmrml_with_a_java_class_for_its_format(tmp_path, name, dtype):
+    stored = (SHORT.signal.view(float) * 1e6).astype(dtype)
+    path = write_nmrml(tmp_path / "a.nmrML", SHORT)
+    data = f'<fidData byteFormat="class java.lang.{name}">{base64.b64encode(stored.tobytes()).decode()}<'
+    path.write_text(re.sub("<fidData[^<]*<", data, path.read_text()))
+    assert_array_equal(signal(path).view(float), stored)
+
+
+@pytest.mark.parametrize(
+    "maker",
+    ["##ORIGIN= Magritek", "##SPECTROMETER/DATA SYSTEM= Oxford Instruments X-Pulse", "##$REVERSE= yes", ""],
+)
+def test_fids_that_turn_the_other_way(tmp_path, maker):
+    fid = simulate_fid(phase=40)
+    path = write_jcamp(tmp_path / "a.jdx", replace(fid, signal=fid.signal.conj()))
+    edited(path, "##$BF1", f"{maker}\n##$BF1")
+    (source,) = open_spectra(path, fid_settings=FidSettings(mirror=not maker))
+    assert_is_the_simulated_spectrum(source.load())
+    assert (source.fingerprint() == open_spectra(path)[0].fingerprint()) == bool(maker)
+
+
+def test_a_spinsolve_tube_is_read_once(tmp_path):
+    folder = write_spinsolve(tmp_path / "day/urine", SHORT)
+    write_spinsolve(folder / "Enhanced", simulate_fid(points=256))
+    edited(
+        write_jcamp(folder / "nmr_fid.dx", replace(SHORT, signal=SHORT.signal.conj())),
+        "##$BF1",
+        "##ORIGIN= Magritek\n##$BF1",
+    )
+    ppm, intensity = np.linspace(0, 1, 33), np.arange(33.0) % 5
+    numbers = np.r_[ppm, (intensity + 1j).view(float)].astype("<f4").tobytes()
+    (folder / "spectrum.1d").write_bytes(b"SORPATAD1.1V" + struct.pack("<5i", 504, 33, 1, 1, 1) + numbers)
+    np.savetxt(folder / "spectrum.csv", np.c_[ppm, intensity], delimiter=";")
+    write_spinsolve(tmp_path / "day/carbon", SHORT, nucleus="13C")
+    with pytest.warns(InputWarning, match="Passed over 1 Spinsolve"):
+        (source,) = open_spectra(tmp_path)
+    assert (source.name, source.acquisition.receiver_gain, source.acquisition.time) == (
+        "urine",
+        100,
+        86_401.5,
+    )
+    for name in ("data.1d", "nmr_fid.dx"):
+        assert_allclose(signal(folder / "acqu.par"), SHORT.signal, atol=1e-5)
+        (folder / name).unlink()
+    assert_array_equal(open_spectra(folder)[0].load().intensity, intensity)
+
+
+@pytest.mark.parametrize("moved", [["fid"], ["fid", "acqus"]])
+@pytest.mark.parametrize("move", [shutil.move, shutil.copy])
+def test_a_bruker_fid_out_of_its_numbered_folder_is_one_tube(tmp_path, moved, move):
+    folder = write_bruker(tmp_path / "rat/10", SHORT)
+    (folder / "pdata/1").mkdir(parents=True)
+    (folder / "pdata/1/procs").write_text("##$SF= 500\n")
+    for name in moved:
+        move(folder / name, folder.parent / name)
+    assert open_spectra(tmp_path)[0].name == "rat"
+    assert_allclose(signal(tmp_path), SHORT.signal, atol=1e-4)
+
+
+def test_another_tube_above_a_numbered_folder_stays(tmp_path):
+    write_bruker(tmp_path / "rat/10", SHORT, DATE=100)
+    write_bruker(tmp_path / "rat", SHORT, DATE=200)
+    assert sorted(each.acquisition.time for each in open_spectra(tmp_path)) == [100, 200]
+
+
+def test_jeols_scans_are_averaged_also_after_processing(tmp_path):
+    (source,) = open_spectra(write_jeol(tmp_path / "a.jdf", simulate_fid(points=512, delay=19.65625)))
+    acquisition = replace(source.acquisition, time=1.5e9)
+    (tmp_path / "a.jdx").write_text(jcamp_text(source.load(), acquisition, None))
+    again = open_spectra(tmp_path / "a.jdx")[0].acquisition
+    assert (again.averaged, again.time) == (True, 1.5e9)
+
+
+def test_real_times_of_measurement(vendors):
+    paths = [vendors / "HMDB00005.fid", *vendors.glob("*1-1.jdf"), vendors / "../../data/jcamp/aspirin-1h.dx"]
+    days = [str(np.datetime64(int(open_spectra(path)[0].acquisition.time), "s"))[:10] for path in paths]
+    assert days == ["2013-05-13", "2018-02-19", "2006-01-31"]
 
 
 @pytest.fixture

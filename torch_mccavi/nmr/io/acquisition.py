@@ -4,8 +4,11 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from torch_mccavi.errors import InputError
+
 _LONGEST_TITLE = 500
 _MOST_DECIBELS = 200
+_LARGEST_EXPONENT = 500
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,13 @@ def seconds_since_1970(text: str) -> float | None:
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def bruker_scale(exponent: float, name: str, where: str) -> float:
+    """What Bruker's stored numbers are to be multiplied by. `name` is NC or NC_proc."""
+    if not abs(exponent) < _LARGEST_EXPONENT:
+        raise InputError(f"{where}: {name} cannot be {exponent:g}")
+    return float(2.0**exponent)
 
 
 def gain_from_decibels(decibels: float | None) -> float | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
-from torch_mccavi.nmr.io import jeol, nmrml, varian
+from torch_mccavi.nmr.io import jeol, nmrml, spinsolve, varian
 from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman.project import is_batman_folder, open_batman_spectra
@@ -72,8 +72,19 @@ def open_spectra(
     if len(sources) == 1 and isinstance(sources[0].read, Unreadable) and located[0][0]:
         raise InputError(sources[0].read.message)
     jcamp.warn_of_mixed_scales(sources)
+    _warn_of_lost_scales(sources)
     _warn_of_mixed_processing(sources, from_fid)
     return sources
+
+
+def _warn_of_lost_scales(sources: list[SpectrumSource]) -> None:
+    if lacking := [source for source in sources if source.lacks_scale]:
+        message = (
+            f"{len(lacking):,} file(s), such as {lacking[0].origin}, were converted from Bruker's without "
+            "its scale (NC), so each one's intensities may be off by a power of 2. Compare them through "
+            "--reference or --normalise, or read the Bruker folders."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _warn_of_mixed_processing(sources: list[SpectrumSource], from_fid: bool) -> None:
@@ -97,7 +108,8 @@ def _warn_of_mixed_processing(sources: list[SpectrumSource], from_fid: bool) -> 
 def _open_path(path: Path, request: Request) -> list[Located]:
     with reading(path):
         path.stat()
-    if path.is_file() and (bruker.is_bruker_file(path.name) or path.name.lower() == varian.PARAMETER_FILE):
+    in_folder = bruker.is_bruker_file(path.name) or spinsolve.is_spinsolve_file(path.name)
+    if path.is_file() and (in_folder or path.name.lower() == varian.PARAMETER_FILE):
         path = path.parent
     file = InputFile.on_disk(path)
     if path.is_dir() and not is_batman_folder(path):
@@ -141,15 +153,17 @@ def _open_collection(files: list[InputFile], path: Path, request: Request) -> li
     if not located:
         raise InputError(
             f"{path}: found no spectra: no Bruker experiment (fid or pdata/1/1r), Varian folder (fid and "
-            "procpar), JEOL, JCAMP-DX or nmrML file (.jdf, .dx, .jdx, .nmrML), table with a ppm axis, "
-            "or BATMAN input (NMRdata.txt)"
+            "procpar), Spinsolve folder (data.1d and acqu.par), JEOL, JCAMP-DX or nmrML file (.jdf, .dx, "
+            ".jdx, .nmrML), table with a ppm axis, or BATMAN input (NMRdata.txt)"
         )
     return sorted(located, key=lambda each: natural_order(each[0]))
 
 
 def _open_instrument_files(files: list[InputFile], request: Request) -> tuple[list[Located], list[InputFile]]:
     """Their sources, and the files that lie outside every experiment's folder."""
-    located = []
+    benchtop = spinsolve.find_folders(files)
+    located = spinsolve.open_folders(benchtop, request)
+    files = _outside(files, set(benchtop))
     varian_folders = varian.find_varian_folders(files)
     for procpar, fid in varian_folders.items():
         try:

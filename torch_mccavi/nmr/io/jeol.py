@@ -57,6 +57,7 @@ _PARAMETER_RECORD = "4xh10x16si28s"
 """A power of ten, the value, its type and the name."""
 _TEXT, _INTEGER, _FLOAT = 0, 1, 2
 _LARGEST_POWER = 30
+_SECONDS_TO_1990 = 631_152_000
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def open_jeol(file: InputFile, request: Request) -> list[SpectrumSource]:
     contents = _read(file)
     parameters = contents.parameters
     check_proton(parameters.text("x_domain"), str(file))
+    start = positive(parameters.optional("actual_start_time"))
     acquisition = Acquisition(
         path=str(file),
         title=one_line(_text(contents.header["title"])),
@@ -83,6 +85,7 @@ def open_jeol(file: InputFile, request: Request) -> list[SpectrumSource]:
         receiver_gain=gain_from_decibels(parameters.optional("recvr_gain")),
         mhz=positive(contents.mhz),
         averaged=True,
+        time=None if start is None else start + _SECONDS_TO_1990,
     )
     read: FromFid | _SpectrumReader
     if contents.header["unit"] == _SECONDS and len(contents.parts) == 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.io.acquisition import Acquisition, scan_count
+from torch_mccavi.nmr.io.acquisition import Acquisition, bruker_scale, scan_count
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.numbers import require_number, to_number
@@ -26,8 +26,15 @@ _NUMBER_TYPES = {
     "integer32": "<i4",
     "complex64int": "<i4",
     "complex128int": "<i8",
+    # Early converters copied the vendor's bytes, in either order, under the name of a Java class.
+    "class java.lang.integer": "i4",
+    "class java.lang.long": "i8",
+    "class java.lang.float": "f4",
+    "class java.lang.double": "f8",
 }
 _MOST_BYTES = 16 * limits.POINTS
+_CLOCKWISE = ("varian", "agilent", "jeol", "magritek", "spinsolve", "x-pulse")
+"""Converters copy the vendor's numbers as they are, and these turn the other way than Bruker's."""
 _HIGHEST_MHZ = 1e5
 """Some writers give Hz, whatever unit they name."""
 _FURTHEST_CARRIER_PPM = 50
@@ -42,6 +49,7 @@ def open_nmrml(file: InputFile, request: Request) -> list[SpectrumSource]:
         pulse_program="" if program is None else program.get("value") or program.get("name", ""),
         scans=scan_count(to_number(document.attribute("acquisitionparameterset", "numberOfScans"))),
         mhz=document.frequencies(request.mhz)[0],
+        averaged=document.is_from("jeol"),
     )
     read: FromFid | _SpectrumReader
     has_fid = bool((document.root.findtext(".//fiddata") or "").strip())
@@ -49,7 +57,9 @@ def open_nmrml(file: InputFile, request: Request) -> list[SpectrumSource]:
         read = _SpectrumReader(file, request.mhz)
     else:
         read = FromFid(_FidReader(file, request.mhz), str(file), request.fid_settings)
-    return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition, has_fid=has_fid)]
+    exponent = document.exponent("NC" if isinstance(read, FromFid) else "NC_proc")
+    lacks_scale = exponent is None and document.is_from("bruker", "topspin", "xwin", "uxnmr")
+    return [SpectrumSource(file.stem, file.stem, str(file), read, acquisition, None, has_fid, lacks_scale)]
 
 
 @dataclass(frozen=True)
@@ -77,8 +87,8 @@ class _FidReader:
         declared = to_number(document.attribute("directdimensionparameterset", "numberOfDataPoints"))
         if values.size % 2 or (declared and values.size < declared):
             raise InputError(f"{self.file}: is damaged: its FID has {values.size:,} numbers, too few")
-        signal = values.view(np.complex128)
-        if document.is_from("varian", "agilent", "jeol"):  # converters copy the vendor's numbers as they are
+        signal = (values * document.scale("NC")).view(np.complex128)
+        if document.is_from(*_CLOCKWISE):
             signal = signal.conj()
         width_hz = require_number(document.attribute("sweepwidth"), str(self.file), "sweepWidth")
         mhz, carrier_ppm = document.frequencies(self.mhz)
@@ -109,6 +119,15 @@ class _Document:
         names = (each.get("name", "").lower() for each in self.root.iter("cvparam"))
         return any(vendor in name for name in names for vendor in vendors)
 
+    def exponent(self, name: str) -> float | None:
+        """Bruker's NC or NC_proc. The schema has no place for them, but a writer may add its own."""
+        own = (
+            each
+            for each in self.root.iter("userparam")
+            if each.get("name", "").strip("#$").upper() == name.upper()
+        )
+        return next((to_number(each.get("value", "")) for each in own), None)
+
     def frequencies(self, fallback_mhz: float | None) -> tuple[float, float | None]:
         """The MHz of 0 ppm and the carrier's ppm, if the file gives the two frequencies apart."""
         base, carrier = (
@@ -122,19 +141,20 @@ class _Document:
 
     def spectrum(self) -> tuple[Array, Array] | None:
         values = self.numbers("spectrumdataarray")
+        scale = self.scale("NC_proc")
         in_pairs = self.attribute("spectrumdataarray", "byteFormat").lower().startswith("complex")
         if values.size < 4 or (in_pairs and values.size % 2):
             return None
         if in_pairs:
             first = values[0::2]
             if (first[1:] > first[:-1]).all() or (first[1:] < first[:-1]).all():
-                return first, values[1::2]  # ppm and intensity, stored as if complex
+                return first, values[1::2] * scale  # ppm and intensity, stored as if complex
             values = first
         start, end = (to_number(self.attribute("xaxis", name)) for name in ("startValue", "endValue"))
         in_ppm = self.attribute("xaxis", "unitName").lower() in ("ppm", "parts per million")
         if start is None or end is None or not in_ppm:
             return None
-        return np.linspace(start, end, values.size), values
+        return np.linspace(start, end, values.size), values * scale
 
     def numbers(self, tag: str) -> Array:
         element = self.root.find(f".//{tag}")
@@ -150,9 +170,22 @@ class _Document:
                 content = inflater.decompress(content, _MOST_BYTES + 1)
                 if not inflater.eof and len(content) <= _MOST_BYTES:
                     raise ValueError("they are cut short")
-            values = np.frombuffer(content[:_MOST_BYTES], _NUMBER_TYPES[byte_format.lower()])
+            values = _decoded(content[:_MOST_BYTES], _NUMBER_TYPES[byte_format.lower()])
         except (ValueError, zlib.error) as error:
             raise InputError(f"{self.where}: is damaged: its data cannot be decoded ({error})") from None
         limits.check_count(self.where, len(content), _MOST_BYTES, "bytes of data")
-        with np.errstate(all="ignore"):
-            return values.astype(np.float64)
+        return values
+
+    def scale(self, name: str) -> float:
+        return bruker_scale(self.exponent(name) or 0, name, self.where)
+
+
+def _decoded(content: bytes, kind: str) -> Array:
+    """If `kind` has no byte order, the one that does not put the noise in the highest byte."""
+    with np.errstate(all="ignore"):
+        if kind[0] == "<":
+            return np.frombuffer(content, kind).astype(np.float64)
+        orders = [np.frombuffer(content, order + kind).astype(np.float64) for order in "><"]
+        if kind[0] == "i":
+            return min(orders, key=lambda values: float(np.abs(values).sum()))
+        return min(orders, key=lambda values: int(np.abs(np.diff(np.frexp(values)[1])).sum()))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
 from torch_mccavi.nmr.io.acquisition import Acquisition
+from torch_mccavi.nmr.io.axis import unrounded
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.names import unique_names
 from torch_mccavi.nmr.processing.fid.data import Fid, FidProcessing, FidSettings
@@ -51,6 +52,8 @@ class SpectrumSource:
     """What `mccavi process` recorded in a file that it wrote."""
     has_fid: bool = False
     """Whether a processed spectrum has a FID beside it, which `from_fid` would read."""
+    lacks_scale: bool = False
+    """Whether it was converted from Bruker's files without their power of 2."""
 
     @property
     def is_fid(self) -> bool:
@@ -168,15 +171,19 @@ def rising(ppm: Array, intensity: Array, where: str) -> tuple[Array, Array]:
             f"{where}: the axis runs from {ppm[0]:g} to {ppm[-1]:g}, too far for 1H ppm. "
             "Is it Hz, or another nucleus?"
         )
-    order = np.argsort(ppm, kind="stable")
-    ppm = ppm[order]
+    order = np.argsort(ppm, kind="stable") if ppm[0] < ppm[-1] else np.argsort(-ppm, kind="stable")[::-1]
+    ppm, intensity = ppm[order], intensity[order]
     repeated = np.flatnonzero(np.diff(ppm) == 0)
-    if repeated.size:
+    if not repeated.size:
+        return ppm, intensity
+    in_order = (np.abs(np.diff(order)) == 1).all()
+    are_copies = (intensity[repeated] == intensity[repeated + 1]).all() and intensity[repeated].all()
+    if not in_order or are_copies or (even := unrounded(ppm)) is None:
         raise InputError(
             f"{where}: {ppm[repeated[0]]:g} ppm stands more than once on the axis. "
             "Remove the repeat or, if the axis was rounded, save it with more decimals."
         )
-    return ppm, intensity[order]
+    return even, intensity
 
 
 def check_fid(fid: Fid, where: str) -> Fid:

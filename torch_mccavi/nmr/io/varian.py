@@ -99,8 +99,8 @@ def _read_signal(file: InputFile) -> ComplexArray:
         raise InputError(f"{file}: is damaged: its {len(content):,} bytes are not what its header describes")
     if header["S_SPEC"]:
         raise InputError(f"{file}: holds a transformed spectrum, not a FID")
-    halvings = varian.get_blockheader(stream)[0]  # the console scales down sums that would overflow
-    if not 0 <= halvings < 8 * dtype.itemsize:
+    halvings = varian.get_blockheader(stream)[0]  # negative if the console scaled the sums up
+    if not abs(halvings) < 8 * dtype.itemsize:
         raise InputError(f"{file}: is damaged: its scale cannot be {halvings}")
     with np.errstate(all="ignore"):  # what is not finite is refused on loading
         values = np.frombuffer(content, dtype, offset=start).astype(np.float64) * 2.0**halvings

@@ -296,3 +296,35 @@ def test_topspin_export(tmp_path, number, decimal):
 def test_like_columns_of_several_files_are_named_after_them(tmp_path):
     paths = [write(tmp_path / f"{name}.csv", cells(names=["a", "b", name])) for name in ("x", "y")]
     assert [each.name for each in open_spectra(paths, mhz=600)] == ["x_a", "x_b", "x", "y_a", "y_b", "y"]
+
+
+@pytest.mark.parametrize(("digits", "header"), [("%.6g", "ppm,a"), ("%.4f", ""), ("%.3f", "ppm,a")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_axis_rounded_until_it_repeats(tmp_path, digits, header, order):
+    ppm = np.delete(np.arange(9.9, 10.1, 0.00007), np.s_[500:900])
+    intensity = np.random.default_rng(0).normal(size=ppm.size)
+    table = np.c_[ppm, intensity][::order]
+    np.savetxt(tmp_path / "a.csv", table, [digits, "%.17g"], ",", header=header, comments="")
+    spectrum = open_spectra(tmp_path / "a.csv", mhz=800)[0].load()
+    assert_array_equal(spectrum.intensity, intensity)
+    assert np.abs(spectrum.ppm - ppm).max() < 0.00007
+
+
+def test_rows_that_stand_twice_are_no_rounding():
+    twice = np.sort(np.r_[np.arange(60), 10, 30, 50])
+    with pytest.raises(InputError, match="more than once"):
+        from_arrays(PPM[twice], VALUES[0, twice], mhz=600)[0].load()
+
+
+@pytest.mark.parametrize(
+    "label", ["Bin.{0:.2f}", "B{2}", "{0:.2f}-{1:.2f}", "{1:.2f} .. {0:.2f}", "({0:.2f},{1:.2f}]"]
+)
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_a_bucket_table_is_named_as_one(tmp_path, label, layout):
+    labels = [
+        label.format(low, low + 0.04, f"{low:.2f}".replace(".", "_")) for low in 0.5 + 0.04 * np.arange(60)
+    ]
+    rows = [["sample", *labels], *cells("rows")[1:]]
+    path = write(tmp_path / "a.txt", rows if layout == "rows" else zip(*rows, strict=True), "\t")
+    with pytest.raises(InputError, match="is a bucket table"):
+        open_spectra(path, mhz=600)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.acquisition import bruker_scale
 from torch_mccavi.nmr.io.bruker.parameters import parameters_if_readable, read_parameters
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
@@ -16,7 +17,6 @@ from torch_mccavi.nmr.processing.fid.transform import bruker_group_delay
 
 _NUMBER_TYPES = {0: "i4", 1: "f4", 2: "f8"}
 _BYTE_ORDERS = {0: "<", 1: ">"}
-_LARGEST_EXPONENT = 500
 _FID_BLOCK_BYTES = 1_024
 """A fid file is padded to a multiple of this."""
 _SIMULTANEOUS_MODES = (1, 3)
@@ -35,13 +35,14 @@ class SpectrumReader:
         procs = read_parameters(self.procs)
         size, width_hz, first_ppm = int(procs.number("SI")), procs.number("SW_p"), procs.number("OFFSET")
         mhz = check_mhz(procs.number("SF", self.mhz), f"{self.procs}, SF")
-        dtype, exponent = _number_type(procs, "BYTORDP", "DTYPP"), procs.number("NC_proc")
-        procs.require(NC_proc=abs(exponent) < _LARGEST_EXPONENT, SW_p=width_hz > 0, SI=size > 0)
+        dtype = _number_type(procs, "BYTORDP", "DTYPP")
+        scale = bruker_scale(procs.number("NC_proc"), "NC_proc", procs.where)
+        procs.require(SW_p=width_hz > 0, SI=size > 0)
         limits.check_count(str(self.procs), size, limits.POINTS, "points")
         content = self.data.read_bytes()
         if len(content) != size * dtype.itemsize:
             raise _wrong_size(self.data, content, "procs", size, dtype)
-        return first_ppm - np.arange(size) * (width_hz / mhz / size), _scaled(content, dtype, exponent), mhz
+        return first_ppm - np.arange(size) * (width_hz / mhz / size), _scaled(content, dtype, scale), mhz
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ class FidReader:
     def __call__(self) -> Fid:
         acqus = read_parameters(self.acqus)
         size, carrier_mhz = int(acqus.number("TD")), check_mhz(acqus.number("SFO1"), f"{self.acqus}, SFO1")
-        dtype, exponent = _number_type(acqus, "BYTORDA", "DTYPA"), acqus.number("NC", 0)
-        acqus.require(NC=abs(exponent) < _LARGEST_EXPONENT, TD=size > 0)
+        dtype = _number_type(acqus, "BYTORDA", "DTYPA")
+        scale = bruker_scale(acqus.number("NC", 0), "NC", acqus.where)
+        acqus.require(TD=size > 0)
         limits.check_count(str(self.acqus), size // 2, limits.FID_POINTS, "complex points")
         if acqus.number("AQ_mod", 3) not in _SIMULTANEOUS_MODES:
             raise InputError(
@@ -65,7 +67,7 @@ class FidReader:
         content = self.data.read_bytes()
         if not 0 <= len(content) - size * dtype.itemsize < 2 * _FID_BLOCK_BYTES:
             raise _wrong_size(self.data, content, "acqus", size, dtype)
-        signal = _scaled(content[: size // 2 * 2 * dtype.itemsize], dtype, exponent).view(np.complex128)
+        signal = _scaled(content[: size // 2 * 2 * dtype.itemsize], dtype, scale).view(np.complex128)
         mhz = check_mhz(acqus.number("BF1"), f"{self.acqus}, BF1")
         referenced = parameters_if_readable(self.procs).optional("SF")
         if referenced and abs(referenced / mhz - 1) < 1e-6 * _LARGEST_REFERENCING_PPM:
@@ -81,9 +83,9 @@ def _number_type(parameters: Parameters, order_name: str, kind_name: str) -> np.
     return np.dtype(_BYTE_ORDERS[int(order)] + _NUMBER_TYPES[int(kind)])
 
 
-def _scaled(content: bytes, dtype: np.dtype, exponent: float) -> Array:
+def _scaled(content: bytes, dtype: np.dtype, scale: float) -> Array:
     with np.errstate(all="ignore"):  # what is not finite is refused on loading
-        values: Array = np.frombuffer(content, dtype).astype(np.float64) * 2.0**exponent
+        values: Array = np.frombuffer(content, dtype).astype(np.float64) * scale
     return values
 
 

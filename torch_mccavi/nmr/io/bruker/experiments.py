@@ -1,7 +1,7 @@
 """Find the experiments in a tree of Bruker folders, and choose what to read of each."""
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,7 +69,33 @@ def find_experiments(files: Iterable[InputFile]) -> list[Experiment]:
             found[folder].acquired[file.name] = file
         else:
             found[folder].processed.setdefault(file.parts[-2], {})[file.name] = file
+    _take_back_fids(found)
     return [found[folder] for folder in sorted(found, key=natural_order)]
+
+
+def _take_back_fids(found: dict[tuple[str, ...], Experiment]) -> None:
+    """A fid that was moved or copied up, out of its numbered folder, is no experiment of its own."""
+    numbered = defaultdict(list)
+    for each in found.values():
+        if each.number is not None and each.sample in found and not found[each.sample].processed:
+            numbered[each.sample].append(each)
+    for folder, below in numbered.items():
+        stray = found[folder]
+        acqus = parameters_if_readable(stray.acquired.get("acqus")).values
+        homes = []
+        for each in below:
+            own = parameters_if_readable(each.acquired.get("acqus"))
+            if not _why_unsuitable(each, own, own) and (not acqus or own.values in ({}, acqus)):
+                homes.append(each)
+        if not homes:
+            continue
+        del found[folder]
+        homes = [each for each in homes if "fid" not in each.acquired]
+        if len(homes) == 1:
+            homes[0].acquired = stray.acquired | homes[0].acquired
+        elif homes and "fid" in stray.acquired:
+            numbers = " or ".join(each.folder[-1] for each in homes)
+            _warn(f"{stray.acquired['fid']} is not read: it could belong in {numbers}. Move it back.")
 
 
 def open_experiments(experiments: list[Experiment], request: Request) -> list[Located]:

@@ -33,6 +33,10 @@ class Block:
         numbers = (to_number(self.text(label).split("\n")[0].removesuffix("MHZ")) for label in labels)
         return next((number for number in numbers if number is not None), None)
 
+    def is_from(self, makers: str) -> bool:
+        """Whether the records that name the instrument match a pattern in upper case."""
+        return any(re.search(makers, self.text(label)) for label in ("ORIGIN", "SPECTROMETERDATASYSTEM"))
+
     def column(self, label: str, symbol: str) -> str:
         """In NTUPLES, a record lists one entry for each symbol."""
         symbols = [each.strip() for each in self.text("SYMBOL").split(",")]

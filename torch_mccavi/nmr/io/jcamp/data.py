@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.acquisition import bruker_scale
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.numbers import require_number, to_number
 from torch_mccavi.nmr.io.jcamp.blocks import Block
@@ -43,16 +44,47 @@ def read_fid(block: Block, mhz: float | None) -> Fid:
         raise InputError(f"{block.where}: its FID was not sampled as complex pairs, and is not processed")
     seconds, real, unit = _read_page(block, "RY", "real")
     signal = real + 1j * _read_page(block, "I", "imaginary")[1]
+    signal *= bruker_scale(block.optional("$NC") or 0, "$NC", block.where)
     if unit != "SECONDS" or not seconds[-1] > seconds[0]:
         raise InputError(f"{block.where}: the time axis of a FID must rise, in SECONDS")
     width_hz = block.optional("$SWH") or (seconds.size - 1) / float(seconds[-1] - seconds[0])
-    base, carrier = block.optional("$SF") or block.optional("$BF1"), block.optional("$SFO1")
-    carrier_ppm = 1e6 * (carrier / base - 1) if base and carrier else None
-    if re.search("VARIAN|AGILENT", block.text("ORIGIN")):
+    base = block.optional("$SF") or block.optional("$BF1")
+    mhz = check_mhz(base or recorded_mhz(block) or mhz, block.where)
+    if _turns_clockwise(block):
         signal = signal.conj()
     delay = bruker_group_delay(*map(block.optional, ("$DIGMOD", "$GRPDLY", "$DSPFVS", "$DECIM")))
-    mhz = check_mhz(base or recorded_mhz(block) or mhz, block.where)
-    return Fid(signal, width_hz, mhz, carrier_ppm, delay, block.text(".SOLVENTNAME"))
+    return Fid(
+        signal, width_hz, mhz, _carrier_ppm(block, base, width_hz / 2, mhz), delay, block.text(".SOLVENTNAME")
+    )
+
+
+def is_from_bruker(block: Block) -> bool:
+    """Other makers borrow Bruker's labels, but not those of its console."""
+    return block.is_from("BRUKER|UXNMR|XWIN|TOPSPIN") or "$DSPFVS" in block.records
+
+
+def is_from_spinsolve(block: Block) -> bool:
+    return block.is_from(r"MAGRITEK|SPINSOLVE|\bSPA\d") or "$REFERENCEPOINT" in block.records
+
+
+def _turns_clockwise(block: Block) -> bool:
+    """The format leaves the sense open. Oxford Instruments declares its own in $REVERSE."""
+    if block.is_from("VARIAN|AGILENT") or is_from_spinsolve(block):
+        return True
+    if block.is_from("BRUKER"):  # where $REVERSE is a choice in processing
+        return False
+    declared = block.text("$REVERSE")
+    return declared in ("YES", "TRUE", "1") if declared else block.is_from("OXFORD|X-?PULSE|SPINFLOW")
+
+
+def _carrier_ppm(block: Block, base: float | None, half_width_hz: float, mhz: float) -> float | None:
+    carrier = block.optional("$SFO1")
+    if is_from_spinsolve(block) and carrier in (None, base):
+        if (carrier := block.optional("$BF1")) == base:
+            carrier = None
+        if carrier is None and (below_zero_hz := block.optional("$REFERENCEPOINT")) is not None:
+            return (half_width_hz - below_zero_hz) / mhz
+    return 1e6 * (carrier / base - 1) if base and carrier else None
 
 
 def is_evenly_sampled(block: Block) -> bool:

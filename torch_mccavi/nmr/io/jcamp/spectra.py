@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,13 @@ from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.text import InputWarning
 from torch_mccavi.nmr.io.jcamp.blocks import Block, read_blocks
-from torch_mccavi.nmr.io.jcamp.data import is_evenly_sampled, read_fid, read_spectrum, recorded_mhz
+from torch_mccavi.nmr.io.jcamp.data import (
+    is_evenly_sampled,
+    is_from_bruker,
+    read_fid,
+    read_spectrum,
+    recorded_mhz,
+)
 from torch_mccavi.nmr.io.jcamp.writing import ORIGIN, read_processing
 from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, is_proton
 from torch_mccavi.nmr.processing.fid.data import Fid
@@ -53,20 +59,20 @@ def open_jcamp(file: InputFile, request: Request) -> list[SpectrumSource]:
         name = file.stem if len(chosen) == 1 else f"{file.stem}_{number}"
         reader = _Reader(file, index, request.mhz, block.text("$NCPROC"))
         read = FromFid(reader.fid, str(file), request.fid_settings) if index in fids else reader
-        sources.append(
-            SpectrumSource(
-                name, name, str(file), read, _acquisition(block), read_processing(block), bool(fids)
-            )
-        )
+        lacks_scale = index in fids and is_from_bruker(block) and block.optional("$NC") is None
+        described = _acquisition(block), read_processing(block)
+        sources.append(SpectrumSource(name, name, str(file), read, *described, bool(fids), lacks_scale))
     return sources
 
 
-def warn_of_mixed_scales(sources: Iterable[SpectrumSource]) -> None:
-    """The format's own factors are applied, but Bruker's exports leave their NC_proc out of those."""
-    exponents = {source.read.bruker_exponent for source in sources if isinstance(source.read, _Reader)}
+def warn_of_mixed_scales(sources: Sequence[SpectrumSource]) -> None:
+    """The format's own factors are applied, but Bruker's exports of spectra leave NC_proc out of those."""
+    exponents = {
+        source.read.bruker_exponent if isinstance(source.read, _Reader) else "0" for source in sources
+    }
     if len(exponents - {""}) > 1:
         message = (
-            "These JCAMP-DX files record different values of Bruker's NC_proc, so their intensities may "
+            "Bruker's NC_proc is not applied to JCAMP-DX spectra, so the intensities of these spectra may "
             "differ by powers of 2. Compare them through --reference, or read the Bruker folders."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -83,6 +89,7 @@ def _acquisition(block: Block) -> Acquisition:
         scans=scan_count(block.optional("$NS", ".AVERAGES")),
         receiver_gain=positive(block.optional("$RG")) if is_linear else None,
         mhz=positive(recorded_mhz(block)),
+        averaged=block.is_from("JEOL") or "$MCCAVIAVERAGED" in block.records,
         time=positive(block.optional("$DATE")) or seconds_since_1970(block.text("LONGDATE")),
     )
 

@@ -32,6 +32,8 @@ def jcamp_text(spectrum: Spectrum, acquisition: Acquisition, processing: FidProc
         ".PULSE SEQUENCE": acquisition.pulse_program or None,
         ".AVERAGES": acquisition.scans,
         "$RG": acquisition.receiver_gain,
+        "$MCCAVI AVERAGED": "yes" if acquisition.averaged else None,
+        "$DATE": acquisition.time,
     }
     if processing:
         records |= {

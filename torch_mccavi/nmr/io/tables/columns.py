@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io.axis import is_rounded_line
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.delimited import Line, split_cells
 from torch_mccavi.nmr.io.files.numbers import to_number
@@ -107,7 +108,9 @@ def _is_even(values: Sequence[float]) -> bool:
     """Unlike an axis, the smooth flank of a noiseless spectrum takes steps that change."""
     steps = np.diff(values)
     typical = np.median(steps)
-    return bool(np.mean(np.abs(steps - typical) <= 0.55 * abs(typical)) > 0.8) or typical == 0
+    if typical == 0 or is_rounded_line(np.array(values), abs(float(typical))):
+        return True
+    return bool(np.mean(np.abs(steps - typical) <= 0.55 * abs(typical)) > 0.8)
 
 
 def _first_data_line(starts: Sequence[list[str]], axis: int) -> int | None:

@@ -15,20 +15,39 @@ from torch_mccavi.nmr.io.tables.columns import InColumns, find_in_columns
 from torch_mccavi.nmr.io.tables.rows import InRows, find_in_rows
 
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_PPM = r"-?\d{1,2}[.,_]\d+"
+_BUCKET = re.compile(
+    rf"(?i)(?:bin|bucket)[ ._]?-?\d|(?<![^\W_])b{_PPM}|(?<![\d.]){_PPM} ?(?:-|–|_|:|\.\.+|to) ?{_PPM}"
+    rf"|[\[(]{_PPM}[,;] ?{_PPM}[\])]"
+)
+"""Bin.9.98, B9_98, 9.96-10.00 or (9.96,10.0]."""
 
 
 def find_layout(head: Sequence[Line], where: str) -> InColumns | InRows:
     if not head:
         raise InputError(f"{where}: is empty")
     delimiter = max(DELIMITERS, key=lambda candidate: _share_of_numbers(head, candidate))
-    layout = find_in_rows(head, delimiter, where) or find_in_columns(head, delimiter, where)
+    try:
+        layout = find_in_rows(head, delimiter, where) or find_in_columns(head, delimiter, where)
+    except InputError:
+        _refuse_buckets(head, where)
+        raise
     if layout is None:
+        _refuse_buckets(head, where)
         raise InputError(
             f"{where}: found no ppm axis. A table needs ppm in its first column and a spectrum in each "
             f"other column, or ppm in its first row and a spectrum in each other row; at least {MIN_POINTS} "
             f"points, less than {LARGEST_STEP} ppm apart."
         )
     return layout
+
+
+def _refuse_buckets(head: Sequence[Line], where: str) -> None:
+    if sum(len(_BUCKET.findall(text[:SAMPLED_CHARACTERS])) for _, text in head) >= MIN_POINTS:
+        raise InputError(
+            f"{where}: is a bucket table, of sums over ranges of ppm. The shapes of the peaks are lost in "
+            "it. Give the spectra that it was made from."
+        )
 
 
 def _share_of_numbers(head: Sequence[Line], delimiter: str) -> float:

@@ -42,7 +42,8 @@ def find_in_rows(head: Sequence[Line], delimiter: str, where: str) -> InRows | N
         ppm = [value for value in values if value is not None]
         if len(ppm) < MIN_POINTS:
             continue
-        if not is_axis(ppm) or (start == 0 and abs(ppm[1] - ppm[0]) > 3 * abs(ppm[2] - ppm[1])):
+        step = next((abs(value - ppm[1]) for value in ppm[2:] if value != ppm[1]), 0.0)
+        if not is_axis(ppm) or (start == 0 and abs(ppm[1] - ppm[0]) > 3 * step):
             return None  # numbered samples, or a ppm value and then intensities that happen to rise
         end = start + len(ppm)
         damaged = [k for k in range(start, end) if values[k] is None]

@@ -193,7 +193,7 @@ def _read_columns(
         axis_pieces.append(values[:, layout.axis].copy())
         blocks.append((spill.append(values.T[columns]), len(block)))
     ppm = np.concatenate(axis_pieces)
-    rising(ppm, ppm, where)
+    rising(ppm, np.zeros(ppm.size), where)
     axis = spill.append(ppm), ppm.size
     found: list[_Named] = []
     gaps = np.zeros(ppm.size, dtype=bool)
@@ -280,7 +280,7 @@ def _parse_row(line: Line, layout: InColumns, where: str, faults: dict[int, str]
 
 def _read_rows(body: Iterable[Line], layout: InRows, where: str, mhz: float, spill: Spill) -> list[_Named]:
     ppm = np.array(layout.ppm)
-    rising(ppm, ppm, where)
+    rising(ppm, np.zeros(ppm.size), where)
     axis = spill.append(ppm), ppm.size
     found: list[_Named] = []
     labels = []
