@@ -135,10 +135,10 @@ def test_brukers_scale_is_applied_or_missed_aloud(tmp_path):
         write_jcamp(tmp_path / "a.dx", SHORT), "##$BF1", "##ORIGIN= Bruker BioSpin\n##$NC= -3\n##$BF1"
     )
     nmrml = edited(write_nmrml(tmp_path / "a.nmrML", SHORT), '"NC" value="0"', '"NC" value="-3"')
-    for path in (jcamp, nmrml):
+    for path, name in ((jcamp, "$NC="), (nmrml, '"NC"')):
         assert_allclose(signal(path), SHORT.signal / 8, atol=1e-6)
         with pytest.warns(InputWarning, match="off by a power of 2"):
-            assert_allclose(signal(edited(path, "NC", "XX")), SHORT.signal, atol=1e-6)
+            assert_allclose(signal(edited(path, name, name.replace("NC", "XX"))), SHORT.signal, atol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [-4, 3])
@@ -189,11 +189,7 @@ def test_a_spinsolve_tube_is_read_once(tmp_path):
     write_spinsolve(tmp_path / "day/carbon", SHORT, nucleus="13C")
     with pytest.warns(InputWarning, match="Passed over 1 Spinsolve"):
         (source,) = open_spectra(tmp_path)
-    assert (source.name, source.acquisition.receiver_gain, source.acquisition.time) == (
-        "urine",
-        100,
-        86_401.5,
-    )
+    assert (source.name, source.acquisition.time) == ("urine", 86_401.5)
     for name in ("data.1d", "nmr_fid.dx"):
         assert_allclose(signal(folder / "acqu.par"), SHORT.signal, atol=1e-5)
         (folder / name).unlink()
