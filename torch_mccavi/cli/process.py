@@ -13,8 +13,8 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "process",
         help="turn FIDs into phased spectra",
-        description="Process Bruker, Varian, JEOL, JCAMP-DX or nmrML FIDs as `mccavi fit` does, and write "
-        "the spectra to a folder that it can read.",
+        description="Process Bruker, Varian, JEOL, Spinsolve, JCAMP-DX or nmrML FIDs as `mccavi fit` does, "
+        "and write the spectra to a folder that it can read.",
     )
     add = parser.add_argument
     add("input", nargs="+", type=Path, help="files, folders or zips")

@@ -269,6 +269,13 @@ def test_the_closest_path_counts_and_a_folder_may_have_its_number_beside_it(read
     assert {name: each.group for name, each in samples.items()} == {"y_10": "A", "y_11": "B"}
 
 
+def test_a_number_is_the_experiments_and_a_heading_may_mean_something_else(read):
+    rack = spectra("r_10=/2026/10/r/10", "r_20=/2026/10/r/20")
+    assert SpectrumFinder(rack).find("10", "here") == "r_10"
+    samples, _ = read("sample,experiment\nr_20,diet\n", sources=rack)
+    assert samples == {"r_20": Sample("r_20", other=(("experiment", "diet"),))}
+
+
 def test_a_sample_name_finds_its_spectrum():
     finder = SpectrumFinder(ABCD, {"a": "b", "b": "Rat 2", "c": "pool", "d": "pool"})
     assert [finder.find(cell, "here") for cell in ("rat 2", "b")] == ["b", "b"]

@@ -86,7 +86,9 @@ class SpectrumFinder:
             parts = _parts(source.acquisition.path)
             for depth in range(max(len(parts) - _FOLDERS_ABOVE, 1), len(parts) + 1):
                 for end in _ends(parts[:depth]):
-                    places[end].setdefault(parts[:depth], []).append(source.name)
+                    # A bare number is an experiment's, and not that of a month or a rack above it.
+                    if depth == len(parts) or len(end) > 1 or not end[0].isdecimal():
+                        places[end].setdefault(parts[:depth], []).append(source.name)
         return dict(places)
 
     @cached_property

@@ -17,7 +17,7 @@ from torch_mccavi.nmr.study.sheet.replicates import replicate_labels
 from torch_mccavi.nmr.study.sheet.rows import Sheet, find_rows
 from torch_mccavi.nmr.study.sheet.sample import NO, QC, YES, Sample, means_blank, means_qc
 
-_NO_LABEL = {"n/a", "#n/a", "nan"}
+_NO_LABEL = {"n/a", "#n/a", "nan", "#ref!", "#name?", "#value!"}
 """Of the marks for an empty cell, these alone are never a group, as -, NA and null can be."""
 _PH_RANGE = (0, 14)
 
@@ -37,8 +37,11 @@ def read_sheet(
     shares, dilution_notes = read_dilutions([(sheet.rows[name].place, diluted[name]) for name in diluted])
     dilutions = dict(zip(diluted, shares, strict=True))
     orders, phs = _run_orders(sheet, notes), _phs(sheet, notes)
+    # A column that holds more than the numbers that are used of it is kept as well.
     unread = [
-        kind for kind, read in (("run_order", orders), ("ph", phs)) if len(read) < len(_filled(sheet, kind))
+        kind
+        for kind, read in (("run_order", orders), ("ph", phs))
+        if any(name not in read or seconds_since_1970(cell) for name, cell in _filled(sheet, kind).items())
     ]
     others = sheet.others | {sheet.columns[kind]: sheet.header.cell(sheet.columns[kind]) for kind in unread}
     samples, by_name = [], []
@@ -85,7 +88,7 @@ def completed(
     if len(unordered) == len(samples):
         times = {each.name: each.acquisition.time for each in sources if each.acquisition.time is not None}
         samples |= {name: replace(samples[name], run_order=rank) for name, rank in _ranks(times).items()}
-    elif unordered := [name for name in unordered if name in listed]:
+    elif unordered:
         notes.append(f"The sample sheet gives no run order for {some_of(unordered)}.")
     return samples, notes
 
@@ -144,6 +147,10 @@ def _run_orders(sheet: Sheet, notes: list[str]) -> dict[str, float]:
     numbers = _read_all(cells, lambda cell: to_number(cell.removeprefix("#")))
     times = _read_all(cells, seconds_since_1970)
     if len(numbers) == len(cells):
+        if len(set(numbers.values())) < len({sheet.rows[name].place for name in numbers}):
+            notes.append(
+                "The sample sheet's run order repeats a number. It should count on through all batches."
+            )
         return numbers
     if len(times) == len(cells):
         return _ranks(times)

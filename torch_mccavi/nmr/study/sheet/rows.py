@@ -14,8 +14,8 @@ from torch_mccavi.nmr.study.matching import Match, SpectrumFinder, some_of
 from torch_mccavi.nmr.study.sheet import metabolights
 from torch_mccavi.nmr.study.sheet.sample import MOST_NAMED
 
-_FILES = "spectrum, spectrum name, spectrum id, spectra, file, file name, spectrum file, data file, fid"
-_FOLDERS = "folder, folder name, directory, path, file path, archive, zip, zip file, dataset"
+_FILES = "spectrum, spectrum name, spectrum id, spectra, file, file name, spectrum file, data file"
+_FOLDERS = "folder, folder name, directory, path, file path, archive, zip, zip file, dataset, fid"
 _NUMBERS = "expno, experiment number, experiment no, experiment"
 # Where a sheet has several headings of a kind, the first listed here counts.
 _HEADINGS = {
@@ -64,15 +64,11 @@ def find_rows(path: StrPath, sources: Sequence[SpectrumSource]) -> Sheet:
         notes += own_notes
     else:
         columns = _columns(table.header)
-    others = _others(table, columns)
-    if is_assay or "spectrum" in columns:
-        keys = [[columns["spectrum"]]] if is_assay else _keys(table.header, columns["spectrum"])
-    else:
-        keys = [[columns["sample"]]]
-    for key in keys:
+    for key in [[columns["spectrum"]]] if is_assay else _keys(table.header, columns):
+        columns["spectrum"] = key[-1]
         rows, own_notes = _match(table, key, columns, finder)
         if rows:
-            return Sheet(table.header, columns, others, rows, notes + own_notes)
+            return Sheet(table.header, columns, _others(table, columns), rows, notes + own_notes)
     raise InputError(
         f"{path}: no row matches a spectrum. The spectra are {some_of([each.name for each in sources])}."
     )
@@ -130,12 +126,18 @@ def _others(table: Table, columns: dict[str, int]) -> dict[int, str]:
     return dict(zip(headings, unique_names(list(headings.values())), strict=True))
 
 
-def _keys(header: Row, first: int) -> list[list[int]]:
-    """The columns to find a spectrum by, best first. A folder may have its file or number in another."""
-    found = find_columns(header.cells, {"folder": _FOLDERS, "inside": f"{_FILES}, {_NUMBERS}"})
-    if len(found) < 2 or _computed(header):
-        return [[first]]
-    return [[found["folder"], found["inside"]], [first]]
+def _keys(header: Row, columns: dict[str, int]) -> list[list[int]]:
+    """The columns to find a spectrum by, best first.
+
+    A folder may have its file or number in another column. A heading such as experiment or zip may mean
+    something else, and then the sample's name serves.
+    """
+    found = find_columns(
+        header.cells, {"folder": _FOLDERS, "inside": f"{_FILES}, {_NUMBERS}", "file": _FILES}
+    )
+    keys = [[found["folder"], found["inside"]]] if found.keys() >= {"folder", "inside"} else []
+    kinds = ("spectrum",) if "file" in found else ("spectrum", "sample")
+    return keys + [[columns[kind]] for kind in kinds if kind in columns]
 
 
 def _match(
