@@ -38,7 +38,7 @@ def results(batman, tmp_path_factory):
 
 def test_concentrations_are_areas_in_the_inputs_units(results):
     rows = read_rows(results / "concentrations.csv")
-    assert ",".join(rows[0]) == "spectrum,metabolite,mean,sd,lower,upper,detected,flags,probability"
+    assert ",".join(rows[0]).startswith("spectrum,metabolite,mean,sd,lower,upper,detected,flags,probability,")
     assert [(row["spectrum"], row["detected"]) for row in rows] == [("A", "true")] * 2 + [
         ("A (2)", "true")
     ] * 2

@@ -37,6 +37,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
             "only the spectra with this pulse program, such as noesy or cpmgpr1d",
         ),
         ("--from-fid", "", bool, "process the FIDs, even where there are processed spectra"),
+        ("--mirror-fid", "", bool, "read the FIDs as turning the other way, if their spectra are mirrored"),
     ),
     "units and the study": (
         ("--reference", "NAME=AMOUNT", str, "adds mM: TSP=0.5mM, or ERETIC, or ERETIC@12ppm=10mM"),
@@ -44,6 +45,12 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--normalise", "BY", str, "creatinine or pqn; adds normalised values"),
         ("--correct-gain", "", bool, "adds areas divided by the receiver gain and the number of scans"),
         ("--samples", "SHEET", str, "a CSV or xlsx of sample names, groups, dilutions, QCs and replicates"),
+        (
+            "--min-verdict",
+            "VERDICT",
+            str,
+            "use or check; leaves compounds with a worse one out of the wide tables",
+        ),
     ),
     "how to fit": (
         ("--cohort", "", bool, "learn from the whole study where its peaks lie, then fit each spectrum"),
@@ -130,6 +137,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_summary(result: "Run", out: Path, seconds: float) -> None:
     from torch_mccavi.nmr.job.progress import duration
+    from torch_mccavi.nmr.study.verdicts import VERDICTS
 
     values = flagged = 0
     for fit in result.fits.values():
@@ -138,4 +146,8 @@ def _print_summary(result: "Run", out: Path, seconds: float) -> None:
     total = len(result.fits) + len(result.failures)
     print(f"Fitted {len(result.fits):,} of {total:,} spectra in {duration(seconds)}.", end=" ")
     print(f"{flagged:,} of {values:,} concentrations are flagged.")
+    print(result.notices[-1])  # the false discovery rate
+    counts = result.compounds.verdict.value_counts()
+    tally = ", ".join(f"{verdict}: {counts.get(verdict, 0)}" for verdict in VERDICTS)
+    print(f"Compounds: {out / 'compounds.csv'} ({tally})")
     print(f"Table:  {out / 'concentrations.csv'}\nReport: {out / 'report.html'}")

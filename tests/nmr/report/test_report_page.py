@@ -10,11 +10,13 @@ from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.report import html
 from torch_mccavi.nmr.report.html import ReportInfo, write_report
 from torch_mccavi.nmr.report.info import ReportedSpectrum
+from torch_mccavi.nmr.results import FLAG_ADVICE
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
 from torch_mccavi.nmr.study.quality import Repeatability
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
+from torch_mccavi.nmr.study.verdicts import Verdict
 
 # For each pixel column of the main plot, the first row in the blue of the metabolites' line, or -1.
 TOPMOST_BLUE = """() => {
@@ -286,6 +288,34 @@ def test_the_study_page_has_outliers_cvs_and_groups_and_keeps_names_as_text(show
     page.locator(".groups a").click()
     page.locator(".by-group canvas").wait_for()
     settle(page)
+
+
+def test_verdicts_unknowns_rivals_and_the_sheets_columns_are_shown_as_text(show, make_fit):
+    fit, markup = make_fit(flagged=["Alanine"]), "<b>x</b>"
+    doubted = replace(fit.concentrations[0], rival="Lactate", rival_ppm=1.48, rival_amount=5.0)
+    fit = replace(fit, concentrations=(doubted, *fit.concentrations[1:]))
+    figures = dict.fromkeys(("q_value", "detected", "flagged", "cv", "uncertainty", "drift", "median"), 0.5)
+    verdicts = [
+        Verdict(metabolite=each.metabolite, verdict="check", reason=markup, blank=np.nan, **figures)
+        for each in fit.concentrations
+    ]
+    unknown = {
+        "unknown": "U7.838",
+        "pattern": "d",
+        "j_hz": "7.4",
+        "linked": "U7.642|U7.556",
+        "candidates": "",
+    }
+    spectrum = ReportedSpectrum(fit, sample=Sample(other=(("batch", markup),)), by_hand={"Creatinine"})
+    for view, texts in {
+        "compounds": ["check: 5", markup],
+        "unknowns": ["U7.642, U7.556"],
+        "study": ["batch", markup],
+        "spectrum/1": ["Lactate at 1.480 ppm, which would leave 25%", FLAG_ADVICE["poor fit"], "set by hand"],
+    }.items():
+        page = show([spectrum], view, verdicts=verdicts, unknowns=[unknown])
+        for text in texts:
+            page.locator("main").get_by_text(text).first.wait_for()
 
 
 def test_a_compounds_page_overlays_its_multiplets_and_marks_the_stray(show, make_fit):

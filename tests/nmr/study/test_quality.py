@@ -77,7 +77,7 @@ def test_names_for_metaboanalyst_are_plain_and_distinct(names):
 def test_compounds_stay_recognisable_and_small_groups_are_left_out():
     names = ["β-Alanine", "N,N-Dimethylglycine"]
     assert metaboanalyst.plain_names(names, "", punctuation=True) == ["beta-Alanine", names[1]]
-    assert metaboanalyst.left_out([*"AAABBB", "QC"]) == {"QC"}
+    assert metaboanalyst.left_out([*"AAABBBC", "QC", "blank"]) == {"C"}
     assert not metaboanalyst.left_out([*"AAAB"]) and "does not have two" in metaboanalyst.group_note(
         [*"AAAB"]
     )

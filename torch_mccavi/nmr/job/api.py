@@ -62,6 +62,8 @@ def fit(
     cohort: bool | None = None,
     prior: StrPath | None = None,
     relearn: bool | None = None,
+    min_verdict: str | None = None,
+    mirror_fid: bool | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -85,6 +87,7 @@ def fit(
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
         **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
         **{"positions": positions, "cohort": cohort, "prior": prior, "relearn": relearn},
+        **{"min_verdict": min_verdict, "mirror_fid": mirror_fid},
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):

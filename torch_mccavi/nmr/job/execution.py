@@ -1,9 +1,10 @@
 """Carry out a plan: find the workers, claim the folder, fit, and write the tables and report."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from torch_mccavi.nmr.job.output.store import (
 )
 from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.tables import write_tables
+from torch_mccavi.nmr.job.output.unknowns import unknown_rows
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.progress import Progress, duration
@@ -205,12 +207,15 @@ def _finish(job: Job, store: Store, progress: Progress) -> Run:
     for notice in closing_notices(study):
         manifest.notices += (notice,)
         progress.warn(notice)
+    manifest.error_rate = {key: None if math.isnan(n) else n for key, n in asdict(study.error_rate).items()}
+    manifest.notices += (study.error_rate.sentence(),)  # no warning: every run has it
     if isinstance(store, FolderStore):
+        unknowns = unknown_rows(study)
         store.take_over()
-        write_tables(store.folder, study)
-        report_on(study, store.folder / REPORT)
+        write_tables(store.folder, study, unknowns)
+        report_on(study, unknowns, store.folder / REPORT)
     manifest.complete = True
     if isinstance(store, FolderStore):
         manifest.seconds = round(manifest.seconds + time.monotonic() - job.started, 3)
         store.write_manifest()
-    return Run(store)
+    return Run(store, study)

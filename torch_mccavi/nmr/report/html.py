@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
@@ -16,7 +16,7 @@ from torch_mccavi.nmr.report.layout import largest_first, line_width
 from torch_mccavi.nmr.report.methods import Tally, methods_paragraph
 from torch_mccavi.nmr.report.packing import pack_curves, rounded
 from torch_mccavi.nmr.report.strays import Positions
-from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, SpectrumFit
+from torch_mccavi.nmr.results import FLAG_ADVICE, OUTSIDE_REGIONS, Concentration, SpectrumFit
 from torch_mccavi.nmr.study.units import AREA, units_of
 
 BUDGET_BYTES = 50_000_000
@@ -24,7 +24,7 @@ POSITION_BYTES = 9
 """What one multiplet of one spectrum adds to the page's list of positions."""
 SCRIPTS = (
     *("dom", "data", "canvas", "spectrum-plot", "small-plots", "table"),
-    *("overview", "study", "overlay", "detail", "app"),
+    *("overview", "study", "compounds", "overlay", "detail", "app"),
 )
 
 
@@ -42,6 +42,10 @@ def _interval(result: Concentration) -> list[float | None]:
     return [rounded(result.mean), rounded(result.lower), rounded(result.upper)]
 
 
+def _plain(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: rounded(value) if isinstance(value, float) else value for key, value in table.items()}
+
+
 def _summary(spectrum: ReportedSpectrum) -> dict[str, Any]:
     fit, results = spectrum.fit, []
     for area, *converted in zip(fit.concentrations, *spectrum.amounts, strict=True):
@@ -50,14 +54,21 @@ def _summary(spectrum: ReportedSpectrum) -> dict[str, Any]:
             [*_interval(each), *(flag for flag in each.flags if flag != OUTSIDE_REGIONS)]
             for each in (area, *converted)
         ]
-        results.append([area.metabolite, int(area.detected), rounded(area.probability, 3), amounts])
+        rival = area.rival and [area.rival, rounded(area.rival_ppm, 4), rounded(area.rival_amount, 3)]
+        more = {
+            "q": rounded(area.q_value, 2),
+            "rival": rival or None,
+            "byHand": area.metabolite in spectrum.by_hand or None,
+        }
+        more = {key: value for key, value in more.items() if value is not None}
+        results.append([area.metabolite, int(area.detected), rounded(area.probability, 3), amounts, more])
     facts = asdict(spectrum.acquisition) | {"line_width_hz": line_width(fit), **spectrum.facts}
     return {
         "name": fit.name,
         "converged": bool(fit.converged),
         "noise": rounded(fit.noise_sd),
         "sample": asdict(spectrum.sample),
-        "facts": {key: rounded(value) if isinstance(value, float) else value for key, value in facts.items()},
+        "facts": _plain(facts),
         "results": results,
         "order": largest_first(fit.concentrations),
     }
@@ -75,6 +86,10 @@ def _run(info: ReportInfo, tally: Tally, positions: Positions) -> dict[str, Any]
             [each.replicate_of, each.metabolite, each.spectra, each.detected, rounded(each.cv, 3)]
             for each in info.repeatability
         ],
+        "verdicts": [_plain(asdict(each)) for each in info.verdicts],
+        "unknowns": [_plain(each) for each in info.unknowns],
+        "errorRate": info.error_rate and info.error_rate.sentence(),
+        "advice": FLAG_ADVICE,
         "positions": list(positions.by_metabolite().items()),
         "methods": methods_paragraph(info, tally),
         "settings": asdict(info.settings) | ({} if info.seed is None else {"seed": info.seed}),

@@ -1,9 +1,10 @@
 """What the report says about a run, beyond its fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch_mccavi.nmr.error_rate import ErrorRate
 from torch_mccavi.nmr.io import Acquisition, FidProcessing
 from torch_mccavi.nmr.results import Concentration, SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -11,6 +12,7 @@ from torch_mccavi.nmr.study.quality import Repeatability
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
 from torch_mccavi.nmr.study.units import StudySettings
+from torch_mccavi.nmr.study.verdicts import Verdict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,10 @@ class ReportInfo:
     """How many spectra have a position that the user gave."""
     repeatability: Sequence[Repeatability] = ()
     """In the last of the run's units."""
+    verdicts: Sequence[Verdict] = ()
+    unknowns: Sequence[Mapping[str, Any]] = ()
+    """The rows of unknowns.csv, without their areas."""
+    error_rate: ErrorRate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +56,5 @@ class ReportedSpectrum:
     processing: FidProcessing | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
     """More columns of samples.csv."""
+    by_hand: Collection[str] = ()
+    """The metabolites with a position that the user has set."""

@@ -167,6 +167,7 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
         *_positions(info),
         _inference(info, tally),
         _intervals(info.settings, tally),
+        *([info.error_rate.sentence()] if info.error_rate and info.error_rate.decoys else []),
         _units(info),
     )
     return " ".join(parts)

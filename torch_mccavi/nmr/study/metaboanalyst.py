@@ -1,7 +1,8 @@
 """Names and groups as MetaboAnalyst takes them.
 
 It wants samples in rows with the group in the second column, unique names in plain ASCII, positive numbers
-or NA, and three samples or more in each group.
+or NA, and two groups or more of three samples each. The labels QC and blank do not count as groups. These are
+the rules of `SanityCheckData` in MetaboAnalystR.
 """
 
 import re
@@ -13,7 +14,7 @@ from torch_mccavi.nmr.study.matching import some_of
 from torch_mccavi.nmr.study.sheet import QC, Sample
 
 LEAST_IN_A_GROUP = 3
-_NO_GROUP = "ungrouped"
+_NO_GROUP, _BLANK = "ungrouped", "blank"
 _SPELLED = str.maketrans({"ß": "ss", "ø": "o", "Ø": "O", "æ": "ae", "ł": "l", "Ł": "L", "+": "_plus_"})
 
 
@@ -29,7 +30,7 @@ def _ascii(name: str, unsafe: str) -> str:
 def plain_names(names: Sequence[str], fallback: str, *, punctuation: bool = False) -> list[str]:
     """A different plain name for each. Compounds keep their `punctuation`, by which it looks them up."""
     plain = [_ascii(name, r"[^A-Za-z0-9 ,.-]+" if punctuation else r"[^A-Za-z0-9]+") for name in names]
-    plain = [name or fallback for name in plain]
+    plain = [f"{fallback}_NA" if name == "NA" else name or fallback for name in plain]  # R's missing value
     counts, numbers = Counter(plain), Counter[str]()
     unique = []
     for name in plain:
@@ -42,24 +43,30 @@ def plain_names(names: Sequence[str], fallback: str, *, punctuation: bool = Fals
 
 
 def group_labels(samples: Sequence[Sample]) -> list[str]:
-    groups = [sample.group or (QC if sample.is_qc else _NO_GROUP) for sample in samples]
+    groups = [_BLANK if each.is_blank else QC if each.is_qc else each.group or _NO_GROUP for each in samples]
     distinct = list(dict.fromkeys(groups))
-    plain = dict(zip(distinct, plain_names(distinct, "group"), strict=True))
+    # A sign, as in -/- or CD4-, tells groups apart. A hyphen does not.
+    signed = [re.sub(r"(?<!\w)[-−]|[-−](?!\w)", "_minus_", group) for group in distinct]
+    plain = dict(zip(distinct, plain_names(signed, "group"), strict=True))
     return [plain[group] for group in groups]
+
+
+def _group_sizes(labels: Sequence[str]) -> Counter[str]:
+    return Counter(label for label in labels if label.lower() not in (QC.lower(), _BLANK))
 
 
 def left_out(labels: Sequence[str]) -> set[str]:
     """The groups that would make it refuse the table, provided that two others remain to compare."""
-    counts = Counter(labels)
-    small = {label for label, count in counts.items() if count < LEAST_IN_A_GROUP}
-    return small if len(counts) - len(small) >= 2 else set()
+    sizes = _group_sizes(labels)
+    small = {label for label, size in sizes.items() if size < LEAST_IN_A_GROUP}
+    return small if len(sizes) - len(small) >= 2 else set()
 
 
 def group_note(labels: Sequence[str]) -> str | None:
-    needs = f"MetaboAnalyst compares groups of {LEAST_IN_A_GROUP} spectra or more"
+    needs = f"MetaboAnalyst compares groups of {LEAST_IN_A_GROUP} spectra or more, other than QCs and blanks"
     if omitted := left_out(labels):
         return f"{needs}, so its table leaves out: {some_of(sorted(omitted))}."
-    counts = Counter(labels)
-    if len(counts) > 1 and min(counts.values()) < LEAST_IN_A_GROUP:
+    sizes = _group_sizes(labels)
+    if set(sizes) - {_NO_GROUP} and (len(sizes) < 2 or min(sizes.values()) < LEAST_IN_A_GROUP):
         return f"{needs}, and this study does not have two such."
     return None

@@ -15,7 +15,7 @@ def response(acquisition: Acquisition) -> float | None:
     """The factor that the receiver gain and the number of scans put on every area."""
     if acquisition.receiver_gain is None or acquisition.scans is None:
         return None
-    return acquisition.receiver_gain * acquisition.scans
+    return acquisition.receiver_gain * (1 if acquisition.averaged else acquisition.scans)
 
 
 def _listed(sources: Sequence[SpectrumSource]) -> str:

@@ -36,15 +36,15 @@ class Repeatability:
     """The sd over the mean, where it was detected. NaN if that is fewer than twice."""
 
 
-def _members(labels: Sequence[str]) -> dict[str, list[int]]:
-    members: dict[str, list[int]] = {}
+def members(labels: Sequence[str]) -> dict[str, list[int]]:
+    rows: dict[str, list[int]] = {}
     for index, label in enumerate(labels):
-        members.setdefault(label, []).append(index)
-    return members
+        rows.setdefault(label, []).append(index)
+    return rows
 
 
 def replicate_sets(labels: Sequence[str]) -> dict[str, list[int]]:
-    return {label: rows for label, rows in _members(labels).items() if label and len(rows) > 1}
+    return {label: rows for label, rows in members(labels).items() if label and len(rows) > 1}
 
 
 def repeatability(
@@ -65,7 +65,7 @@ def profile_distances(logs: Array, groups: Sequence[str]) -> Array:
     The whole study stands in for a group that is too small to have a profile of its own.
     """
     deviations = logs - typical_profile(logs)
-    for rows in _members(groups).values():
+    for rows in members(groups).values():
         if len(rows) >= LEAST_FOR_OUTLIERS:
             deviations[rows] = logs[rows] - typical_profile(logs[rows])
     distances = medians(np.abs(deviations - medians(deviations, 1)[:, None]), 1)

@@ -38,6 +38,8 @@ class StudySettings:
     normalise: Literal["creatinine", "pqn"] | None = None
     creatinine: str | None = None
     """Its name in the results."""
+    min_verdict: Literal["use", "check"] | None = None
+    """Compounds with a worse one are left out of the tables that hold nothing but values."""
 
 
 @dataclass(frozen=True, kw_only=True)

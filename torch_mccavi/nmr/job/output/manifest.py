@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 CONCENTRATIONS, SHIFTS, WIDE = "concentrations.csv", "shifts.csv", "concentrations_wide.csv"
 BATMAN_MEANS, BATMAN_INTERVALS = "RelCon.txt", "RelConCreInt.txt"
 SAMPLES, REPLICATES, METABOANALYST = "samples.csv", "replicates.csv", "metaboanalyst.csv"
+COMPOUNDS, CELL_VERDICTS, UNKNOWNS, MAF = "compounds.csv", "verdicts_wide.csv", "unknowns.csv", "maf.tsv"
 PRIOR = "cohort-prior.json"
 STORED_FILE = re.compile(r"[0-9a-f]{32}\.(?:safetensors|json)")
 """The name of a record or a prior in store/: a hash of all that it was made from."""
@@ -108,6 +109,8 @@ class Manifest:
     """Its name in store/."""
     positions: tuple[FixedPosition, ...] = ()
     """Set by hand for every spectrum, those still to come too."""
+    error_rate: dict = field(default_factory=dict)
+    """The fields of `ErrorRate`, once the run is complete. A rate that is not known is None."""
     versions: dict = field(default_factory=dict)
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
@@ -137,6 +140,7 @@ class Manifest:
             SAMPLES: self.format_version > 1,
             REPLICATES: replicate_sets([each.sample.replicate_of for each in self.spectra]),
             METABOANALYST: self.study.sheet is not None,
+            **dict.fromkeys((COMPOUNDS, CELL_VERDICTS, UNKNOWNS, MAF), self.format_version > 2),
         }
         return names + [name for name in wanted if wanted[name]]
 

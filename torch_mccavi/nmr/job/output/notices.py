@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from itertools import zip_longest
 
-import numpy as np
-
-from torch_mccavi.nmr.job.output.manifest import METABOANALYST
+from torch_mccavi.nmr.job.output.manifest import CELL_VERDICTS, METABOANALYST
 from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.study import metaboanalyst, quotients
 from torch_mccavi.nmr.study.matching import some_of
@@ -67,9 +65,7 @@ def _of_the_study(study: Study) -> Iterator[str]:
         status.name for status, own in zip(statuses, overview.facts, strict=True) if own.problems
     ]:
         yield f"{METABOANALYST} holds spectra that are flagged as a whole: {some_of(troubled)}."
-    measured = np.isfinite(overview.values[:, study.varying])
-    if flagged := int(overview.flagged[:, study.varying][measured].sum()):
-        yield (
-            f"{METABOANALYST} cannot show flags, and {flagged:,} of the {measured.sum():,} detected values "
-            "have one. Check in the report any compound that you draw a conclusion from."
-        )
+    if flagged := sum(
+        bool(flags[index]) for flags in overview.flags for index in study.varying if index in study.kept
+    ):
+        yield f"{METABOANALYST} cannot show flags, and {flagged:,} values have one. {CELL_VERDICTS} has them."

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from torch_mccavi.nmr.job.output.study import Study
+from torch_mccavi.nmr.job.output.unknowns import UnknownRow
 from torch_mccavi.nmr.report.html import write_report
 from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
 
@@ -18,7 +19,7 @@ _STANDARDS = {
 }
 
 
-def report_on(study: Study, path: Path) -> None:
+def report_on(study: Study, unknowns: Sequence[UnknownRow], path: Path) -> None:
     manifest = study.manifest
     standards = Counter(each.aligned_on for each in study.fitted.values() if each.aligned_on)
     aligned_on = " or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common())
@@ -40,6 +41,9 @@ def report_on(study: Study, path: Path) -> None:
         is_own_prior=manifest.settings.cohort,
         fixed_by_hand=sum(bool(manifest.positions_of(each)) for each in study.fitted.values()),
         repeatability=study.repeatability(),
+        verdicts=study.verdicts,
+        unknowns=[{key: value for key, value in vars(each).items() if key != "areas"} for each in unknowns],
+        error_rate=study.error_rate,
     )
     write_report(path, fits=_spectra(study), info=info)
 
@@ -54,4 +58,5 @@ def _spectra(study: Study) -> Iterator[ReportedSpectrum]:
             acquisition=each.status.acquisition,
             processing=each.record.processing,
             facts=asdict(facts) | {"outlier": reasons},
+            by_hand={position.metabolite for position in study.manifest.positions_of(each.status)},
         )

@@ -11,8 +11,10 @@ from torch_mccavi.nmr.job.output import tables
 from torch_mccavi.nmr.job.output.manifest import read_manifest
 from torch_mccavi.nmr.job.output.store import MANIFEST, FolderStore, Store
 from torch_mccavi.nmr.job.output.study import Study
+from torch_mccavi.nmr.job.output.unknowns import UnknownRow, unknown_rows, unknowns_table
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.matching import some_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,7 +27,17 @@ class _Fits(Mapping[str, SpectrumFit]):
         self._indices = {entry.name: index for index, entry in entries if entry.status == "fitted"}
 
     def __getitem__(self, name: str) -> SpectrumFit:
-        return self._store.load(self._indices[name]).fit
+        if name in self._indices:
+            return self._store.load(self._indices[name]).fit
+        spectra = self._store.manifest.spectra
+        found = [index for index in self._indices.values() if name and spectra[index].sample.name == name]
+        if len(found) > 1:
+            raise KeyError(
+                f"the sample {name} has several spectra: {some_of([spectra[k].name for k in found])}"
+            )
+        if not found:
+            raise KeyError(name)
+        return self._store.load(found[0]).fit
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._indices)
@@ -40,10 +52,10 @@ class _Fits(Mapping[str, SpectrumFit]):
 class Run:
     """What `fit` and `load_run` return. A stored run reads its fits from the folder as they are needed."""
 
-    def __init__(self, store: Store) -> None:
-        self._manifest, self._study = store.manifest, Study(store)
+    def __init__(self, store: Store, study: Study | None = None) -> None:
+        self._manifest, self._study = store.manifest, study or Study(store)
         self.fits: Mapping[str, SpectrumFit] = _Fits(store)
-        """Each fitted spectrum by name, in the order of the input."""
+        """Each fitted spectrum by name, in the order of the input. Its sample's name finds it too."""
         self.folder: Path | None = store.folder if isinstance(store, FolderStore) else None
         self.failures: dict[str, str] = store.manifest.failures
         """Why each of the other spectra was not fitted."""
@@ -70,7 +82,26 @@ class Run:
         """A row for each spectrum, as in samples.csv."""
         from pandas import DataFrame
 
-        return DataFrame(tables.sample_rows(self._study), columns=tables.SAMPLE_COLUMNS)
+        return DataFrame(tables.sample_rows(self._study), columns=tables.sample_columns(self._study))
+
+    @cached_property
+    def compounds(self) -> "DataFrame":
+        """A row for each metabolite, with its verdict, as in compounds.csv."""
+        from pandas import DataFrame
+
+        return DataFrame(tables.compound_rows(self._study), columns=tables.COMPOUND_COLUMNS)
+
+    @cached_property
+    def _unknowns(self) -> list[UnknownRow]:
+        return unknown_rows(self._study)
+
+    @cached_property
+    def unknowns(self) -> "DataFrame":
+        """A row for each recurring multiplet that no listed compound explains, as in unknowns.csv."""
+        from pandas import DataFrame
+
+        header, *rows = unknowns_table(self._study, self._unknowns)
+        return DataFrame(rows, columns=header)
 
     @cached_property
     def shifts(self) -> "DataFrame":
@@ -91,13 +122,15 @@ class Run:
                 "The mM columns need a reference."
             )
         table = self.concentrations.pivot(index="spectrum", columns="metabolite", values=column)
-        return table.reindex(index=list(self.fits), columns=list(self._manifest.settings.metabolites))
+        return table.reindex(
+            index=list(self.fits), columns=[self._study.metabolites[k] for k in self._study.kept]
+        )
 
     def write_report(self, path: StrPath) -> None:
         """Write the self-contained HTML report, in place of any file at `path`."""
         from torch_mccavi.nmr.job.output.reporting import report_on
 
-        report_on(self._study, Path(path))
+        report_on(self._study, self._unknowns, Path(path))
 
 
 def load_run(folder: StrPath) -> Run:

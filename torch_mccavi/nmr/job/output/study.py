@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.error_rate import ErrorRate, error_rate
 from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.job.output.manifest import SpectrumStatus
 from torch_mccavi.nmr.job.output.records import Record
@@ -18,7 +19,8 @@ from torch_mccavi.nmr.results import Concentration
 from torch_mccavi.nmr.study import quality
 from torch_mccavi.nmr.study.pooling import response
 from torch_mccavi.nmr.study.quotients import quotient, typical_profile
-from torch_mccavi.nmr.study.units import AREA, Scaling, before_normalising, detected_values, normalised
+from torch_mccavi.nmr.study.units import AREA, Scaling, Unit, before_normalising, detected_values, normalised
+from torch_mccavi.nmr.study.verdicts import VERDICTS, Design, Measurements, Verdict, judge
 
 _STANDARDS = ("TSP", "DSS")
 
@@ -58,7 +60,14 @@ class Overview:
     facts: list[SpectrumFacts]
     values: Array
     """Spectra by metabolites in the final unit, with NaN for what is not detected."""
-    flagged: Array
+    in_tube: Array
+    """The same in the last unit that is neither undiluted nor normalised."""
+    logs: Array
+    """Of the areas, with NaN for the standards too."""
+    relative_sd: Array
+    q_values: Array
+    flags: list[list[tuple[str, ...]]]
+    """The areas' own, and those of the conversion to the final unit."""
     outliers: list[tuple[str, ...]]
 
 
@@ -69,12 +78,18 @@ class Study:
         self._store = store
         self.manifest = manifest = store.manifest
         self.fitted = {index: each for index, each in enumerate(manifest.spectra) if each.status == "fitted"}
+        self._indices = list(self.fitted)
         self.units = manifest.units
         self.final_unit = (AREA, *self.units)[-1]
+        self._tube = sum(unit.suffix in ("corrected", "mM") for unit in self.units)
         self.metabolites = manifest.settings.metabolites
         self._is_own = np.array(
             [not any(same_metabolite(name, standard) for standard in _STANDARDS) for name in self.metabolites]
         )
+
+    def record(self, row: int) -> Record:
+        """Of the fitted spectrum in this row of the overview."""
+        return self._store.load(self._indices[row])
 
     def __iter__(self) -> Iterator[Converted]:
         for index, status in self.fitted.items():
@@ -96,26 +111,67 @@ class Study:
 
     @cached_property
     def overview(self) -> Overview:
-        shape = len(self.fitted), len(self.metabolites)
-        facts, logs, values, flagged = [], np.empty(shape), np.empty(shape), np.empty(shape)
+        facts, flags = [], []
+        values, in_tube, logs, sds, q_values = np.empty((5, len(self.fitted), len(self.metabolites)))
         for row, each in enumerate(self):
             areas = each.record.fit.concentrations
-            final = (areas, *each.amounts)[-1]
+            amounts = (areas, *each.amounts)
             facts.append(self._facts(each))
-            logs[row], values[row] = self._logs(areas), detected_values(final)
-            flagged[row] = [bool(a.flags or b.flags) for a, b in zip(areas, final, strict=True)]
+            logs[row], values[row] = self._logs(areas), detected_values(amounts[-1])
+            in_tube[row] = detected_values(amounts[self._tube])
+            sds[row] = [area.sd for area in areas] / detected_values(areas)
+            q_values[row] = [area.q_value if area.detected else math.nan for area in areas]
+            flags.append(
+                [tuple(dict.fromkeys(a.flags + b.flags)) for a, b in zip(areas, amounts[-1], strict=True)]
+            )
         samples = [status.sample for status in self.fitted.values()]
-        outliers = quality.outliers(
-            width=np.array([each.line_width_hz for each in facts]),
-            signal_to_noise=np.array([each.signal_to_noise for each in facts]),
-            explained=np.array([each.explained for each in facts]),
-            ph=np.array([each.ph for each in facts]),
-            distance=quality.profile_distances(logs, [each.group for each in samples])
-            if facts
-            else logs[:, 0],
-            is_qc=np.array([each.is_qc for each in samples]),
-        )
-        return Overview(facts, values, flagged, outliers)
+        # A blank stands apart by design.
+        rows = [row for row, each in enumerate(samples) if not each.is_blank]
+        outliers: list[tuple[str, ...]] = [()] * len(samples)
+        if rows:
+            reasons = quality.outliers(
+                width=np.array([facts[row].line_width_hz for row in rows]),
+                signal_to_noise=np.array([facts[row].signal_to_noise for row in rows]),
+                explained=np.array([facts[row].explained for row in rows]),
+                ph=np.array([facts[row].ph for row in rows]),
+                distance=quality.profile_distances(logs[rows], [samples[row].group for row in rows]),
+                is_qc=np.array([samples[row].is_qc for row in rows]),
+            )
+            for row, own in zip(rows, reasons, strict=True):
+                outliers[row] = own
+        return Overview(facts, values, in_tube, logs, sds, q_values, flags, outliers)
+
+    @cached_property
+    def verdicts(self) -> list[Verdict]:
+        overview, study, reference = self.overview, self.manifest.study, self.manifest.settings.reference
+        design, verdicts = Design([status.sample for status in self.fitted.values()]), []
+        for index, name in enumerate(self.metabolites):
+            role = "" if self._is_own[index] else "the standard"
+            if reference and name == reference.name and not study.normalise:
+                role = "the reference"
+            values = overview.values if self.unit_judged(name) == self.final_unit else overview.in_tube
+            arrays = (values, overview.in_tube, overview.relative_sd, overview.q_values)
+            own, tube, sds, q_values = (each[:, index] for each in arrays)
+            measured = Measurements(own, tube, sds, q_values, [each[index] for each in overview.flags])
+            verdicts.append(judge(name, measured, design, role))
+        return verdicts
+
+    def unit_judged(self, name: str) -> Unit:
+        """The final one, but for the creatinine that it divides by."""
+        is_divisor = self.manifest.study.normalise and name == self.manifest.study.creatinine
+        return (AREA, *self.units)[self._tube if is_divisor else -1]
+
+    @cached_property
+    def kept(self) -> list[int]:
+        """The metabolites that --min-verdict leaves in the tables of values."""
+        if (least := self.manifest.study.min_verdict) is None:
+            return list(range(len(self.metabolites)))
+        wanted = VERDICTS[: VERDICTS.index(least) + 1]
+        return [index for index, each in enumerate(self.verdicts) if each.verdict in wanted]
+
+    @cached_property
+    def error_rate(self) -> ErrorRate:
+        return error_rate(self._store.load(index).fit for index in self.fitted)
 
     def repeatability(self) -> list[quality.Repeatability]:
         labels = [status.sample.replicate_of for status in self.fitted.values()]
@@ -130,7 +186,8 @@ class Study:
         for row, (index, status) in enumerate(self.fitted.items()):
             record = self._store.load(index)
             logs[row] = self._logs((record.fit.concentrations, *self._unnormalised(status, record))[-1])
-        return typical_profile(logs)
+        blank = np.array([status.sample.is_blank for status in self.fitted.values()])
+        return typical_profile(logs if blank.all() else logs[~blank])
 
     def _logs(self, amounts: Sequence[Concentration]) -> Array:
         return np.where(self._is_own, np.log(detected_values(amounts)), np.nan)

@@ -9,22 +9,30 @@ import numpy as np
 
 from torch_mccavi.atomic import atomic_open, writing
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.io.files.names import unique_names
 from torch_mccavi.nmr.job.output import manifest as names
 from torch_mccavi.nmr.job.output.escaping import Cell, line
+from torch_mccavi.nmr.job.output.exchange import maf_rows, metaboanalyst_names, metaboanalyst_rows
 from torch_mccavi.nmr.job.output.study import Converted, SpectrumFacts, Study
+from torch_mccavi.nmr.job.output.unknowns import UnknownRow, unknowns_table
+from torch_mccavi.nmr.library.identifiers import Identifiers, identifiers_of
 from torch_mccavi.nmr.results import Concentration, SpectrumFit
-from torch_mccavi.nmr.study import metaboanalyst
 from torch_mccavi.nmr.study.quality import Repeatability
+from torch_mccavi.nmr.study.verdicts import Verdict
 
 SHIFT_COLUMNS = (
     *("spectrum", "metabolite", "expected_ppm", "fitted_ppm", "fitted_ppm_sd"),
     *("shift_ppm", "width_hz", "area_ratio"),
 )
-SAMPLE_COLUMNS = (
+_SAMPLE_COLUMNS = (
     *("spectrum", "sample", "group", "qc", "replicate_of", "dilution"),
     *("source", "experiment", "title", "pulse_program", "scans", "receiver_gain"),
     *(field.name for field in fields(SpectrumFacts)),
-    *("outlier", "error"),
+    *("outlier", "error", "blank", "run_order", "measured_ph", "metaboanalyst_name"),
+)
+COMPOUND_COLUMNS = (
+    *(field.name for field in fields(Verdict)),
+    *("unit", *(field.name for field in fields(Identifiers)), "metaboanalyst_name"),
 )
 
 SET_BY_HAND = "set by hand"
@@ -82,17 +90,33 @@ def shift_rows(fit: SpectrumFit) -> Iterator[list[Cell]]:
         yield [fit.name, each.metabolite, *position, each.width_hz, each.area_ratio]
 
 
+def _sheets_headings(study: Study) -> list[str]:
+    return list(dict.fromkeys(heading for each in study.manifest.spectra for heading, _ in each.sample.other))
+
+
+def sample_columns(study: Study) -> list[str]:
+    others = (f"{each}_sheet" if each in _SAMPLE_COLUMNS else each for each in _sheets_headings(study))
+    return unique_names([*_SAMPLE_COLUMNS, *others])
+
+
 def sample_rows(study: Study) -> Iterator[list[Cell]]:
     """A row for every spectrum, fitted or not."""
     overview = study.overview
     found = dict(zip(study.fitted, zip(overview.facts, overview.outliers, strict=True), strict=True))
+    plain, headings = (
+        dict(zip(study.fitted, metaboanalyst_names(study)[0], strict=True)),
+        _sheets_headings(study),
+    )
     for index, status in enumerate(study.manifest.spectra):
         sample, recorded = status.sample, status.acquisition
+        other = dict(sample.other)
         facts, reasons = found.get(index, (SpectrumFacts(mhz=recorded.mhz or np.nan), ()))
         cells = (
             *(status.name, sample.name or status.name, sample.group, sample.is_qc, sample.replicate_of),
             *(sample.dilution, recorded.path, recorded.experiment, recorded.title, recorded.pulse_program),
             *(recorded.scans, recorded.receiver_gain, *astuple(facts), reasons, status.error or ""),
+            *(sample.is_blank, sample.run_order, sample.ph, plain.get(index, "")),
+            *(other.get(heading, "") for heading in headings),
         )
         yield [
             np.nan if cell is None else "|".join(cell) if isinstance(cell, tuple) else cell for cell in cells
@@ -105,20 +129,31 @@ def _replicate_rows(study: Study) -> Iterator[Iterable[Cell]]:
         yield [*astuple(row), study.final_unit.label]
 
 
-def _metaboanalyst_rows(study: Study) -> Iterator[Iterable[Cell]]:
-    statuses = study.fitted.values()
-    samples = metaboanalyst.plain_names([each.sample.name or each.name for each in statuses], "sample")
-    labels = metaboanalyst.group_labels([each.sample for each in statuses])
-    omitted, values = metaboanalyst.left_out(labels), study.overview.values
-    rows = [row for row, label in enumerate(labels) if label not in omitted]
-    columns = [index for index in study.varying if np.isfinite(values[rows, index]).any()]
-    compounds = [study.metabolites[index] for index in columns]
-    yield ["Sample", "Group", *metaboanalyst.plain_names(compounds, "compound", punctuation=True)]
-    for row in rows:
-        yield [samples[row], labels[row], *values[row, columns].tolist()]
+def compound_rows(study: Study) -> Iterator[list[Cell]]:
+    for each, plain in zip(study.verdicts, metaboanalyst_names(study)[1], strict=True):
+        unit = study.unit_judged(each.metabolite).label
+        yield [*astuple(each), unit, *astuple(identifiers_of(each.metabolite)), plain]
 
 
-def write_tables(folder: Path, study: Study) -> None:
+def _cell_verdicts(study: Study) -> Iterator[list[Cell]]:
+    """For each cell of the wide tables, its compound's verdict and all that concerns that value alone."""
+    overview = study.overview
+    yield ["spectrum", *(study.metabolites[index] for index in study.kept)]
+    for status, sds, flags in zip(study.fitted.values(), overview.relative_sd, overview.flags, strict=True):
+        by_hand = {each.metabolite for each in study.manifest.positions_of(status)}
+        cells = (
+            [
+                study.verdicts[index].verdict,
+                *(["not detected"] if np.isnan(sds[index]) else []),
+                *flags[index],
+                *([SET_BY_HAND] if study.metabolites[index] in by_hand else []),
+            ]
+            for index in study.kept
+        )
+        yield [status.name, *map("|".join, cells)]
+
+
+def write_tables(folder: Path, study: Study, unknowns: list[UnknownRow]) -> None:
     manifest = study.manifest
     wide = [names.WIDE, *map(names.wide_table, study.units)]
     areas = np.empty((len(study.metabolites), len(study.fitted), 3))
@@ -133,18 +168,22 @@ def write_tables(folder: Path, study: Study) -> None:
         write(names.CONCENTRATIONS, [concentration_columns(study)])
         write(names.SHIFTS, [SHIFT_COLUMNS])
         for name in wide:
-            write(name, [["spectrum", *study.metabolites]])
+            write(name, [["spectrum", *(study.metabolites[kept] for kept in study.kept)]])
         for index, spectrum in enumerate(study):
             fit = spectrum.record.fit
             write(names.CONCENTRATIONS, concentration_rows(study, spectrum))
             write(names.SHIFTS, shift_rows(fit))
             for name, amounts in zip(wide, (fit.concentrations, *spectrum.amounts), strict=True):
-                write(name, [[fit.name, *(amount.mean for amount in amounts)]])
+                write(name, [[fit.name, *(amounts[kept].mean for kept in study.kept)]])
             areas[:, index] = [(area.mean, area.lower, area.upper) for area in fit.concentrations]
-        write(names.SAMPLES, [SAMPLE_COLUMNS])
+        write(names.SAMPLES, [sample_columns(study)])
         write(names.SAMPLES, sample_rows(study))
         write(names.REPLICATES, _replicate_rows(study))
-        write(names.METABOANALYST, _metaboanalyst_rows(study), missing="NA")
+        write(names.METABOANALYST, metaboanalyst_rows(study), missing="NA")
+        write(names.COMPOUNDS, [COMPOUND_COLUMNS, *compound_rows(study)])
+        write(names.CELL_VERDICTS, _cell_verdicts(study))
+        write(names.UNKNOWNS, unknowns_table(study, unknowns))
+        write(names.MAF, maf_rows(study), "\t")
 
         spectra = [status.original_name for status in study.fitted.values()]
         scaled = areas / manifest.settings.scale_factor

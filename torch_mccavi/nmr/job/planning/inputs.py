@@ -57,7 +57,7 @@ def make_plan(
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
-    plan = follow(plan)
+    plan = follow(replace(plan, study=replace(plan.study, min_verdict=options.min_verdict)))
     if options.positions is not None:
         plan = with_positions(plan, Path(options.positions).expanduser())
     return with_cohort(plan, options)
@@ -74,7 +74,8 @@ def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -
 
 
 def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite]) -> Plan:
-    found = open_spectra(source, mhz=options.mhz, from_fid=options.from_fid, fid_settings=options.fid)
+    fid = replace(options.fid, mirror=True) if options.mirror_fid else options.fid
+    found = open_spectra(source, mhz=options.mhz, from_fid=options.from_fid, fid_settings=fid)
     suitable = found if options.pulse_program is None else with_pulse_program(found, options.pulse_program)
     sources = tuple(suitable[index] for index in options.select(len(suitable)))
     plan = Plan(

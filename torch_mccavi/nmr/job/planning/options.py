@@ -46,11 +46,13 @@ class Options:
     scheduler: str | None = None
     batch_size: int | None = None
     from_fid: bool = False
+    mirror_fid: bool = False
     pulse_program: str | None = None
     samples: str | None = None
     dilution: str | float | None = None
     normalise: Literal["creatinine", "pqn"] | None = None
     correct_gain: bool = False
+    min_verdict: Literal["use", "check"] | None = None
     positions: str | None = None
     cohort: bool = False
     prior: str | None = None

@@ -10,6 +10,7 @@ from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
+from torch_mccavi.nmr.processing.checks import MAGNITUDE, MIRRORED
 from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
@@ -41,6 +42,7 @@ class LoadedSpectrum:
     origin: str
     positions: tuple[FixedPosition, ...]
     prior: "CohortPrior | None"
+    has_fid: bool = False
     aligned: tuple[FitTask, AxisShift] | None = None
     """All of the preparation but the prior, once it has been done."""
 
@@ -65,6 +67,11 @@ class LoadedSpectrum:
             seed=self.seed,
             origin=self.origin,
         )
+        remedies = {MAGNITUDE: " Its FID is there too: --from-fid processes that."} if self.has_fid else {}
+        if self.processing:
+            remedies = {MIRRORED: " Its FID may turn the other way: try --mirror-fid."}
+        pairs = zip(task.flags, axis.problems, strict=True)
+        axis = replace(axis, problems=tuple(words + remedies.get(flag, "") for flag, words in pairs))
         if self.processing and self.processing.doubtful:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
             sentence = f"The FID may be misphased: {self.processing.doubt}."
@@ -138,6 +145,7 @@ class Plan:
             origin=source.origin,
             positions=self.positions_of(source.name),
             prior=self.prior,
+            has_fid=source.has_fid,
         )
 
     def prepare(self, index: int) -> tuple[FitTask, AxisShift]:

@@ -36,10 +36,12 @@ def with_positions(plan: Plan, path: StrPath) -> Plan:
         path,
         lambda cells: len(find_columns(cells, _HEADINGS)) == len(_HEADINGS),
         "the columns spectrum, metabolite, expected_ppm and ppm",
+        most_rows=limits.SPECTRA,
     )
-    limits.check_count(str(path), len(rows), limits.SPECTRA, "rows")
     columns = find_columns(header.cells, _HEADINGS, header.place)
-    finder = SpectrumFinder(plan.sources + plan.passed_over)
+    finder = SpectrumFinder(
+        plan.sources + plan.passed_over, {name: each.name for name, each in plan.samples.items()}
+    )
     indices = {source.name: index for index, source in enumerate(plan.sources)}
     fixed: dict[str, dict[str, FixedPosition]] = {}
     for row in rows:

@@ -3,9 +3,11 @@
 const main = document.querySelector("main");
 const VIEWS = {
   overview: { label: "Overview", build: () => ({ content: overviewView() }) },
+  compounds: { label: "What can I use?", hidden: !run.verdicts.length, build: () => ({ content: compoundsView() }) },
   spectrum: { label: "Spectra", items: spectra, build: spectrumView },
   metabolite: { label: "Metabolites", items: metabolites, build: metaboliteView },
   study: { label: "Study", hidden: !spectra.length, build: () => ({ content: studyView() }) },
+  unknowns: { label: "Unknowns", hidden: !run.unknowns.length, build: () => ({ content: unknownsView() }) },
   methods: { label: "Methods", build: () => ({ content: methodsView() }) },
 };
 let shown = {}, latestRequest = 0;

@@ -9,8 +9,8 @@ const units = {
 };
 
 class Result {
-  constructor(spectrum, index, [name, detected, probability, amounts]) {
-    Object.assign(this, { spectrum, index, name, probability, detected: Boolean(detected) });
+  constructor(spectrum, index, [name, detected, probability, amounts, more]) {
+    Object.assign(this, { spectrum, index, name, probability, detected: Boolean(detected) }, more);
     this.amounts = amounts.map(([mean, lower, upper, ...flags]) => ({ mean, lower, upper, flags }));
     this.area = this.amounts[0];
     this.measured = this.area.mean != null;
@@ -48,6 +48,7 @@ const metabolites = (() => {
     result.metabolite.results.push(result);
   }
   for (const [name, multiplets] of run.positions) byName.get(name).multiplets = multiplets;
+  for (const verdict of run.verdicts) byName.get(verdict.metabolite).verdict = verdict;
   const sorted = [...byName.values()].sort((a, b) => textOrder(a.name, b.name));
   return sorted.map((entry, index) => Object.assign(entry, { index, target: `#metabolite/${index + 1}` }));
 })();

@@ -100,6 +100,7 @@ async function metaboliteView(metabolite) {
   return {
     content: [
       picker("metabolite", metabolites, metabolite, note(facts)),
+      metabolite.verdict && el("div.bar", null, verdictChip(metabolite.verdict), metabolite.verdict.reason),
       measured.length > 1 && await overlaySection(metabolite),
       measured.length > 0 && groups.length > 1 && groupPlotSection(metabolite),
       measured.length > 0 && closeUpSection("Each has its own vertical scale.", footer, cards),

@@ -45,7 +45,7 @@ const counted = (count, one, many) => `${count.toLocaleString("en")} ${count ===
 const note = (...children) => el("span.note", null, children);
 const button = (label, title, onclick) => el("button", { type: "button", title, onclick }, label);
 const link = (target, text) => el("a", { href: target }, text);
-const flagChips = (flags) => flags.map((flag) => el("span.flag", { title: FLAG_MEANINGS[flag] }, flag));
+const flagChips = (flags) => flags.map((flag) => el("span.flag", { title: present([FLAG_MEANINGS[flag], run.advice[flag]]).join(" ") || null }, flag));
 const legendKey = (colour, label) => el("span.key", { style: `--colour:${colour}` }, label);
 
 function dropdown(label, options, chosen, onchange) {

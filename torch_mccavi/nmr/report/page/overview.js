@@ -96,6 +96,7 @@ function overviewView() {
       total(metabolites.length, "metabolite", "metabolites"),
       total(countFlagged(allResults), "result flagged", "results flagged"),
       total(allResults.filter(RESULT_KINDS[3][1]).length, "not detected", "not detected"),
+      run.verdicts.length > 0 && link("#compounds", total(countVerdicts("use"), "compound to use", "compounds to use")),
       run.reference && el("span.push", null, `Reference: ${run.reference[0]} at ${run.reference[1]} mM`)),
     listing("section.failures", `${counted(failures.length, "spectrum", "spectra")} could not be fitted`, failures),
     listing("section.notices", "Notices", run.notices),

@@ -42,6 +42,21 @@ function drawPpmAxis(context, across, low, high, floor, width) {
   }
 }
 
+function rivalOf({ rival }) {
+  if (!rival) return "";
+  const [name, ppm] = rival;
+  return ppm == null ? name : `${name} at ${ppm.toFixed(3)} ppm`;
+}
+
+function remarksOn(result) {
+  const share = result.rival?.[2] != null && result.detected && result.rival[2] / result.area.mean;
+  return present([
+    Boolean(result.byHand) && "Its position was set by hand.",
+    Boolean(result.rival) && `Rival: ${rivalOf(result)}${share === false ? "" : `, which would leave ${asPercent(share)} of this amount`}.`,
+    result.flags.map((flag) => run.advice[flag]),
+  ]);
+}
+
 /** A card with all the multiplets of one result. Each links to its place in the spectrum. */
 function closeUpCard(curves, result, heading) {
   const multiplets = curves.multiplets.filter((multiplet) => multiplet.result === result);
@@ -57,10 +72,11 @@ function closeUpCard(curves, result, heading) {
   const unit = result.value != null ? units.suffix : "";
   return el(result.flags.length ? "div.card.flagged" : "div.card", null,
     el("div.bar", null, el("h3", null, heading), result.probability != null &&
-      el("span.note.push", { title: "The probability that it is present and these peaks are its own" }, `P ${result.probability.toFixed(2)}`)),
+      el("span.note.push", { title: "The probability that it is present and these peaks are its own" }, `P ${result.probability.toFixed(2)}`, result.q != null && ` · q ${result.q}`)),
     el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
     el("div.cards", null, figures),
-    result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))));
+    result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))),
+    remarksOn(result).map((text) => el("div.bar", null, note(text))));
 }
 
 function drawTrace(context, width, height, { iterations, burnIn, stride }, values, band) {

@@ -4,9 +4,9 @@
 const HIGH_CV = 0.2;
 const studyState = { spectra: {}, replicates: {}, groups: {} };
 
-const groupOf = ({ sample }) => sample.group || (sample.is_qc ? "QC" : "");
+const groupOf = ({ sample }) => sample.group || (sample.is_qc ? "QC" : sample.is_blank ? "blank" : "");
 const groups = [...new Set(spectra.map(groupOf))].filter(Boolean).sort(textOrder);
-const asPercent = (share) => (share == null ? "–" : `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`);
+const asPercent = (share) => (share == null ? "–" : `${(100 * share).toFixed(Math.abs(share) < 0.1 ? 1 : 0)}%`);
 const fixed = (digits) => (value) => value?.toFixed(digits).replace(/^-(?=[0.]+$)/, "") ?? "–";
 const textColumn = (title, key) => ({ title, key: (row) => key(row) || null, cell: key });
 
@@ -35,6 +35,7 @@ function recordSection(spectrum) {
   const entries = [
     ["Sample", sample.name], ["Group", groupOf(spectrum)], ["Replicate of", sample.replicate_of],
     ["Share of the tube", sample.dilution && formatNumber(sample.dilution)],
+    ["Run order", sample.run_order?.toString()], ["pH, measured", sample.ph?.toString()], ...sample.other,
     ["Source", facts.path], ["Title", facts.title], ["Pulse program", facts.pulse_program],
     ["Field", facts.mhz && `${facts.mhz.toFixed(2)} MHz`], ["From the FID", facts.processing],
     ...MEASURES.map(([title, key, format]) => [title, facts[key] != null && format(facts[key])]),
@@ -52,6 +53,9 @@ function outliersSection() {
     ...MEASURES.filter(([, key]) => spectra.some(({ facts }) => facts[key] != null))
       .map(([title, key, format]) => numberColumn(title, ({ facts }) => facts[key], format)),
     { title: "Stands apart by", key: (spectrum) => remarks(spectrum).join() || null, cell: (spectrum) => flagChips(remarks(spectrum)) },
+    spectra.some(({ sample }) => sample.run_order != null) && numberColumn("Run order", ({ sample }) => sample.run_order, (order) => order ?? "–"),
+    ...[...new Set(spectra.flatMap(({ sample }) => sample.other.map(([heading]) => heading)))]
+      .map((heading) => textColumn(heading, ({ sample }) => new Map(sample.other).get(heading))),
   ];
   const rows = [...spectra].sort((a, b) => remarks(b).length - remarks(a).length);
   const count = rows.filter((spectrum) => remarks(spectrum).length).length;

@@ -77,4 +77,4 @@ function amountColumns(results) {
 
 const nameColumn = (title, subject, target = (row) => subject(row).target) =>
   ({ title, cell: (row) => link(target(row), subject(row).name), key: (row) => subject(row).name });
-const flagsColumn = { title: "Flags", cell: (result) => flagChips(result.flags), key: (result) => result.flags.join() || null };
+const flagsColumn = { title: "Flags", cell: (result) => [flagChips(result.flags), note(result.byHand && "set by hand ", result.rival && `or ${rivalOf(result)}`)], key: (result) => result.flags.join() || null };

@@ -1,0 +1,192 @@
+"""Unknown multiplets: the unexplained peaks that recur in a study, and which of them vary together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.study.quality import LEAST_FOR_OUTLIERS
+from torch_mccavi.nmr.study.unexplained import (
+    LARGEST_COUPLING_HZ,
+    STEP_HZ,
+    Unexplained,
+    pattern_of,
+    points,
+    symmetric_with_tallest,
+)
+
+MOST_SEARCHED = 100
+"""Peaks are sought in so many spectra, and then measured in all."""
+_SHIFT_HZ = 6.0
+"""How far a peak is followed from its usual place."""
+_MATCHED_HZ = 30.0
+"""The stretch around a peak that is matched to follow it."""
+_LINE_REACH_HZ = 6.0
+_LEAST_PROMINENCE = 0.12
+"""As a share of a line's height. Less is a shoulder or fine structure."""
+_RECURRING = 0.05
+_SAME_MULTIPLET = 0.25
+"""How far the areas of one multiplet's lines may be from proportional, as an angle."""
+_LINKED, _LINKED_THROUGH_ANOTHER = 0.9, 0.8
+_MOST_LINKS = 8
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    ppm: float
+    pattern: str
+    couplings_hz: tuple[float, ...]
+    areas: Array
+    """In each spectrum, in intensity × ppm. NaN where the spectrum has no points there."""
+    detected: NDArray[np.bool_]
+    shape: Array
+    """Its mean signal, on the steps of the common axis."""
+
+
+def find_unknowns(
+    load: Callable[[int], Unexplained], levels: Array, searched: Sequence[int], axis: Array
+) -> list[Unknown]:
+    """By falling area. `levels` has each spectrum's dilution, and `searched` the rows to seek peaks in."""
+    spread = np.linspace(0, len(searched) - 1, min(len(searched), MOST_SEARCHED)).round().astype(int)
+    kept = {searched[place]: load(searched[place]) for place in spread}
+    mean = _aligned_mean([each.peaks / levels[row] for row, each in kept.items()])
+    needed = min(len(kept), max(2, round(_RECURRING * len(kept))))
+    lowest = np.min(
+        [np.where(e.threshold, e.threshold, np.inf) / levels[row] for row, e in kept.items()], axis=0
+    )
+    tops, starts, ends = find_lines(mean, lowest * needed / len(kept))
+    if not len(tops):
+        return []
+    measured = [_measure(kept.get(row) or load(row), mean, tops, starts, ends) for row in range(len(levels))]
+    areas, seen = (np.array(each) for each in zip(*measured, strict=True))
+    hz, heights = STEP_HZ * _refined(mean, tops), mean[tops]
+    relative = np.nan_to_num(areas[searched] / levels[searched, None])
+    free, unknowns = seen[list(kept)].sum(axis=0) >= needed, []
+    directions = relative / np.linalg.norm(relative, axis=0).clip(np.finfo(float).tiny)
+    for line in np.argsort(-heights):
+        if not free[line]:
+            continue
+        near = np.flatnonzero(free & (np.abs(hz - hz[line]) < 1.5 * LARGEST_COUPLING_HZ))
+        proportional = directions[:, line] @ directions[:, near] > np.cos(_SAME_MULTIPLET)
+        near = near[proportional & (heights[near] > _LEAST_PROMINENCE * heights[line])]
+        lines = near[symmetric_with_tallest(hz[near], heights[near])]
+        free[lines] = False
+        shape = np.zeros(len(mean))
+        for each in lines:
+            shape[starts[each] : ends[each]] = mean[starts[each] : ends[each]]
+        unknowns.append(
+            Unknown(
+                float(np.interp(hz[lines].mean() / STEP_HZ, np.arange(len(axis)), axis)),
+                *pattern_of(hz[lines], heights[lines]),
+                areas[:, lines].sum(axis=1) * (axis[1] - axis[0]),
+                seen[:, line],
+                shape[starts[lines[0]] : ends[lines[-1]]].copy(),
+            )
+        )
+    return sorted(unknowns, key=lambda each: -each.shape.sum())
+
+
+def find_lines(curve: Array, least: Array | float) -> tuple[Indices, Indices, Indices]:
+    """The top of each line over `least`, and the range that is integrated: to the valleys beside it."""
+    reach = points(_LINE_REACH_HZ)
+    padded = np.pad(curve, reach)
+    tops = np.flatnonzero(
+        (curve > padded[reach - 1 : -reach - 1]) & (curve >= padded[reach + 1 : 1 - reach]) & (curve > least)
+    )
+    around = sliding_window_view(padded, 2 * reach + 1)[tops]
+    # On each side, the lowest point before the curve rises above the top.
+    bases = [
+        np.where(np.maximum.accumulate(side, axis=1) <= side[:, :1], side, np.inf).min(axis=1)
+        for side in (around[:, reach::-1], around[:, reach:])
+    ]
+    tops = tops[np.maximum(*bases) < (1 - _LEAST_PROMINENCE) * curve[tops]]
+    valleys = np.array([a + curve[a:b].argmin() for a, b in pairwise(tops)], int)
+    return (
+        tops,
+        np.maximum(tops - reach, np.r_[0, valleys]),
+        np.minimum(tops + reach, np.r_[valleys, len(curve)]),
+    )
+
+
+def _refined(curve: Array, tops: Indices) -> Array:
+    left, top, right = (curve.take(tops + step, mode="clip") for step in (-1, 0, 1))
+    return tops + (right - left) / (2 * (2 * top - left - right)).clip(np.finfo(float).tiny)
+
+
+def _lags(peaks: Array, usual: Array, places: Indices) -> Indices:
+    """By how many points the surroundings of each place lie above where they do in `usual`."""
+    most, half = points(_SHIFT_HZ), points(_MATCHED_HZ / 2)
+    taper = np.hanning(2 * half + 1)
+    wanted = sliding_window_view(np.pad(usual, half), len(taper))[places] * taper
+    own = sliding_window_view(np.pad(peaks, half + most), len(taper) + 2 * most)[places]
+    shifted = sliding_window_view(own, len(taper), axis=1)
+    sizes = np.sqrt(np.einsum("plw,plw,w->pl", shifted, shifted, taper)).clip(np.finfo(float).tiny)
+    lags = np.arange(-most, most + 1)
+    # Of two matches that are about as good, the nearer.
+    scores = (np.einsum("plw,pw->pl", shifted, wanted) / sizes + np.finfo(float).tiny) * (
+        1 - 0.1 * (lags / most) ** 2
+    )
+    return lags[scores.argmax(axis=1)]
+
+
+def _aligned_mean(spectra: Sequence[Array]) -> Array:
+    """Each stretch is aligned on the spectrum that is most like the others there, so no line is doubled."""
+    mean, half = np.mean(spectra, axis=0), points(_MATCHED_HZ / 2)
+    indices = np.arange(len(mean))
+    places = indices[::half]
+    total, best, usual = np.zeros(len(mean)), np.full(len(mean), -1.0), mean
+    for each in spectra:
+        match = ndimage.uniform_filter1d(np.sqrt(each) * mean, 6 * half)
+        usual, best = np.where(match > best, each, usual), np.maximum(match, best)
+    offsets = np.arange(-half, half)
+    window, blend = (
+        (places[:, None] + offsets).clip(0, len(mean) - 1),
+        np.cos(np.pi / 2 * offsets / half) ** 2,
+    )
+    lags = np.array([_lags(each, usual, places) for each in spectra])
+    lags -= np.median(lags, axis=0).astype(int)
+    for each, own in zip(spectra, lags, strict=True):
+        total += np.bincount(
+            window.ravel(), (each.take(window + own[:, None], mode="clip") * blend).ravel(), len(mean)
+        )
+    return total / len(spectra)
+
+
+def _measure(
+    spectrum: Unexplained, mean: Array, tops: Indices, starts: Indices, ends: Indices
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Each line's sum over its points, and whether it is detected."""
+    lags, sums = _lags(spectrum.peaks, mean, tops), np.r_[0, spectrum.peaks.cumsum()]
+    threshold = spectrum.threshold.take(tops + lags, mode="clip")
+    areas = sums.take(ends + lags, mode="clip") - sums.take(starts + lags, mode="clip")
+    covered = spectrum.threshold[tops] > 0
+    return np.where(covered, areas, np.nan), covered & (
+        spectrum.peaks.take(tops + lags, mode="clip") > threshold
+    )
+
+
+def find_links(areas: Array, unknowns: int) -> list[list[int]]:
+    """For each of the first `unknowns` columns, those that rise and fall with it, closest first.
+
+    `areas` is spectra by signals, without the dilution that would make all of them correlate. The measure is
+    the concordance of the roots of the relative areas: unlike a correlation it needs the same fold changes.
+    """
+    if len(areas) < LEAST_FOR_OUTLIERS:
+        return [[] for _ in range(unknowns)]
+    areas = np.nan_to_num(areas)
+    roots = np.sqrt(areas / areas.mean(axis=0).clip(np.finfo(float).tiny))
+    roots -= roots.mean(axis=0)
+    squares = (roots**2).sum(axis=0)
+    concordance = 2 * roots.T @ roots / (squares[:, None] + squares).clip(np.finfo(float).tiny)
+    close = (concordance > _LINKED).astype(np.float32)
+    linked = (close[:unknowns] @ close > 0) & (concordance[:unknowns] > _LINKED_THROUGH_ANOTHER)
+    np.fill_diagonal(linked, False)
+    order = np.argsort(-concordance[:unknowns], axis=1)
+    return [own[is_linked[own]][:_MOST_LINKS].tolist() for own, is_linked in zip(order, linked, strict=True)]
