@@ -174,6 +174,15 @@ def test_fids_that_turn_the_other_way(tmp_path, maker):
     assert (source.fingerprint() == open_spectra(path)[0].fingerprint()) == bool(maker)
 
 
+def test_an_x_pulse_fid_that_starts_late(tmp_path):
+    fid = simulate_fid(phase=40)
+    path = write_jcamp(tmp_path / "a.jdx", replace(fid, signal=fid.signal[16:].conj()))
+    edited(path, "##$BF1", "##$REVERSE= yes\n##$ME_mod= 4\n##$TDoff= -16\n##$BF1")
+    spectrum, record = open_spectra(path)[0].load_with_processing()
+    assert_is_the_simulated_spectrum(spectrum)
+    assert abs(record.first_order) < 3
+
+
 def test_a_spinsolve_tube_is_read_once(tmp_path):
     folder = write_spinsolve(tmp_path / "day/urine", SHORT)
     write_spinsolve(folder / "Enhanced", simulate_fid(points=256))

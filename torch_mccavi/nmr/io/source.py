@@ -203,6 +203,8 @@ def check_fid(fid: Fid, where: str) -> Fid:
         raise InputError(f"{where}: a carrier at {fid.carrier_ppm:g} ppm is not that of a 1H spectrum")
     if fid.group_delay is not None and not 0 <= fid.group_delay < points / 2:
         raise InputError(f"{where}: the digital filter cannot delay the FID by {fid.group_delay:g} points")
+    if not 0 <= fid.missed_points < _MIN_FID_POINTS // 2:
+        raise InputError(f"{where}: the FID cannot have started {fid.missed_points} points late")
     return fid
 
 

@@ -310,6 +310,13 @@ def test_an_axis_rounded_until_it_repeats(tmp_path, digits, header, order):
     assert np.abs(spectrum.ppm - ppm).max() < 0.00007
 
 
+@given(st.floats(0.02, 0.97), st.floats(-1, 11), st.sampled_from([3, 4]))
+def test_any_rounded_axis_comes_back(share, start, decimals):
+    ppm = start + np.arange(4000) * share * 10.0**-decimals
+    (source,) = from_arrays(ppm.round(decimals), np.arange(4000.0), mhz=600)
+    assert np.abs(source.load().ppm - ppm).max() < 0.51 * 10.0**-decimals
+
+
 def test_rows_that_stand_twice_are_no_rounding():
     twice = np.sort(np.r_[np.arange(60), 10, 30, 50])
     with pytest.raises(InputError, match="more than once"):

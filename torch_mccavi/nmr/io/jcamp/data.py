@@ -15,6 +15,8 @@ from torch_mccavi.nmr.io.source import MIN_POINTS, Points, check_mhz
 from torch_mccavi.nmr.processing.fid.data import Fid
 from torch_mccavi.nmr.processing.fid.transform import bruker_group_delay
 
+_BACKWARD_PREDICTION = (3, 4)
+"""Of $ME_mod. X-Pulse drops the points that its filter spoils, and gives their number as -$TDoff."""
 _STEP_TOLERANCE = 0.5
 """Rounding the axis can change a step by this share of it. The steps between picked peaks vary far more."""
 
@@ -53,9 +55,10 @@ def read_fid(block: Block, mhz: float | None) -> Fid:
     if _turns_clockwise(block):
         signal = signal.conj()
     delay = bruker_group_delay(*map(block.optional, ("$DIGMOD", "$GRPDLY", "$DSPFVS", "$DECIM")))
-    return Fid(
-        signal, width_hz, mhz, _carrier_ppm(block, base, width_hz / 2, mhz), delay, block.text(".SOLVENTNAME")
-    )
+    carrier_ppm = _carrier_ppm(block, base, width_hz / 2, mhz)
+    is_late = not is_from_bruker(block) and block.optional("$MEMOD") in _BACKWARD_PREDICTION
+    missed = max(-round(block.optional("$TDOFF") or 0), 0) if is_late else 0
+    return Fid(signal, width_hz, mhz, carrier_ppm, delay, block.text(".SOLVENTNAME"), missed)
 
 
 def is_from_bruker(block: Block) -> bool:

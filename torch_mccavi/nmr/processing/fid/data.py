@@ -26,6 +26,8 @@ class Fid:
     group_delay: float | None
     """Points by which the digital filter delays the signal. None if the file does not say."""
     solvent: str = ""
+    missed_points: int = 0
+    """Points that passed before the first was recorded, which the file asks to have predicted."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The steps from a FID to a spectrum."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from torch_mccavi.nmr.processing.fid.water import HALF_WIDTH_PPM, USUAL_PPM, fin
 def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProcessing]:
     """Rising ppm, the absorption spectrum, and what was done."""
     steps = ["sense of rotation reversed"] if settings.mirror else []
+    if fid.missed_points:
+        steps.append(f"{fid.missed_points} points before the first found by linear prediction")
+        fid = replace(
+            fid, signal=transform.with_start_predicted(fid.signal, fid.missed_points), group_delay=0.0
+        )
     delay = transform.estimate_group_delay(fid.signal) if fid.group_delay is None else fid.group_delay
     if delay:
         estimated = ", estimated" if fid.group_delay is None else ""

@@ -7,6 +7,7 @@ from torch_mccavi.nmr.processing.fid.data import ComplexArray, Fid
 
 _LONGEST_DELAY = 256
 """Points. Digital filters delay a signal by 10 to 100."""
+_PREDICTION_POINTS = 2_048
 _OFFSET_TAIL = 8
 """The last eighth of a FID gives the receiver's offset."""
 
@@ -30,6 +31,18 @@ def estimate_group_delay(signal: ComplexArray) -> float:
     start = np.abs(signal[:_LONGEST_DELAY])
     onset = int(np.argmax(start > start.max() / 3))
     return float(onset) if onset > 2 else 0.0
+
+
+def with_start_predicted(signal: ComplexArray, count: int) -> ComplexArray:
+    """Put `count` points before the first, each a fixed combination of those that follow it."""
+    known = signal[:_PREDICTION_POINTS]
+    order = known.size // 8
+    windows = np.lib.stride_tricks.sliding_window_view(known, order + 1)
+    weights = np.linalg.lstsq(windows[:, 1:], windows[:, 0])[0]
+    start = known[:order]
+    for _ in range(count):
+        start = np.r_[start[:order] @ weights, start]
+    return np.r_[start[:count], signal[:-count]]
 
 
 def spectrum_size(points: int, zero_filling: int) -> int:
