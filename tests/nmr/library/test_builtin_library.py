@@ -134,6 +134,7 @@ def test_own_table(tmp_path):
     ("arguments", "cause"),
     [
         ({"names": "Hipurate"}, "Did you mean 'Hippurate'"),
+        ({"names": "Hipurate,Lactate,Madeupine"}, "2 unknown .*\n.*'Hippurate'.*\n  'Madeupine'"),
         ({"names": "Lactate,lactic acid"}, "same metabolite"),
         ({"names": "3-Methylhistidine"}, "both ways round"),
         ({"names": "absent.txt"}, "no such file"),

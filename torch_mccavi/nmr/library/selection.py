@@ -25,6 +25,7 @@ from torch_mccavi.nmr.library.placement import place
 from torch_mccavi.nmr.library.spin_file import holds_spin_systems, read_compounds
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx")
+_MOST_UNKNOWN = 50
 # A comma between locants, as in 1,2-propanediol or N,N-dimethylglycine, is part of the name.
 _LOCANTS = re.compile(
     r"(?<![^\s,;(\[-])(?:\d{1,2}|[NOS]\d?)'?(?:,(?:\d{1,2}|[NOS]\d?)'?)+(?=-)", re.IGNORECASE
@@ -102,18 +103,15 @@ def select_metabolites(
     else:
         asked = read_name_list(listing, [*_built_in_names(), *own.names])
     _refuse_repeats(asked, own)
-    chosen = []
-    for name in asked:
-        if (metabolite := _resolve(name, own, in_panel)) is None:
-            raise InputError(
-                (f"{listing}: " if listing else "")
-                + f"unknown metabolite {name!r}, which is not in "
-                + ("the built-in library." if library is None else f"{library} or the built-in library.")
-                + advice(name, own.names)
-                + (title_hint(name, asked) if listing else "")
-                + " `mccavi library` lists the built-in names, and --library adds your own."
-            )
-        chosen.append(metabolite)
+    resolved = {name: _resolve(name, own, in_panel) for name in asked}
+    if unknown := [name for name, metabolite in resolved.items() if metabolite is None]:
+        raise InputError(
+            (f"{listing}: " if listing else "")
+            + _unknown_names(unknown, own)
+            + (title_hint(unknown[0], asked) if listing else "")
+            + " `mccavi library` lists the built-in names, and --library adds your own."
+        )
+    chosen = [metabolite for metabolite in resolved.values() if metabolite is not None]
     if panel is not None or not asked:
         taken = {listed for name in asked for listed in own.alike(name)}
         chosen += [own.metabolite(name, name, in_panel) for name in own.in_use if name not in taken]
@@ -157,6 +155,15 @@ def advice(name: str, others: Iterable[str] = ()) -> str:
     if stem(name) in _LEFT_OUT:
         return " " + _LEFT_OUT[stem(name)]
     return did_you_mean(nearest(name, [*others, *_built_in_names()]))
+
+
+def _unknown_names(names: list[str], own: _OwnLibrary) -> str:
+    where = "the built-in library" if own.path is None else f"{own.path} or the built-in library"
+    if len(names) == 1:
+        return f"unknown metabolite {names[0]!r}, which is not in {where}.{advice(names[0], own.names)}"
+    lines = [f"  {name!r}.{advice(name, own.names)}" for name in names[:_MOST_UNKNOWN]]
+    lines += [f"  and {len(names) - _MOST_UNKNOWN:,} more."] if len(names) > _MOST_UNKNOWN else []
+    return "\n".join([f"{len(names):,} unknown metabolites, which are not in {where}:", *lines, ""])
 
 
 def _built_in_names() -> list[str]:
