@@ -65,13 +65,10 @@ def test_loo_from_the_exported_log_likelihood():
     data, y = fit(with_mean(masked)).to_arviz(), Y[SEEN].numpy()
     assert data.log_likelihood["y"].shape == (1, 2000, 9)
     exact = stats.norm.logpdf(y, (y.sum() - y) / 8, 2 * math.sqrt(1 + 1 / 8)).sum()
-    assert arviz.loo(data).elpd_loo == pytest.approx(exact, abs=0.15)
-
-
-def test_a_later_arviz_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(pytest.importorskip("arviz"), "__version__", "1.0.0")
-    with pytest.raises(tm.MCCAVIError, match=r"ArviZ 1\.0\.0 is not supported"):
-        fit(with_mean(masked)).to_arviz()
+    loo = arviz.loo(data)
+    assert (loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd) == pytest.approx(
+        exact, abs=0.15
+    )
 
 
 def noisy(y=Y):
@@ -107,8 +104,8 @@ def test_a_finite_penalty_is_a_constraint():
         pyro.factor("order", torch.where(low < high, 0.0, -1e10))
 
     with pytest.raises(tm.ModelError, match="'order' ties 'low' and 'high'"):
-        fit(model)
-    result = fit(model, blocks=[["low", "high"]])
+        fit(model, blocks=[["low"], ["high"]])
+    result = fit(model)
     assert float(result.mean("high")) == pytest.approx(math.pi**-0.5, abs=0.08)
     assert (result.draws()["low"] < result.draws()["high"]).all()
 

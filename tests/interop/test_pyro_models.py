@@ -209,17 +209,12 @@ def test_an_indicator_that_spans_blocks_names_both_variables():
         pyro.factor("order", torch.where(low < high, 0.0, -math.inf))
 
     with pytest.raises(tm.ModelError, match="'order' ties 'low' and 'high'"):
-        fit(ordered)
-    assert_moments(fit(ordered, blocks=[["low", "high"]]), "high", math.pi**-0.5, math.sqrt(1 - 1 / math.pi))
+        fit(ordered, blocks=[["low"], ["high"]])
+    assert_moments(fit(ordered), "high", math.pi**-0.5, math.sqrt(1 - 1 / math.pi))
 
 
 def with_x(body):
     return lambda: body(pyro.sample("x", dist.Exponential(1.0)))
-
-
-def subsampled(x):
-    with pyro.plate("rows", 10, subsample_size=3) as rows:
-        pyro.sample("y", dist.Normal(x, 1.0), obs=Y[rows])
 
 
 @pytest.mark.parametrize(
@@ -246,7 +241,6 @@ def subsampled(x):
             "'z' has the discrete support",
         ),
         (lambda x: x > 1.2 and pyro.sample("z", dist.Normal(0.0, 1.0)), {}, "'z' is sampled in some runs"),
-        (subsampled, {}, "Plate 'rows' draws a subsample"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The model cannot be vectorised")

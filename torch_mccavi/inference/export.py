@@ -1,4 +1,4 @@
-"""Draws as ArviZ's InferenceData."""
+"""Draws for ArviZ: an InferenceData for 0.x, and a DataTree for 1.x."""
 
 import math
 import warnings
@@ -22,10 +22,6 @@ def to_inference_data(
         import arviz
     except ImportError as error:
         raise MCCAVIError("ArviZ is not installed; run: pip install 'torch-mccavi[arviz]'") from error
-    if not arviz.__version__.startswith("0."):
-        raise MCCAVIError(
-            f"ArviZ {arviz.__version__} is not supported; run: pip install 'arviz<1', or use draws()"
-        )
     pointwise: Statistics = {}
     if log_joint is not None and all(name in chains for name in log_joint.variables):
         first = next(iter(chains.values()))
@@ -35,12 +31,14 @@ def to_inference_data(
             pointwise = _pointwise(chains, log_joint, terms)
     elif terms:
         raise InputError("The log-likelihood needs the model's log joint, and draws of all its variables")
+    groups: dict[str, Any] = {
+        group: {name: value.cpu().numpy() for name, value in values.items()}
+        for group, values in (("posterior", chains), ("log_likelihood", pointwise))
+        if values
+    }
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains")
-        data = arviz.from_dict(
-            posterior={name: value.cpu().numpy() for name, value in chains.items()},
-            log_likelihood={name: value.cpu().numpy() for name, value in pointwise.items()} or None,
-        )
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+        data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     data.posterior.attrs.update(inference_library="torch_mccavi", method=method)
     return data
 

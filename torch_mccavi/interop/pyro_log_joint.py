@@ -1,9 +1,11 @@
 """A Pyro program as a log joint."""
 
+import math
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,25 @@ from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.log_joint import LogJoint, Run, Supplier, Variable, unconstrain_value
 from torch_mccavi.inference.density.traced import jacobian_term
+from torch_mccavi.inference.density.walls import Walls
 from torch_mccavi.interop import sites
+from torch_mccavi.interop.plates import AllRows
 
 _START_ATTEMPTS = 100
 _SITES_DRAWN, _ELEMENTS_DRAWN = 200, 200_000  # Over all draws from the prior, each of which runs the model.
 _VALIDATED_DRAWS, _VALIDATED_ELEMENTS = 256, 1_000_000
+_PLAIN_RUNS, _PLAIN_SECONDS = 64, 0.02  # At most, for the draws at which Pyro itself runs the model.
+_PLAIN_SLOWDOWN, _SECONDS_A_SITE = 6, 1.5e-4  # Nominal costs of such a run.
+_AGREEING = 0.01  # Relative to a site's log-density. It allows for single precision.
+_MODEL_FAULTS = (
+    RuntimeError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    AssertionError,
+    ArithmeticError,
+)
 
 
 class _Sites(Messenger):
@@ -42,6 +58,13 @@ class _Sites(Messenger):
         """The sample sites that are not deterministic."""
         self.parameters: dict[str, Tensor | None] = {}
         """None for one that is held."""
+        self.minibatches: list[str] = []
+        """Plates that are given only some of their rows."""
+
+    @property
+    def place(self) -> str:
+        """How far the model has run."""
+        return f"after site '{list(self.random)[-1]}'" if self.random else "before its first sample site"
 
     def _pyro_param(self, site: Any) -> None:
         name = site["name"]
@@ -55,8 +78,8 @@ class _Sites(Messenger):
     def _pyro_sample(self, site: Any) -> None:
         name = site["name"]
         if site_is_subsample(site):
-            if site["fn"].subsample_size not in (None, site["fn"].size) and site["value"] is None:
-                raise ModelError(f"Plate '{name}' draws a subsample, but these methods need all the data")
+            if site["value"] is not None and len(site["value"]) < site["fn"].size:
+                self.minibatches.append(name)
             return
         if name in self.random or name in self.derived:
             raise ModelError(f"The model has two sites named '{name}'")
@@ -81,7 +104,11 @@ class _Sites(Messenger):
                 self.terms[name] = sites.log_prob(site, masked=name not in self.joint.padded)
         except (ModelError, torch.linalg.LinAlgError):
             raise
-        except (RuntimeError, ValueError) as error:
+        except _MODEL_FAULTS as error:
+            if site["is_observed"]:  # A category that does not exist fails as an index.
+                with suppress(*_MODEL_FAULTS):
+                    checks = sites.checks(site, parameters=False)
+                    error.args = next(((why(),) for passed, why in checks if not passed.all()), error.args)
             raise ModelError(f"Site '{name}': {str(error) or type(error).__name__}") from error
 
 
@@ -102,7 +129,7 @@ class PyroLogJoint(LogJoint):
         *,
         held: Collection[str] | None,
     ) -> None:
-        self.program, self._args, self._kwargs = model, tuple(args), dict(kwargs)
+        self.program, self._args, self._kwargs = AllRows(model), tuple(args), dict(kwargs)
         self._initial, self._held = dict(initial), held
         self._validates = dist.is_validation_enabled()
         self._parameters: dict[str, tuple[Tensor, Constraint] | None] = {}
@@ -136,11 +163,19 @@ class PyroLogJoint(LogJoint):
     def _support_at(self, site: Any) -> Constraint:
         return self._parameter(site["name"])[1] if site["type"] == "param" else sites.support_of(site["fn"])
 
-    def _trace(self, value_at: Callable[[Any], Tensor], wanted: Collection[str] | None) -> _Sites:
-        with pyro.validation_enabled(False), _Sites(self, value_at, wanted) as visited:
-            # As good as False, and it tells a default from a user's own `validate_args=False`.
-            Distribution._validate_args = 0  # type: ignore[assignment]
-            self.program(*self._args, **self._kwargs)
+    def _trace(
+        self, value_at: Callable[[Any], Tensor], wanted: Collection[str] | None, *, validated: bool = False
+    ) -> _Sites:
+        with pyro.validation_enabled(validated), _Sites(self, value_at, wanted) as visited:
+            if not validated:  # As good as False, and it tells a default from a user's `validate_args=False`.
+                Distribution._validate_args = 0  # type: ignore[assignment]
+            try:
+                self.program(*self._args, **self._kwargs)
+            except (ModelError, torch.linalg.LinAlgError):
+                raise
+            except _MODEL_FAULTS as error:
+                reason = str(error) or type(error).__name__
+                raise ModelError(f"The model fails {visited.place}: {reason}") from error
         return visited
 
     def _trace_at(self, variables: Mapping[str, Variable], values: Statistics) -> _Sites:
@@ -157,34 +192,41 @@ class PyroLogJoint(LogJoint):
         return Run(visited.terms, visited.derived, priors)
 
     def _find_variables(self) -> dict[str, Variable]:
-        """Start at the centre of each support, or failing that at random, in float64 if the model allows."""
+        """Start at the centre of each support, in float64 if the model allows."""
         device = next(
             (x.device for x in (*self._args, *self._kwargs.values()) if isinstance(x, Tensor)), None
         )
-        with torch.no_grad(), seeded(0, device or torch.device("cpu")):
+        with seeded(0, device or torch.device("cpu")):
             try:
                 self._fault(variables := self._attempt(0, double=True))
-                double = True
             except ModelError:
-                variables, double = self._attempt(0, double=False), False
+                variables = self._attempt(0, double=False)
             self._examine(variables)
-            try:
-                found = self._search_start(variables, double=double)
-            except ModelError:
-                self._raise_if_invalid(self._at_start(variables), parameters=True)
-                raise
-            # A parameter may be invalid at the start alone, but an observation has no such excuse.
-            self._raise_if_invalid(self._at_start(found), parameters=False)
-            return found
+        return variables
 
-    def _search_start(self, first: dict[str, Variable], *, double: bool) -> dict[str, Variable]:
-        if not (fault := self._fault(first)):
-            return first
+    def _other_starts(self, first: dict[str, Variable]) -> Iterator[dict[str, Variable]]:
         for attempt in range(1, _START_ATTEMPTS):
-            with suppress(ModelError):
-                if not self._fault(other := self._attempt(attempt, double=double)):
-                    return other
-        raise ModelError(fault)
+            try:
+                with seeded(attempt, next(iter(first.values())).start.device):
+                    other = self._attempt(attempt, double=_is_double(first))
+                self._fault(other)
+            except (ModelError, torch.linalg.LinAlgError):
+                continue
+            yield other
+
+    def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
+        try:
+            found = super()._feasible(first, walls)
+        except ModelError:
+            if not walls:
+                self._raise_if_invalid(self._at_start(first), parameters=True)
+            raise
+        # A parameter may be invalid at the start alone, but an observation has no such excuse.
+        self._raise_if_invalid(self._at_start(found), parameters=False)
+        return found
+
+    def _free_terms(self) -> Collection[str]:
+        return self._factors
 
     def _at_start(self, variables: Mapping[str, Variable]) -> _Sites:
         start = {name: each.start for name, each in variables.items()}
@@ -200,11 +242,13 @@ class PyroLogJoint(LogJoint):
             )
         if held := [name for name, found in self._parameters.items() if found is None]:
             warnings.warn(f"These parameters are held at their values: {', '.join(held)}", stacklevel=2)
-        visited = self._at_start(variables).random
+        run = self._at_start(variables)
+        visited = run.random
         for site in visited.values():
             _check_shape(site)
-        if factors := [name for name, site in visited.items() if isinstance(site["fn"], dist.Unit)]:
-            self._find_penalties(variables, factors)
+        if self._held == ():  # The first reading of the model.
+            self.program.explain(run.minibatches)
+        self._factors = [name for name, site in visited.items() if isinstance(site["fn"], dist.Unit)]
         self.enumerated = {name for name, site in visited.items() if site["infer"].get("enumerate")}
         self.padded = {
             name for name in variables if name in visited and self._is_padded(variables, visited[name])
@@ -246,20 +290,15 @@ class PyroLogJoint(LogJoint):
             found[name] = self._variable(name, value, support)._replace(learned=learned)
             return value
 
-        try:
-            self._trace(value_at, ())
-        except (RuntimeError, IndexError) as error:
-            place = f"after site '{list(found)[-1]}'" if found else "before its first latent site"
-            raise ModelError(f"The model fails {place}: {error}") from error
+        self._trace(value_at, ())
         return found
 
     def prior_draws(self, most: int, seed: int) -> list[Statistics]:
-        double = all(each.discrete or each.dtype == torch.float64 for each in self.variables.values())
         draws: list[Statistics] = []
         with seeded(seed, self.device):
             for _ in range(min(most, _SITES_DRAWN // len(self.at_start.terms), _ELEMENTS_DRAWN // self.size)):
-                with suppress(ModelError):  # A vague prior may overflow.
-                    drawn = self._attempt(1, double=double)
+                with suppress(ModelError, torch.linalg.LinAlgError):  # A vague prior may overflow.
+                    drawn = self._attempt(1, double=_is_double(self.variables))
                     draws.append(self.start | {name: each.start for name, each in drawn.items()})
         return draws
 
@@ -276,13 +315,40 @@ class PyroLogJoint(LogJoint):
             passed = [each.all() for site in visited for each, _ in sites.checks(site, parameters=True)]
             return torch.stack([torch.ones((), dtype=torch.bool, device=self.device), *passed]).all()
 
-        if not self._validates:
-            return
-        wanted = max(2, min(_VALIDATED_DRAWS, _VALIDATED_ELEMENTS // self.size))
-        rows = {name: draws[name][:: max(1, len(draws[name]) // wanted)] for name in self.variables}
-        for index in (self._map_program(is_valid, rows) == 0).nonzero()[:1, 0].tolist():
-            visited = self._trace_at(self.variables, {name: value[index] for name, value in rows.items()})
-            self._raise_if_invalid(visited, parameters=True)
+        def some(count: float) -> Statistics:
+            stride = math.ceil(len(draws[next(iter(self.variables))]) / max(2, count))
+            return {name: draws[name][::stride] for name in self.variables}
+
+        if self._validates:
+            rows = some(min(_VALIDATED_DRAWS, _VALIDATED_ELEMENTS // self.size))
+            for index in (self._map_program(is_valid, rows) == 0).nonzero()[:1, 0].tolist():
+                visited = self._trace_at(self.variables, {name: value[index] for name, value in rows.items()})
+                self._raise_if_invalid(visited, parameters=True)
+        seconds = _PLAIN_SLOWDOWN * self.cost(1) + _SECONDS_A_SITE * len(self.at_start.terms)
+        self._compare_with_pyro(some(min(_PLAIN_RUNS, _PLAIN_SECONDS / seconds)))
+
+    def _compare_with_pyro(self, rows: Statistics) -> None:
+        """Run the program itself under Pyro's validation, and compare each site with the fitted density."""
+        terms = self.evaluate({}, rows).terms
+        sums = {name: term.reshape(len(term), -1).sum(1) for name, term in terms.items()}
+        possible = torch.stack(list(sums.values())).isfinite().all(0).nonzero()[:, 0].tolist()
+        differing: Counter[str] = Counter()
+        for index in possible:
+            values = {name: rows[name][index].to(each.dtype) for name, each in self.variables.items()}
+            with suppress(torch.linalg.LinAlgError):  # In single precision only.
+                run = self._trace(partial(_value_of, values), None, validated=self._validates)
+                differing.update(
+                    name
+                    for name, term in run.terms.items()
+                    if name not in sums
+                    or not math.isclose(term.sum(), sums[name][index], rel_tol=_AGREEING, abs_tol=_AGREEING)
+                )
+        for name, count in differing.most_common(1):
+            if count > len(possible) / 2:
+                raise ModelError(
+                    f"Site '{name}' has another log-density each time that the model is run. The model must "
+                    "draw random numbers only through pyro.sample, and its data must not change during a fit"
+                )
 
     @cached_property
     def _observations(self) -> dict[str, Tensor | None]:
@@ -306,6 +372,18 @@ class PyroLogJoint(LogJoint):
                 if not kept.any():
                     del found[name]
         return found
+
+
+def _is_double(variables: Mapping[str, Variable]) -> bool:
+    return all(each.discrete or each.dtype == torch.float64 for each in variables.values())
+
+
+def _value_of(values: Statistics, site: Any) -> Tensor:
+    if site["name"] not in values:
+        raise ModelError(
+            f"'{site['name']}' is sampled in some runs of the model only; its structure must be fixed"
+        )
+    return values[site["name"]]
 
 
 def _check_shape(site: Any) -> None:

@@ -1,7 +1,7 @@
 """What a Pyro sample site says: its support, mask, density and validity."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,10 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch import distributions as torch_dist
-from torch.distributions import biject_to, constraints
+from torch.distributions import Transform, biject_to, constraints
 from torch.distributions.constraints import Constraint
 
-from torch_mccavi.inference.density.log_joint import support_limits
+from torch_mccavi.inference.density.supports import Image, Simplex, innermost, is_simplex, support_limits
 
 _WRAPPERS = (torch_dist.Independent, dist.MaskedDistribution, ExpandedDistribution)
 _LOCATION_SCALE = (
@@ -32,17 +32,66 @@ def _layers(distribution: Any) -> list[Any]:
 
 
 def support_of(distribution: Any) -> Constraint:
-    while isinstance(distribution, torch_dist.MixtureSameFamily):
-        distribution = distribution.component_distribution
+    """Where its density is positive, which is not always what it declares."""
     inner = _layers(distribution)[-1]
-    if isinstance(inner, dist.Rejector):
-        return support_of(inner.propose)
-    if isinstance(inner, torch_dist.VonMises):  # It declares the whole line, on which it is improper.
-        return constraints.interval(-math.pi, math.pi)
-    try:
-        return distribution.support
-    except NotImplementedError:
-        raise ValueError(f"{type(inner).__name__} does not define its `support`") from None
+    if isinstance(inner, torch_dist.MixtureSameFamily):
+        found = _hull(inner)
+    elif isinstance(inner, dist.Rejector):
+        found = support_of(inner.propose)
+    elif isinstance(inner, torch_dist.VonMises):  # It declares the whole line, on which it is improper.
+        found = constraints.interval(-math.pi, math.pi)
+    elif isinstance(inner, torch_dist.Dirichlet):
+        found = Simplex(inner.concentration)
+    elif _is_plainly_transformed(inner):
+        found = support_of(inner.base_dist)
+        for transform in _parts(inner.transforms):
+            whole = innermost(found) is innermost(transform.domain) or not transform.bijective
+            found = transform.codomain if whole else Image(found, transform)
+    else:
+        try:
+            found = Simplex() if inner.support is constraints.simplex else inner.support
+        except NotImplementedError:
+            raise ValueError(f"{type(inner).__name__} does not define its `support`") from None
+    missing = len(distribution.event_shape) - found.event_dim
+    return constraints.independent(found, missing) if missing > 0 else found
+
+
+def _is_plainly_transformed(distribution: Any) -> bool:
+    """Whether it declares as its support all that its last transform could give, whatever its base."""
+    return getattr(type(distribution), "support", None) is torch_dist.TransformedDistribution.support
+
+
+def _parts(transforms: Sequence[Transform]) -> Iterator[Transform]:
+    for each in transforms:
+        yield from _parts(each.parts) if isinstance(each, torch_dist.ComposeTransform) else [each]
+
+
+def _hull(mixture: Any) -> Constraint:
+    """The smallest interval that holds the supports of all the components."""
+    components = mixture.component_distribution
+    support = support_of(components)
+    if is_simplex(support):
+        return Simplex()
+    if isinstance(innermost(support), Image):
+        raise ValueError("a mixture of transformed distributions has no support that can be worked out")
+    limits, dim = support_limits(support), -1 - len(components.event_shape)
+    if not limits or not any(isinstance(each, Tensor) for each in limits):
+        return support
+    low, high = (
+        reduce(each.expand(components.batch_shape + components.event_shape), dim)
+        if isinstance(each, Tensor)
+        else each
+        for each, reduce in zip(limits, (torch.amin, torch.amax), strict=True)
+    )
+    if support.is_discrete:
+        return constraints.integer_interval(low, high)
+    if high is math.inf:
+        return constraints.greater_than(low)
+    return (
+        constraints.interval(low, high)
+        if hasattr(innermost(support), "lower_bound")
+        else constraints.less_than(high)
+    )
 
 
 def is_point_mass(site: Any) -> bool:
@@ -108,19 +157,31 @@ def log_prob(site: Any, *, masked: bool = True) -> Tensor:
     distribution, value = site["fn"], _harmless_value(site)
     found = distribution.log_prob(value, *site["args"], **site["kwargs"])
     # With validation off, most densities give a finite number outside their support.
-    if site["is_observed"] and (limits := _limits(distribution)):
-        outside = (value < limits[0]) | (value > limits[1])
-        for _ in distribution.event_shape:
-            outside = outside.any(-1)
+    if site["is_observed"] and (outside := _outside(distribution, value)) is not None:
         found = torch.where(outside, -math.inf, found)
     return scale_and_mask(found, site["scale"], site["mask"] if masked else None)
 
 
-def _limits(distribution: Any) -> tuple[Any, Any] | None:
+def _observed_support(distribution: Any) -> Constraint | None:
+    """Only a transformed distribution's own is replaced: an observed angle may have any value."""
+    inner = _layers(distribution)[-1]
     try:
-        return support_limits(distribution.support)
-    except NotImplementedError:
+        return support_of(inner) if _is_plainly_transformed(inner) else inner.support
+    except (NotImplementedError, ValueError):
         return None
+
+
+def _outside(distribution: Any, value: Tensor) -> Tensor | None:
+    support, dims = _observed_support(distribution), len(distribution.event_shape)
+    if isinstance(innermost(support), Image):
+        outside, dims = ~innermost(support).check(value), dims - innermost(support).event_dim
+    elif limits := support_limits(support):
+        outside = (value < limits[0]) | (value > limits[1])
+    else:
+        return None
+    for _ in range(dims):
+        outside = outside.any(-1)
+    return outside
 
 
 def checks(site: Any, *, parameters: bool) -> Iterator[tuple[Tensor, Callable[[], str]]]:
@@ -130,7 +191,10 @@ def checks(site: Any, *, parameters: bool) -> Iterator[tuple[Tensor, Callable[[]
         return
     kind = type(distribution).__name__
     try:
-        support, wanted = distribution.support, distribution.arg_constraints
+        support, wanted = (
+            _observed_support(distribution) or distribution.support,
+            distribution.arg_constraints,
+        )
     except NotImplementedError:
         return
     for name, constraint in wanted.items() if parameters else ():

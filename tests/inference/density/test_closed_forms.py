@@ -40,9 +40,12 @@ def test_the_program_is_not_run_again_for_each_sweep():
         pyro.sample("y", dist.Laplace(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=Y[0])
 
     wrapped = tm.PyroModel(model)
-    before = len(runs)
-    tm.MCCAVITrainer(wrapped, stopping=None, max_iterations=50, effort=0, seed=0).fit()
-    assert len(runs) - before < 5
+    counts = []
+    for sweeps in (20, 100):  # Either way it is run some times, to check the final draws.
+        runs.clear()
+        tm.MCCAVITrainer(wrapped, stopping=None, max_iterations=sweeps, effort=0, seed=0).fit()
+        counts.append(len(runs))
+    assert counts[1] <= counts[0] + 2
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch_mccavi.errors import ModelError
 from torch_mccavi.inference.automatic.conditional import spanning_constraint
 from torch_mccavi.inference.density.enumeration import Enumeration
-from torch_mccavi.inference.density.log_joint import LogJoint, Variable, support_limits
+from torch_mccavi.inference.density.log_joint import LogJoint, Variable
 from torch_mccavi.inference.density.start import GaussianStart, curvature
 from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.density.supports import support_limits
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 
 _SLOW_MODE = 0.15
@@ -20,7 +21,7 @@ _PROBES = 256
 
 
 def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> list[list[str]]:
-    """The `given` blocks, and one for each other variable, joined where a support ties them."""
+    """The `given` blocks, and one for each other variable, joined where a support or a wall ties them."""
     known = list(structure.log_joint.variables)
     placed = [name for block in given for name in block]
     for name in placed:
@@ -36,6 +37,13 @@ def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> lis
                 raise spanning_constraint(f"The support of '{tied}' depends on '{root}'", [root, tied])
             blocks.remove(second)
             first.extend(second)
+    variables = structure.log_joint.variables
+    for names in structure.wall_ties:  # Blocks that were given stay as they are.
+        read = [block for block in blocks if any(name in names for name in block)]
+        free = [x for x in read if not any(name in placed or variables[name].learned for name in x)]
+        for block in free[1:]:
+            blocks.remove(block)
+            free[0].extend(block)
     return blocks
 
 
@@ -52,11 +60,12 @@ def merge_coupled(
     """Join small blocks so correlated that coordinate ascent between them would crawl."""
     blocks = [list(block) for block in blocks]
     variables = log_joint.variables
+    walled = log_joint.walls.names if log_joint.walls else ()
     candidates: list[list[str]] = []
     names: list[str] = []
     for block in sorted(blocks, key=lambda block: sum(variables[name].start.numel() for name in block)):
         size = sum(variables[name].start.numel() for name in names + block)
-        if size <= MAX_DENSE and not any(variables[name].discrete for name in block):
+        if size <= MAX_DENSE and not any(variables[name].discrete or name in walled for name in block):
             candidates.append(block)
             names += block
     if (

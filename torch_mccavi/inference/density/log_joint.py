@@ -1,5 +1,6 @@
 """A log joint density, written for one value of its variables and evaluated for many at once."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -16,8 +17,11 @@ from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import as_float_tensor
 from torch_mccavi.inference.density.batching import LenientBatching
+from torch_mccavi.inference.density.interior import NoInterior, find_interior
 from torch_mccavi.inference.density.penalties import find_penalties
+from torch_mccavi.inference.density.supports import Simplex, innermost, support_limits
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
+from torch_mccavi.inference.density.walls import Walls
 from torch_mccavi.inference.tracing.compiled import Compiled
 
 Support = Constraint | Callable[[Statistics], Constraint]
@@ -26,6 +30,8 @@ Supplier = Callable[[str, Callable[[], Constraint]], Tensor]
 
 _CHUNK_ELEMENTS = 1_000_000
 _PENALTY_PROBES = 12
+_BATCHED_ALONE = 20  # Variables.
+_INTERIOR_SEARCHES = 6  # From different starts.
 _TRACE_PROBES = (0.3, 1.0)  # How far from the start a recording is compared with the model itself.
 _TRACE_TOLERANCE = 1e-3  # Allows for a model in single precision.
 _SECONDS_A_TERM, _SECONDS_AN_ELEMENT = 3e-4, 2e-8  # Nominal costs of a model that is not recorded.
@@ -44,6 +50,10 @@ class Variable(NamedTuple):
     @property
     def discrete(self) -> bool:
         return self.support.is_discrete
+
+    @property
+    def bounded(self) -> bool:
+        return innermost(self.support) is not constraints.real
 
 
 class Run(NamedTuple):
@@ -82,23 +92,6 @@ def unconstrain_value(name: str, value: Tensor, support: Constraint) -> Tensor:
         ) from None
 
 
-def support_limits(support: Any) -> tuple[Any, Any] | None:
-    """The elementwise bounds of an interval, half-line or range of integers; None for other supports."""
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    if support is constraints.boolean:
-        return 0, 1
-    if isinstance(support, constraints.multinomial):
-        return None
-    if (
-        hasattr(support, "lower_bound")
-        or hasattr(support, "upper_bound")
-        or type(support).__name__ == "_Integer"
-    ):
-        return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    return None
-
-
 class LogJoint:
     """`log_density(values)` over the variables named in `initial`.
 
@@ -114,6 +107,8 @@ class LogJoint:
     """Whether the model runs under `LenientBatching`, which hides what depends on what."""
     penalties: Mapping[str, float] = {}
     """The level at which a term stands for -inf."""
+    walled_terms: Collection[str] = ()
+    """Terms that were -inf, or at a penalty, at some probe, though no inequality was read from them."""
     enumerated: Collection[str] = ()
     """The discrete variables that the model asks to have summed out."""
 
@@ -137,7 +132,7 @@ class LogJoint:
         return self  # It never changes, and may close over large data.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "traced"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("traced", "walls")}
 
     def has_initial(self, name: str) -> bool:
         return name in self._initial
@@ -150,11 +145,12 @@ class LogJoint:
     def _support(self, name: str, earlier: Statistics) -> Constraint:
         support = self._supports.get(name, constraints.real)
         try:
-            return support if isinstance(support, Constraint) else support(earlier)
+            support = support if isinstance(support, Constraint) else support(earlier)
         except KeyError as error:
             raise ModelError(
                 f"The support of '{name}' reads {error}, which must come before it in `initial`"
             ) from None
+        return Simplex() if support is constraints.simplex else support
 
     def _run(self, supply: Supplier, wanted: Collection[str] | None) -> Run:
         """The terms are at least those `wanted`."""
@@ -178,9 +174,15 @@ class LogJoint:
             support = self._support(name, self._initial)
             value = value if support.is_discrete else as_float_tensor(value)
             found[name] = self._variable(name, value, support)
-        if self.automatic:
-            self._find_penalties(found, None)
         return found
+
+    def _other_starts(self, first: dict[str, Variable]) -> Iterator[dict[str, Variable]]:
+        for seed in range(_INTERIOR_SEARCHES if self.automatic else 0):
+            yield _started_at(first, self._scattered(first, 1.0, seed))
+
+    def _free_terms(self) -> Collection[str] | None:
+        """The terms in which a penalty may be written; None for all."""
+        return None
 
     def _scattered(self, variables: Mapping[str, Variable], size: float, seed: int) -> dict[str, Tensor]:
         """An unconstrained point about `size` from the start."""
@@ -191,15 +193,18 @@ class LogJoint:
             found[name] = variable.start + ((noise / size).round() if variable.discrete else noise)
         return found
 
-    def _find_penalties(self, variables: Mapping[str, Variable], among: Collection[str] | None) -> None:
-        probes = []
-        for seed in range(_PENALTY_PROBES):
+    def _find_penalties(self, variables: Mapping[str, Variable], walls: Walls | None) -> None:
+        probes, among = [], self._free_terms()
+        read = {term for term, _ in walls.ties} if walls is not None else set()
+        for seed in range(_PENALTY_PROBES if among is None or among else 0):
             # Whatever is wrong with the model is reported later, at its start.
             with suppress(RuntimeError, KeyError, IndexError, ValueError):
-                probes.append(
-                    self._evaluate(variables, self._scattered(variables, 2.0, seed), {}, among).terms
-                )
+                terms = self._evaluate(variables, self._scattered(variables, 2.0, seed), {}, among).terms
+                left = terms.keys() - set(map(jacobian_term, variables))
+                probes.append({name: term for name, term in terms.items() if name in left})
         self.penalties = find_penalties(probes)
+        infinite = [name for probe in probes for name, term in probe.items() if term.isneginf().any()]
+        self.walled_terms = [name for name in dict.fromkeys([*self.penalties, *infinite]) if name not in read]
 
     @staticmethod
     def _variable(name: str, value: Tensor, support: Constraint) -> Variable:
@@ -210,17 +215,55 @@ class LogJoint:
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        variables = self._find_variables()
-        if fault := self._fault(variables):
-            raise ModelError(fault)
-        return variables
+        with torch.no_grad():
+            first = self._find_variables()
+            self._fault(first)  # It raises if the model cannot run at all.
+            walls = None
+            if self.automatic:
+                self.traced = self._record(first)
+                self._find_penalties(first, walls := self._read_walls(first))
+            if walls is None:
+                self.walls = None
+            return self._feasible(first, walls)
+
+    def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
+        """The first start, or another, moved inside the walls."""
+        bounded, faults = [name for name, each in first.items() if each.bounded], []
+        for start in itertools.chain([first], self._other_starts(first)):
+            try:
+                if walls:
+                    start = _started_at(start, find_interior(walls, _starts(start), bounded))
+            except NoInterior:
+                raise
+            except ModelError as error:
+                faults.append(str(error))
+                if faults.count(faults[-1]) == _INTERIOR_SEARCHES:
+                    break
+                continue
+            if not (fault := self._fault(start)):
+                return start
+            faults.append(fault)
+        raise ModelError(faults[0])
+
+    def _read_walls(self, variables: Mapping[str, Variable]) -> Walls | None:
+        if self.traced is None:
+            return None
+        movable = [name for name, each in variables.items() if not (each.discrete or each.learned)]
+        walls = Walls(self.traced, _starts(variables), movable)
+        return walls if walls.ties else None
+
+    @cached_property
+    @torch.no_grad()
+    def walls(self) -> Walls | None:
+        """The inequalities beyond which the density vanishes, if any were read. The start is inside them."""
+        walls = self._read_walls(self.variables)
+        return walls.only(walls.margins(self.start, {}) > 0) if walls else walls
 
     def _fault(self, variables: Mapping[str, Variable]) -> str | None:
         """What is wrong with the log-density at the start, if anything."""
-        start = {name: variable.start for name, variable in variables.items()}
         names = ", ".join(variables)
         try:
-            terms = self._evaluate(variables, start, {}, None).terms
+            terms = self._without_penalties(self._evaluate(variables, _starts(variables), {}, None)).terms
         except ModelError:
             raise
         except (RuntimeError, KeyError, IndexError, ValueError) as error:
@@ -235,7 +278,7 @@ class LogJoint:
 
     @property
     def start(self) -> dict[str, Tensor]:
-        return {name: variable.start for name, variable in self.variables.items()}
+        return _starts(self.variables)
 
     @property
     def device(self) -> torch.device:
@@ -261,31 +304,32 @@ class LogJoint:
     @cached_property
     def traced(self) -> TracedModel | None:
         """The model as a graph, unless it branches on a value or the graph fails to reproduce it."""
-        if not self.automatic:
-            return None
+        return self._record(self.variables) if self.automatic else None
+
+    def _record(self, variables: Mapping[str, Variable]) -> TracedModel | None:
         lenient, self.lenient = self.lenient, False
         try:
             for writes_through_views in (False, True):
                 with suppress(Exception):  # The model can still be run as it is, whatever went wrong.
                     traced = TracedModel(
-                        lambda free, mark: self._evaluate(self.variables, free, {}, None, mark),
-                        self.start,
+                        lambda free, mark: self._evaluate(variables, free, {}, None, mark),
+                        _starts(variables),
                         writes_through_views=writes_through_views,
                     )
-                    if self._is_reproduced_by(traced):
+                    if self._is_reproduced_by(traced, variables):
                         return traced
             return None
         finally:
             self.lenient = lenient
 
     @torch.no_grad()
-    def _is_reproduced_by(self, traced: TracedModel) -> bool:
-        points = [self._scattered(self.variables, size, seed) for seed, size in enumerate(_TRACE_PROBES)]
-        rows = {name: torch.stack([point[name] for point in points]) for name in self.variables}
+    def _is_reproduced_by(self, traced: TracedModel, variables: Mapping[str, Variable]) -> bool:
+        points = [self._scattered(variables, size, seed) for seed, size in enumerate(_TRACE_PROBES)]
+        rows = {name: torch.stack([point[name] for point in points]) for name in variables}
         replayed = torch.vmap(lambda free: traced.evaluate(free, {}, None))(rows)
         for index, point in enumerate(points):
             try:
-                run = self._evaluate(self.variables, point, {}, None)
+                run = self._evaluate(variables, point, {}, None)
             except torch.linalg.LinAlgError:
                 continue
             for wanted, found in ((run.terms, replayed.terms), (run.values, replayed.values)):
@@ -322,8 +366,8 @@ class LogJoint:
         If only some terms are `wanted`, the values may be left out.
         """
         if self.traced:
-            return self.traced.evaluate(free, fixed, wanted)
-        return self._evaluate(self.variables, free, fixed, wanted)
+            return self._without_penalties(self.traced.evaluate(free, fixed, wanted))
+        return self._without_penalties(self._evaluate(self.variables, free, fixed, wanted))
 
     def _evaluate(
         self,
@@ -373,9 +417,14 @@ class LogJoint:
             for name, term in (found.terms | dict(terms)).items()
             if wanted is None or name in wanted
         }
-        for name in self.penalties.keys() & kept.keys():
-            kept[name] = kept[name].masked_fill(kept[name] <= self.penalties[name], -math.inf)
         return found._replace(terms=kept)
+
+    def _without_penalties(self, found: Evaluation) -> Evaluation:
+        """They become -inf here, and not in the graph, from which the walls are read."""
+        for name in self.penalties.keys() & found.terms.keys():
+            term = found.terms[name]
+            found.terms[name] = term.masked_fill(term <= self.penalties[name], -math.inf)
+        return found
 
     @cached_property
     def vectorized(self) -> bool:
@@ -393,9 +442,12 @@ class LogJoint:
     def _vmap_failure(self) -> str | None:
         """Why `torch.vmap` cannot run the model itself, if it cannot."""
         twice = {name: value.expand(2, *value.shape) for name, value in self.start.items()}
+        # Writing into a tensor may work with every variable batched, and fail with one.
+        alone = [{name: twice[name]} for name in twice] if 1 < len(twice) <= _BATCHED_ALONE else []
         for self.lenient in (False, True):
             try:
-                torch.vmap(lambda free: self._evaluate(self.variables, free, {}, None))(twice)
+                for rows in (twice, *([] if self.traced else alone)):
+                    torch.vmap(lambda free: self._evaluate(self.variables, self.start | free, {}, None))(rows)
             except (RuntimeError, ValueError, TypeError) as error:
                 reason = str(error).partition(". ")[0]
             else:
@@ -494,6 +546,14 @@ class LogJoint:
             return {}
         values = self.evaluate({}, {name: draws[name] for name in self.variables}, ()).values
         return {name: values[name] for name in names}
+
+
+def _starts(variables: Mapping[str, Variable]) -> dict[str, Tensor]:
+    return {name: variable.start for name, variable in variables.items()}
+
+
+def _started_at(variables: Mapping[str, Variable], point: Statistics) -> dict[str, Variable]:
+    return {name: variable._replace(start=point[name]) for name, variable in variables.items()}
 
 
 def _stack(results: list[Any]) -> Any:

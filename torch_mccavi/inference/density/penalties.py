@@ -6,7 +6,7 @@ import torch
 
 from torch_mccavi.factors import Statistics
 
-_LEAST_PENALTY = -1e5
+LEAST_PENALTY = 1e5
 
 
 def find_penalties(probes: Sequence[Statistics]) -> dict[str, float]:
@@ -18,6 +18,6 @@ def find_penalties(probes: Sequence[Statistics]) -> dict[str, float]:
     for name in probes[0] if probes else ():
         values = torch.stack([probe[name].flatten() for probe in probes]).sort(0).values
         repeated = values[1:][(values[1:] == values[:-1]) & values[1:].isfinite()]
-        if (huge := repeated[repeated <= _LEAST_PENALTY]).numel():
+        if (huge := repeated[repeated <= -LEAST_PENALTY]).numel():
             found[name] = float(huge.max())
     return found

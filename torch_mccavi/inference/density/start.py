@@ -18,6 +18,7 @@ _ROUNDS = 8
 _EVALUATIONS_A_ROUND = 40
 _FIRST_SCALE = 0.1
 _OFFSETS_AT_ONCE = 16
+_HALVINGS = 12
 
 
 class GaussianStart(NamedTuple):
@@ -28,6 +29,8 @@ class GaussianStart(NamedTuple):
     ranges: Statistics
     slope: "Gradient | None" = None
     """In all the continuous variables. None if the fit found no point of finite density."""
+    walled: LogJoint | None = None
+    """The model, if it has walls. Draws beyond them are pulled toward `loc`, which is inside."""
 
     @property
     def fitted(self) -> bool:
@@ -43,7 +46,29 @@ class GaussianStart(NamedTuple):
             else:
                 noise = torch.randn(shape, dtype=loc.dtype, device=loc.device, generator=generator)
                 draws[name] = loc + self.scale[name] * noise
+        if self.walled and (walls := self.walled.walls):
+            for share in (*[0.5] * _HALVINGS, 0.0):
+                if not (outside := ~is_inside(self.walled, draws)).any():
+                    break
+                for name in walls.names:
+                    draws[name][outside] = torch.lerp(self.loc[name], draws[name][outside], share)
         return draws
+
+
+def is_inside(log_joint: LogJoint, free: Statistics) -> Tensor:
+    """Which rows are strictly inside the model's walls."""
+    walls = log_joint.walls
+    assert walls is not None
+    return log_joint.map(lambda row: (walls.margins(row, {}) > 0).all(), free)
+
+
+def _barrier(log_joint: LogJoint, free: Statistics) -> Tensor:
+    """A logarithmic barrier, which keeps a mode about as far from a wall as the mean is."""
+    walls = log_joint.walls
+    assert walls is not None
+    # Of many more walls than dimensions, as data make them, only a few bind.
+    weight = min(1.0, 2 * sum(log_joint.start[name].numel() for name in walls.names) / len(walls))
+    return weight * log_joint.map(lambda row: walls.margins(row, {}).log().sum(), free)
 
 
 def _spread_discrete(log_joint: LogJoint, generator: torch.Generator) -> GaussianStart:
@@ -64,11 +89,15 @@ def _spread_discrete(log_joint: LogJoint, generator: torch.Generator) -> Gaussia
     )
 
 
-def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
-    """The log-density of each row, and its gradient in the variables `of`."""
+def gradient(
+    log_joint: LogJoint, free: Statistics, of: Sequence[str], *, barrier: bool = False
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The log-density of each row, and its gradient in the variables `of`. Walls get a `barrier` if asked."""
     with torch.enable_grad():
         leaves = {name: free[name].detach().requires_grad_() for name in of}
         total = log_joint.total({**free, **leaves}, {})
+        if barrier and log_joint.walls:
+            total = total + _barrier(log_joint, {**free, **leaves})
         if not total.requires_grad:
             return total, {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
         slopes = torch.autograd.grad(total.sum(), list(leaves.values()), materialize_grads=True)
@@ -76,14 +105,14 @@ def gradient(log_joint: LogJoint, free: Statistics, of: Sequence[str]) -> tuple[
 
 
 class Gradient:
-    """`gradient` in the variables `of`, for calling often."""
+    """`gradient` in the variables `of`, with the barrier, for calling often."""
 
     def __init__(self, log_joint: LogJoint, of: Sequence[str]) -> None:
         self.log_joint, self.of = log_joint, tuple(of)
         self._compiled = log_joint.compile(self._compute)
 
     def _compute(self, free: Statistics) -> Statistics:
-        total, slopes = gradient(self.log_joint, free, self.of)
+        total, slopes = gradient(self.log_joint, free, self.of, barrier=True)
         return {"total": total, "slope": pack(slopes, total.shape)}
 
     def __call__(self, free: Statistics) -> tuple[Tensor, Tensor]:
@@ -101,16 +130,26 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
     like = {name: each.start.unsqueeze(0) for name, each in log_joint.variables.items() if not each.discrete}
     if not like:
         return start
-    loc = pack(like, torch.Size([1]))[0]
+    one = torch.Size([1])
+    loc = pack(like, one)[0]
     log_scale = torch.full_like(loc, math.log(_FIRST_SCALE))
     noise = torch.randn(_PAIRS, len(loc), dtype=loc.dtype, device=loc.device, generator=generator)
     noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
     # A parameter gets a point estimate: no spread, and no reward for one.
     learned = {name: torch.full_like(x, log_joint.variables[name].learned) for name, x in like.items()}
-    random = 1 - pack(learned, torch.Size([1]))[0]
+    random = 1 - pack(learned, one)[0]
     noise, slope_at = noise * random, Gradient(log_joint, list(like))
     held = start.draw(len(noise), generator)
     least = math.inf
+    if walls := log_joint.walls:
+        start = start._replace(walled=log_joint)
+        walled = pack({name: torch.full_like(x, name in walls.names) for name, x in like.items()}, one)[0]
+        noise = torch.cat([noise, 0 * noise[:1]])  # The centre must be inside too.
+        held = {name: torch.cat([x, x[:1]]) for name, x in held.items()}
+        for _ in range(_HALVINGS):
+            if is_inside(log_joint, held | unpack(loc + noise * log_scale.exp(), like)).all():
+                break
+            log_scale = log_scale + walled * math.log(_FIRST_SCALE)
 
     def loss(step: np.ndarray, origin: Tensor, origin_log_scale: Tensor) -> tuple[float, np.ndarray]:
         nonlocal least, loc, log_scale
@@ -138,7 +177,7 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
 
     def newton_step() -> None:
         """Runs along a narrow ridge, on which L-BFGS stalls."""
-        origin, hessian = (loc, log_scale), curvature(log_joint, best_so_far(), list(like)).cpu().numpy()
+        origin, hessian = (loc, log_scale), _curvature(log_joint, best_so_far(), list(like)).cpu().numpy()
         if np.isfinite(hessian).all():
             values, axes = np.linalg.eigh(hessian)
             slope = loss(np.zeros(2 * len(loc)), *origin)[1][: len(loc)]
@@ -160,7 +199,17 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
 
 
 def curvature(log_joint: LogJoint, start: GaussianStart, names: Sequence[str]) -> Tensor:
-    """Minus the mean Hessian in the variables `names`, in units of the start's scales."""
+    """Minus the mean Hessian in the variables `names`, in units of the start's scales.
+
+    It is NaN if a wall reads one of them, since their spread is then not the curvature's.
+    """
+    if log_joint.walls and set(names).intersection(log_joint.walls.names):
+        scale = torch.cat([start.scale[name].flatten() for name in names])
+        return math.nan * scale.outer(scale)
+    return _curvature(log_joint, start, names)
+
+
+def _curvature(log_joint: LogJoint, start: GaussianStart, names: Sequence[str]) -> Tensor:
     draws = start.draw(_PAIRS, torch.Generator(log_joint.device).manual_seed(0))
     for name in start.loc:  # Mirrored, so that the noise of what is odd in the draws cancels.
         mirrored = draws[name] if name in start.ranges else 2 * start.loc[name] - draws[name]

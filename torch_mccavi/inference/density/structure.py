@@ -55,6 +55,9 @@ class Structure:
                 self._read(name, log_joint.traced)
             else:
                 self._follow(name)
+        self.wall_ties = [names for _, names in log_joint.walls.ties] if log_joint.walls is not None else []
+        """The variables that each constraint outside the supports reads."""
+        self.wall_ties += [self.parents(term, log_joint.variables) for term in log_joint.walled_terms]
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It describes the log joint, which never changes.

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.exact.chains import Chains
+from torch_mccavi.inference.exact.moves.billiards import Billiards
 from torch_mccavi.inference.exact.moves.gibbs import ExchangeMove, VariableMove, exchange_moves
 from torch_mccavi.inference.exact.moves.hamiltonian import Hamiltonian
 from torch_mccavi.inference.exact.moves.indicators import IndicatorMove, SubmodelMove
@@ -73,7 +74,7 @@ class Sampler:
         self.independence: Independence | None = None
         self.walk: RandomWalk | None = None
         self.sweeps: Sweeps | None = None
-        plain = not (self.discrete or target.summed or target.weights)
+        plain = not (self.discrete or target.summed or target.weights or target.sticks)
         if 0 < target.size <= _FEW_DIMENSIONS and not self.discrete:
             self.independence = Independence(target, [fit_ellipsoid(self.chains.position)])
             self.walk = RandomWalk(target)
@@ -89,7 +90,10 @@ class Sampler:
         if self.hamiltonian is None and self._movable.any():
             chains, self.sweeps = self.chains, None
             chains.density, chains.slope = self.target.slope(chains.position, chains.held)
-            self.hamiltonian = Hamiltonian(self.target, self._movable, chains)
+            if self._movable.all() and Billiards.suits(self.target):
+                self.hamiltonian = Billiards(self.structure, self.target, chains)
+            else:
+                self.hamiltonian = Hamiltonian(self.target, self._movable, chains)
 
     def sweep_continuous(self) -> None:
         """Also move each continuous variable alone, so that one unit at an edge does not hold up all."""
@@ -110,7 +114,7 @@ class Sampler:
         if self.independence:
             self.independence.move(chains, generator, wide=not adapt)
             if self.walk and not self.hamiltonian:
-                self.walk.move(chains, self.independence.shapes[0], generator, adapt=adapt)
+                self.walk.move(chains, self.independence.shapes[0].root, generator, adapt=adapt)
         if self.hamiltonian:
             self.hamiltonian.move(chains, generator, adapt=adapt)
         self.target.budget.spent += _SECONDS_AN_ITERATION

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.constraints import Constraint
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration
 from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.supports import is_simplex
 from torch_mccavi.inference.density.traced import TracedModel
 from torch_mccavi.inference.exact.budget import Budget
+from torch_mccavi.inference.exact.sparse import sparse_sticks
 from torch_mccavi.inference.tracing.compiled import Compiled
 from torch_mccavi.inference.tracing.graph import Node, depends_on
 
@@ -18,6 +22,7 @@ _POSITION = ""  # No variable has this name.
 _GRADIENT_COST = 3.0  # In evaluations.
 _SECONDS_A_CALL = 1.5e-4  # What a move itself adds to an evaluation.
 _CHUNK_ELEMENTS = 2_000_000
+_NUDGE, _ROUNDING = 1e-12, 0.01  # So small a relative move does not change a true log-density by so much.
 _CENTRED, _NON_CENTRED = 0.25, 0.65  # Weights beyond these are rounded to 0 and 1.
 
 
@@ -36,6 +41,8 @@ class JointDensity:
     A variable x whose prior has a location m and a scale s that vary is partly non-centred
     with a weight w: its coordinate u gives x = w m + (1 - w) m̄ + sʷ u, where m̄ is a typical m.
     That removes the funnel between a weakly determined scale and its effects.
+
+    The `natural` variables keep their own units, and a simplex among them leaves out its last share.
     """
 
     def __init__(
@@ -44,7 +51,9 @@ class JointDensity:
         enumerations: Sequence[Enumeration],
         weights: Mapping[str, NonCentring],
         budget: Budget,
+        natural: Sequence[str] = (),
     ) -> None:
+        self.natural, self.sticks = natural, sparse_sticks(log_joint)
         self.log_joint, self.enumerations, self.weights, self.budget = (
             log_joint,
             enumerations,
@@ -78,6 +87,12 @@ class JointDensity:
     def log_density(self, position: Tensor, held: Statistics) -> Tensor:
         return self._call(self._density, {_POSITION: position, **held})["density"]
 
+    def without_rounding(self, position: Tensor, density: Tensor, held: Statistics) -> Tensor:
+        """`density`, with -inf where it is rounding error, as a Kalman filter's is at absurd scales."""
+        nudged = (self.log_density(position * (1 + each), held) for each in (_NUDGE, -_NUDGE))
+        steady = torch.stack([(each - density).abs() < _ROUNDING for each in nudged]).any(0)
+        return density.where(steady, -torch.inf)
+
     def slope(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
         """The log-density and its gradient."""
         found = self._call(self._slope, {_POSITION: position, **held})
@@ -108,6 +123,16 @@ class JointDensity:
         """With the log of the Jacobian."""
         free = self.split(row[_POSITION]) | {name: row[name] for name in self.held}
         log_jacobian = torch.zeros((), dtype=torch.float64, device=self.log_joint.device)
+        for name, sticks in self.sticks.items():
+            free[name], log_stretch = sticks.free(free[name])
+            log_jacobian = log_jacobian + log_stretch
+        for name in self.natural:
+            support = self.log_joint.variables[name].support
+            transform, value = biject_to(support), completed(free[name], support)
+            free[name] = transform.inv(value)
+            inside = (value > 0) if is_simplex(support) else support.check(value)
+            log_jacobian = log_jacobian - transform.log_abs_det_jacobian(free[name], value).sum()
+            log_jacobian = log_jacobian.masked_fill(~inside.all(), -torch.inf)
         for name, location, scale in _priors(self.log_joint, free, list(self.weights)):
             shift, log_stretch = self.weights[name].apply(location, scale)
             free[name] = shift + log_stretch.exp() * free[name]
@@ -123,6 +148,10 @@ class JointDensity:
             for name, location, scale in _priors(self.log_joint, row, list(self.weights)):
                 shift, log_stretch = self.weights[name].apply(location, scale)
                 parts[name] = (row[name] - shift) / log_stretch.exp()
+            parts |= {name: sticks.coordinates(row[name]) for name, sticks in self.sticks.items()}
+            for name in self.natural:
+                value = biject_to(support := self.log_joint.variables[name].support)(row[name])
+                parts[name] = value[..., :-1] if is_simplex(support) else value
             flat = [parts[name].reshape(-1) for name in self.shapes]
             return {_POSITION: torch.cat(flat) if flat else next(iter(row.values())).reshape(-1)[:0]}
 
@@ -199,6 +228,13 @@ class JointDensity:
         }
 
 
+def completed(coordinates: Tensor, support: Constraint) -> Tensor:
+    """The value of a natural variable."""
+    if is_simplex(support):
+        return torch.cat([coordinates, 1 - coordinates.sum(-1, keepdim=True)], -1)
+    return coordinates
+
+
 def _priors(joint: LogJoint, free: Statistics, names: Sequence[str]) -> Iterator[tuple[str, Tensor, Tensor]]:
     """The location and scale of each, in the model's order. The caller may then replace its value."""
     if not names:
@@ -225,6 +261,8 @@ def non_centring_weights(
     names = (
         [name for name in traced.locations if _has_varying_prior(traced, name, discrete)] if traced else []
     )
+    # Non-centring would bend the walls.
+    names = [name for name in names if not (joint.walls and name in joint.walls.names)]
     if traced is None or not names:
         return {}
     priors = joint.map(

@@ -93,6 +93,18 @@ def _widest_spread(white: Tensor) -> float:
     return float((second @ direction).square().mean().maximum(along_an_axis).sqrt().nan_to_num(1.0))
 
 
+class Trajectory(NamedTuple):
+    """Where each chain's ends."""
+
+    position: Tensor
+    density: Tensor
+    slope: Tensor
+    gained: Tensor
+    """In kinetic energy."""
+    lost: Tensor | None = None
+    """Which are rejected for a reason that a smaller step would remove."""
+
+
 class Hamiltonian:
     """It changes the coordinates that are `movable`. The `chains` must know their gradient."""
 
@@ -100,7 +112,7 @@ class Hamiltonian:
         assert chains.slope is not None
         self.target, self._index = target, None if movable.all() else movable.nonzero()[:, 0]
         self.metric = fit_metric(self._own(chains.position), self._own(chains.slope))
-        self.step = 0.7 * len(self.metric.scale) ** -0.25
+        self.step = 0.7 * max(len(self.metric.scale), 1) ** -0.25
         self.duration = math.pi / 2  # A quarter of an orbit, after which a Gaussian has forgotten its start.
         self.lengthening = 1.0
         self.acceptance = 0.8
@@ -156,6 +168,22 @@ class Hamiltonian:
         steps = min(math.ceil(wanted / self.step), self.max_steps)
         jitter = 1.15 * uniform_like(chains.density, generator).pow(0.25).unsqueeze(-1)
         step = min(self.step, wanted) * jitter
+        position, density, slope, gained, lost = self._trajectory(chains, step, steps, generator)
+        self.target.budget.spent += steps * position.numel() * _SECONDS_AN_ELEMENT
+        log_ratio = density - chains.density - gained
+        failed = ~(log_ratio > -_DIVERGENCE)
+        if lost is not None:
+            failed, log_ratio = failed & ~lost, log_ratio.masked_fill(lost, -math.inf)
+        # It crossed a discontinuity, where the gradient gave no warning.
+        at_edge = failed & (gained < _DIVERGENCE / 10)
+        probability = chains.accept(position, density, log_ratio, generator, slope)
+        if adapt:
+            self._adapt(probability, at_edge)
+        else:
+            self.divergent.append(float((failed & ~at_edge).double().mean()))
+
+    def _trajectory(self, chains: Chains, step: Tensor, steps: int, generator: torch.Generator) -> Trajectory:
+        assert chains.slope is not None
         momentum = normal_like(self._own(chains.position), generator)
         kinetic = 0.5 * momentum.square().sum(-1)
         position, density, slope = chains.position, chains.density, chains.slope
@@ -166,16 +194,7 @@ class Hamiltonian:
             position = self._shifted(position, step, self.metric.colour(momentum))
             density, slope = self.target.slope(position, chains.held)
         momentum.addcmul_(step, self.metric.colour_gradient(self._own(slope)), value=0.5)
-        self.target.budget.spent += steps * position.numel() * _SECONDS_AN_ELEMENT
-        gained = 0.5 * momentum.square().sum(-1) - kinetic
-        log_ratio = density - chains.density - gained
-        failed = ~(log_ratio > -_DIVERGENCE)
-        at_edge = failed & (gained < _DIVERGENCE / 10)  # It stepped over a cliff, and felt no force.
-        probability = chains.accept(position, density, log_ratio, generator, slope)
-        if adapt:
-            self._adapt(probability, at_edge)
-        else:
-            self.divergent.append(float((failed & ~at_edge).double().mean()))
+        return Trajectory(position, density, slope, 0.5 * momentum.square().sum(-1) - kinetic)
 
     def _adapt(self, probability: Tensor, at_edge: Tensor) -> None:
         """No step is small enough to miss an edge, but a shorter trajectory may be."""

@@ -15,6 +15,7 @@ _DEGREES = 6
 _WIDE_SHARE, _WIDENING = 0.12, 4.0  # Some proposals reach a long tail that the fit has not seen.
 _REACH = 3.0  # In sds, beyond the typical distance.
 _WALK_ACCEPTANCE = 0.3
+_LEAP = 5.0  # In log-density, above every chain. Such a proposal is checked.
 
 
 class Ellipsoid(NamedTuple):
@@ -62,6 +63,8 @@ class Independence:
         density = self.target.log_density(position, chains.held)
         if not wide:
             density = density.masked_fill(white.norm(dim=1) > math.sqrt(white.shape[1]) + _REACH, -math.inf)
+        if density.max() > chains.density.max() + _LEAP:
+            density = self.target.without_rounding(position, density, chains.held)
         old, new = self._log_proposal(torch.cat([chains.position, position]), wide).chunk(2)
         probability = chains.accept(position, density, density - chains.density + old - new, generator)
         self.acceptance += 0.3 * (float(probability.mean()) - self.acceptance)
@@ -72,9 +75,9 @@ class RandomWalk:
         self.target = target
         self.step = 2 / math.sqrt(target.size)
 
-    def move(self, chains: Chains, shape: Ellipsoid, generator: torch.Generator, *, adapt: bool) -> None:
-        noise = normal_like(chains.position, generator)
-        position = torch.addmm(chains.position, noise, shape.root.T, alpha=self.step)
+    def move(self, chains: Chains, root: Tensor, generator: torch.Generator, *, adapt: bool) -> None:
+        noise = normal_like(chains.position[:, : root.shape[1]], generator)
+        position = torch.addmm(chains.position, noise, root.T, alpha=self.step)
         density = self.target.log_density(position, chains.held)
         probability = chains.accept(position, density, density - chains.density, generator)
         if adapt:

@@ -1,0 +1,178 @@
+"""Hamiltonian Monte Carlo that reflects off a model's inequalities.
+
+A trajectory bounces off a linear wall exactly where it meets it. At a curved one it turns at the first
+leapfrog point beyond. Both keep volume and can be reversed, so the usual acceptance rule holds.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.start import gradient
+from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.density.supports import is_box, is_simplex
+from torch_mccavi.inference.exact.chains import Chains
+from torch_mccavi.inference.exact.moves.hamiltonian import Hamiltonian, Trajectory
+from torch_mccavi.inference.exact.moves.proposals import RandomWalk
+from torch_mccavi.inference.exact.target import JointDensity, completed
+from torch_mccavi.kernels.adaptation import MAX_DENSE
+from torch_mccavi.kernels.reflection import Polytope, fit_planes
+from torch_mccavi.kernels.vector import normal_like
+
+_MAX_WALLED, _MAX_PLANE_ELEMENTS = 1000, 2_000_000
+_EDGE = 20.0  # In unconstrained space.
+_BOUNDED_DENSITY = 0.95  # The slope there of a density that stays finite is 1 or more.
+_MEMORY = 0.15  # The share of the past iterations that the covariance remembers.
+_SECONDS_A_BOUNCE, _SECONDS_AN_ELEMENT = 6e-5, 4e-9
+
+
+def natural_variables(structure: Structure) -> list[str]:
+    """Those that a wall reads and that can move in their own units, in which most walls are linear.
+
+    Their supports become further walls. That does not suit a density that is infinite at an edge.
+    """
+    joint, tied = structure.log_joint, {name for _, name in structure.ties}
+    assert joint.walls is not None
+    found = []
+    for name in joint.walls.names:
+        support = joint.variables[name].support
+        if name not in tied and (is_box(support) or is_simplex(support)):
+            rows = {key: start.expand(2, *start.shape) for key, start in joint.start.items()}
+            ends = torch.stack([torch.full_like(joint.start[name], end) for end in (-_EDGE, _EDGE)])
+            inward = -ends.sign() * gradient(joint, rows | {name: ends}, [name])[1][name]
+            finite_end = biject_to(support)(ends * math.inf).isfinite() if is_box(support) else ends < 0
+            if not (finite_end & (inward < _BOUNDED_DENSITY)).any():
+                found.append(name)
+    return found
+
+
+class Billiards(Hamiltonian):
+    """It moves in the coordinates of `self.target`, and converts the chains to and from them."""
+
+    @staticmethod
+    def suits(target: JointDensity) -> bool:
+        walls = target.log_joint.walls
+        size = sum(target.shapes[name].numel() for name in walls.names) if walls else 0
+        return 0 < size <= _MAX_WALLED and size * len(walls or ()) <= _MAX_PLANE_ELEMENTS
+
+    def __init__(self, structure: Structure, target: JointDensity, chains: Chains) -> None:
+        self.outer, joint = target, target.log_joint
+        assert joint.walls is not None
+        self.walls = joint.walls
+        if natural := natural_variables(structure):
+            target = JointDensity(joint, target.enumerations, target.weights, target.budget, natural)
+        self.target = target
+        position = (
+            target.position(self.outer.free(chains.position, chains.held)) if natural else chains.position
+        )
+        walled = torch.full((target.size,), target.size <= MAX_DENSE, device=position.device)
+        for name in self.walls.names:
+            target.split(walled)[name].fill_(True)
+        self.dense = walled.nonzero()[:, 0]
+        self.planes, self.curved = fit_planes(torch.vmap(self._margins), position[:, self.dense])
+        self._normals = joint.compile(self._compute_normals)
+        super().__init__(target, ~walled, chains)
+        spread = position[:, self.dense].std(0)
+        self.root = spread.where(spread > 0, 1e-9 * (1 + position[0, self.dense].abs())).diag()
+        self.step, self._adaptations = 0.7 * target.size**-0.25, 0
+        self.walk = RandomWalk(target)
+
+    def _margins(self, dense: Tensor) -> Tensor:
+        """Those of the walls, then those of the supports of the natural variables."""
+        target = self.target
+        parts = target.split(dense.new_zeros(target.size).index_add(0, self.dense, dense))
+        variables = target.log_joint.variables
+        values = {name: completed(parts.pop(name), variables[name].support) for name in target.natural}
+        found = [self.walls.margins(parts, values)]
+        for name, value in values.items():
+            support = variables[name].support
+            if is_simplex(support):
+                found.append(value.flatten())
+            else:
+                ends = [biject_to(support)(torch.full_like(value, end)) for end in (-math.inf, math.inf)]
+                found += [(value - torch.minimum(*ends)).flatten(), (torch.maximum(*ends) - value).flatten()]
+        return torch.cat(found)
+
+    def _compute_normals(self, rows: Statistics) -> Statistics:
+        with torch.enable_grad():
+            dense = rows["dense"].detach().requires_grad_()
+            outside = torch.vmap(self._margins)(dense)[:, self.curved].clamp(max=0).sum(-1)
+            normal = torch.autograd.grad(outside.sum(), dense)[0] if outside.requires_grad else 0 * dense
+        return {"outside": outside.detach() < 0, "normal": normal.nan_to_num(0.0, 0.0, 0.0)}
+
+    def _beyond_curved(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Which chains are, and there the unit normal in whitened coordinates."""
+        found = self._normals({"dense": position[:, self.dense]})
+        self.target.budget.spent += (
+            self._normals.seconds + self._normals.recording_seconds + _SECONDS_A_BOUNCE
+        )
+        return found["outside"], torch.nn.functional.normalize(found["normal"] @ self.root, dim=1, eps=1e-300)
+
+    def _trajectory(self, chains: Chains, step: Tensor, steps: int, generator: torch.Generator) -> Trajectory:
+        assert chains.slope is not None
+        position, slope, size = chains.position, chains.slope, len(self.dense)
+        momentum = normal_like(position, generator)
+        kinetic, (own, rest) = momentum.square().sum(-1), momentum.tensor_split([size], 1)
+        polytope = Polytope(self.planes, position[:, self.dense], self.root)
+
+        def kick(length: Tensor) -> None:
+            own.addcmul_(length, slope[:, self.dense] @ self.root)
+            if rest.numel():
+                rest.addcmul_(length, self.metric.colour_gradient(self._own(slope)))
+
+        if len(self.curved):  # No trajectory may end beyond a curved wall, so none may start there.
+            polytope.lost |= self._beyond_curved(position)[0]
+        outside = torch.zeros_like(polytope.lost)
+        for index in range(steps):
+            kick(step * ~outside.unsqueeze(-1) if index else step / 2)
+            position = position.index_add(1, self.dense, polytope.travel(own, step) @ self.root.T)
+            if rest.numel():
+                position = self._shifted(position, step, self.metric.colour(rest))
+            density, slope = self.target.slope(position, chains.held)
+            if len(self.curved):
+                outside, normal = self._beyond_curved(position)
+                own.addcmul_(torch.linalg.vecdot(own, normal).unsqueeze(-1), normal, value=-2)
+        kick(step / 2)
+        work = _SECONDS_A_BOUNCE + _SECONDS_AN_ELEMENT * len(position) * (len(self.planes.offsets) + size)
+        self.target.budget.spent += (polytope.rounds + 2 * steps) * work
+        gained = 0.5 * (momentum.square().sum(-1) - kinetic)
+        return Trajectory(position, density, slope, gained, outside | polytope.lost)
+
+    def move(self, chains: Chains, generator: torch.Generator, *, adapt: bool) -> None:
+        inner, outer, held = self.target, self.outer, chains.held
+        own = chains
+        if inner is not outer:
+            position = inner.position(outer.free(chains.position, held))
+            own = Chains(position, held, inner.log_density(position, held))
+        before = own.position
+        # A plain step can cross any wall, so the chains reach whatever mass a mild penalty leaves beyond it.
+        root = self.root.new_zeros(inner.size, len(self.dense)).index_copy(0, self.dense, self.root)
+        self.walk.move(own, root, generator, adapt=adapt)
+        own.density, own.slope = inner.slope(own.position, held)
+        super().move(own, generator, adapt=adapt)
+        if adapt:
+            self._learn_covariance(own.position[:, self.dense])
+        if inner is not outer:
+            moved = (own.position != before).any(1, keepdim=True)
+            chains.position = outer.position(inner.free(own.position, held)).where(moved, chains.position)
+            chains.density, chains.slope = outer.log_density(chains.position, held), own.slope
+
+    def _learn_covariance(self, position: Tensor) -> None:
+        """From the positions alone, since gradients say nothing of walls.
+
+        The update is relative to the last estimate, so a region may be any amount longer than it is wide.
+        """
+        count, size = position.shape
+        self._adaptations += 1
+        weight = 1 / (1.5 + 3 * size / count + _MEMORY * self._adaptations)
+        white = torch.linalg.solve_triangular(self.root, (position - position.mean(0)).T, upper=False)
+        identity = torch.eye(size, dtype=white.dtype, device=white.device)
+        change, failed = torch.linalg.cholesky_ex(torch.lerp(identity, white @ white.T / (count - 1), weight))
+        self.root = self.root if failed else self.root @ change
+
+    def refit(self, positions: Tensor, slopes: Tensor, chains: Chains) -> None:
+        if len(self.dense) < self.target.size:
+            super().refit(positions, slopes, chains)

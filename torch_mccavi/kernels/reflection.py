@@ -1,0 +1,72 @@
+"""Straight motion between linear walls, with a mirror reflection at each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_LINEAR = 1e-8  # Relative error of a plane.
+_REACHES = (1e-3, 1.0, 100.0)  # At which a plane is tested, relative to the size of a coordinate.
+_BOUNCES_A_DIMENSION, _LEAST_BOUNCES = 10, 100  # In one step, beyond which a trajectory is given up.
+
+
+class Planes(NamedTuple):
+    """Their margins are `position @ normals.T + offsets`."""
+
+    normals: Tensor
+    offsets: Tensor
+
+
+def fit_planes(margins: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[Planes, Tensor]:
+    """The margins that are linear in a position, and the indices of the other finite ones."""
+    origin = positions[0]
+    size = origin.abs() + positions.std(0).nan_to_num(0.0) + 1
+    at_origin = margins(origin[None])[0]
+    normals = (margins(origin + size.diag()) - at_origin).T / size
+    noise = torch.randn(len(_REACHES), len(origin), generator=torch.Generator().manual_seed(0)).to(origin)
+    offsets = size * noise * origin.new_tensor(_REACHES).unsqueeze(-1)
+    offsets = torch.cat([offsets, -offsets])
+    error = margins(origin + offsets) - at_origin - offsets @ normals.T
+    linear = (error.abs() <= _LINEAR * (at_origin.abs() + (size + offsets.abs()) @ normals.abs().T)).all(0)
+    kept = linear & normals.any(1)
+    planes = Planes(normals[kept], (at_origin - normals @ origin)[kept])
+    return planes, (~linear & at_origin.isfinite()).nonzero()[:, 0]
+
+
+class Polytope:
+    """Chains that start at `position` and move by `root @ velocity`. Each keeps its side of every plane."""
+
+    def __init__(self, planes: Planes, position: Tensor, root: Tensor) -> None:
+        normals = planes.normals @ root
+        lengths = normals.norm(dim=1)
+        self._normals = normals / lengths.unsqueeze(-1)
+        self._distances = torch.addmm(planes.offsets, position, planes.normals.T) / lengths
+        self._sides = torch.where(self._distances < 0, -1.0, 1.0).to(position)
+        self._distances *= self._sides
+        self.lost = torch.zeros(len(position), dtype=torch.bool, device=position.device)
+        """Which chains bounced too often to finish a step."""
+        self.rounds = 0
+        """Of bounces, each made by all the chains at once."""
+
+    def travel(self, velocity: Tensor, time: Tensor) -> Tensor:
+        """The displacement in whitened coordinates. `velocity` is reflected in place."""
+        if not len(self._normals):
+            return time * velocity
+        left = time * ~self.lost.unsqueeze(-1)
+        displacement, distances = torch.zeros_like(velocity), self._distances
+        for _ in range(_LEAST_BOUNCES + _BOUNCES_A_DIMENSION * velocity.shape[1]):
+            self.rounds += 1
+            along = velocity @ self._normals.T
+            rates = along * self._sides
+            fastest, wall = (rates / distances.clamp_(min=1e-300)).min(1, keepdim=True)
+            hits = fastest * left < -1
+            elapsed = torch.where(hits, -fastest.reciprocal(), left)
+            displacement.addcmul_(elapsed, velocity)
+            distances.addcmul_(elapsed, rates)
+            if not hits.any():
+                return displacement
+            left = left - elapsed
+            velocity.addcmul_(along.gather(1, wall) * hits, self._normals[wall[:, 0]], value=-2)
+        self.lost |= hits[:, 0]
+        return displacement
