@@ -158,6 +158,8 @@ def _of_the_fit(stored: Manifest, now: Manifest) -> Iterator[str]:
             f"{verb} {some_of(names)}" for verb, names in (("with", added), ("without", dropped)) if names
         ]
         yield f"The list of metabolites has changed: it is now {' and '.join(parts) or 'in another order'}."
+        if added and new.cohort and stored.prior_file == now.prior_file:
+            yield "The stored prior knows nothing of the new ones, until you add --relearn."
     elif old.multiplets_hash != new.multiplets_hash:
         yield "The metabolites' multiplets have changed."
     if old.regions != new.regions:

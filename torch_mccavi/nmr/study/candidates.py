@@ -20,28 +20,29 @@ _LEAST_MATCH = 0.8
 _LEAST_FOUND = 0.4
 """The share of a compound's protons that must be found. The others may be lost in crowded regions."""
 _MOST = 3
+_LEAST_CONCORDANCE = 0.5
+"""Between one compound's multiplets. It is low, since overlaps distort their areas and the patterns vouch."""
 
 
 def find_candidates(
     unknowns: Sequence[Unknown],
-    links: Sequence[Sequence[int]] | None,
+    concordance: Array | None,
     library: Sequence[Compound],
     mhz: float,
     standard: str | None,
     ph: float | None,
-) -> list[list[str]]:
+) -> list[dict[str, list[int]]]:
     """For each unknown, best first, the compounds with a multiplet of its place and shape.
 
-    The compound's other multiplets must be found too, with areas to suit, among the unknowns in its `links`
-    or, in a study too small to have any, among all.
+    The compound's other multiplets must be found too, with areas to suit, among the unknowns that vary with
+    it or, in a study too small to tell, among all. Each name comes with the unknowns that it explains.
     """
     ppm, sizes = np.array([each.ppm for each in unknowns]), np.array([each.shape.sum() for each in unknowns])
-    together = (
-        np.eye(len(ppm), dtype=np.float32) if links is not None else np.ones((len(ppm),) * 2, np.float32)
-    )
-    for row, own in zip(together, links or (), strict=False):
-        row[[index for index in own if index < len(ppm)]] = 1
-    scored: list[dict[str, float]] = [{} for _ in unknowns]
+    together = np.ones((len(ppm),) * 2, np.float32)
+    if concordance is not None:
+        together *= concordance[: len(ppm), : len(ppm)] > _LEAST_CONCORDANCE
+        np.fill_diagonal(together, 1)
+    scored: list[dict[str, tuple[float, list[int]]]] = [{} for _ in unknowns]
     for compound in library:
         spins = compound.titration(ph or REFERENCE_PH) + [
             [s.position(standard or "TSP")] for s in compound.spins
@@ -59,10 +60,16 @@ def find_candidates(
         per_proton = np.log(sizes / protons[:, None])
         for number, index in np.argwhere(matches):
             partners = together[index] * (np.abs(per_proton - per_proton[number, index]) < np.log(2))
-            found = (matches * partners).max(axis=1)
+            suited = matches * partners
+            found = suited.max(axis=1)
             if (share := found @ protons / protons.sum()) > _LEAST_FOUND:
-                scored[index][compound.name] = share * found.sum()
-    return [sorted(scores, key=scores.__getitem__, reverse=True)[:_MOST] for scores in scored]
+                best = suited.argmax(axis=1)
+                best[number] = index
+                scored[index][compound.name] = share * found.sum(), best[found > 0].tolist()
+    return [
+        {name: scores[name][1] for name in sorted(scores, key=scores.__getitem__, reverse=True)[:_MOST]}
+        for scores in scored
+    ]
 
 
 def _matches(multiplets: Sequence[Multiplet], unknowns: Sequence[Unknown], ppm: Array) -> Array:

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.study.quality import LEAST_FOR_OUTLIERS
@@ -24,16 +23,17 @@ MOST_SEARCHED = 100
 """Peaks are sought in so many spectra, and then measured in all."""
 _SHIFT_HZ = 6.0
 """How far a peak is followed from its usual place."""
-_MATCHED_HZ = 30.0
-"""The stretch around a peak that is matched to follow it."""
+_STRETCH = points(15.0)
+"""So many points on each side of a peak are matched to follow it."""
 _LINE_REACH_HZ = 6.0
 _LEAST_PROMINENCE = 0.12
 """As a share of a line's height. Less is a shoulder or fine structure."""
 _RECURRING = 0.05
 _SAME_MULTIPLET = 0.25
 """How far the areas of one multiplet's lines may be from proportional, as an angle."""
-_LINKED, _LINKED_THROUGH_ANOTHER = 0.9, 0.8
+_LINKED = 0.9
 _MOST_LINKS = 8
+_TINY = 1e-150
 
 Indices = NDArray[np.intp]
 
@@ -69,7 +69,8 @@ def find_unknowns(
     hz, heights = STEP_HZ * _refined(mean, tops), mean[tops]
     relative = np.nan_to_num(areas[searched] / levels[searched, None])
     free, unknowns = seen[list(kept)].sum(axis=0) >= needed, []
-    directions = relative / np.linalg.norm(relative, axis=0).clip(np.finfo(float).tiny)
+    shares = relative.mean(axis=0).clip(_TINY)
+    directions = relative / np.linalg.norm(relative, axis=0).clip(_TINY)
     for line in np.argsort(-heights):
         if not free[line]:
             continue
@@ -85,12 +86,17 @@ def find_unknowns(
             Unknown(
                 float(np.interp(hz[lines].mean() / STEP_HZ, np.arange(len(axis)), axis)),
                 *pattern_of(hz[lines], heights[lines]),
-                areas[:, lines].sum(axis=1) * (axis[1] - axis[0]),
+                _whole_area(areas[:, lines], shares[lines]) * (axis[1] - axis[0]),
                 seen[:, line],
                 shape[starts[lines[0]] : ends[lines[-1]]].copy(),
             )
         )
     return sorted(unknowns, key=lambda each: -each.shape.sum())
+
+
+def _whole_area(lines: Array, shares: Array) -> Array:
+    """Each line gives an estimate of it. Their median ignores a line that another peak overlaps."""
+    return np.median(lines / shares, axis=1) * shares.sum()
 
 
 def find_lines(curve: Array, least: Array | float) -> tuple[Indices, Indices, Indices]:
@@ -117,44 +123,41 @@ def find_lines(curve: Array, least: Array | float) -> tuple[Indices, Indices, In
 
 def _refined(curve: Array, tops: Indices) -> Array:
     left, top, right = (curve.take(tops + step, mode="clip") for step in (-1, 0, 1))
-    return tops + (right - left) / (2 * (2 * top - left - right)).clip(np.finfo(float).tiny)
+    return tops + (right - left) / (2 * (2 * top - left - right)).clip(_TINY)
+
+
+def _around(curve: Array, places: Indices, half: int = _STRETCH) -> Array:
+    return sliding_window_view(np.pad(curve, half), 2 * half + 1)[places]
 
 
 def _lags(peaks: Array, usual: Array, places: Indices) -> Indices:
-    """By how many points the surroundings of each place lie above where they do in `usual`."""
-    most, half = points(_SHIFT_HZ), points(_MATCHED_HZ / 2)
-    taper = np.hanning(2 * half + 1)
-    wanted = sliding_window_view(np.pad(usual, half), len(taper))[places] * taper
-    own = sliding_window_view(np.pad(peaks, half + most), len(taper) + 2 * most)[places]
+    """By how many points the surroundings of each place lie above where they do in its row of `usual`."""
+    most, taper = points(_SHIFT_HZ), np.hanning(usual.shape[1])
+    wanted, own = usual * taper, _around(peaks, places, len(taper) // 2 + most)
     shifted = sliding_window_view(own, len(taper), axis=1)
-    sizes = np.sqrt(np.einsum("plw,plw,w->pl", shifted, shifted, taper)).clip(np.finfo(float).tiny)
+    sizes = np.sqrt(np.einsum("plw,plw,w->pl", shifted, shifted, taper)).clip(_TINY)
     lags = np.arange(-most, most + 1)
     # Of two matches that are about as good, the nearer.
-    scores = (np.einsum("plw,pw->pl", shifted, wanted) / sizes + np.finfo(float).tiny) * (
-        1 - 0.1 * (lags / most) ** 2
-    )
+    scores = (np.einsum("plw,pw->pl", shifted, wanted) / sizes + _TINY) * (1 - 0.1 * (lags / most) ** 2)
     return lags[scores.argmax(axis=1)]
 
 
 def _aligned_mean(spectra: Sequence[Array]) -> Array:
     """Each stretch is aligned on the spectrum that is most like the others there, so no line is doubled."""
-    mean, half = np.mean(spectra, axis=0), points(_MATCHED_HZ / 2)
-    indices = np.arange(len(mean))
-    places = indices[::half]
-    total, best, usual = np.zeros(len(mean)), np.full(len(mean), -1.0), mean
-    for each in spectra:
-        match = ndimage.uniform_filter1d(np.sqrt(each) * mean, 6 * half)
-        usual, best = np.where(match > best, each, usual), np.maximum(match, best)
-    offsets = np.arange(-half, half)
-    window, blend = (
-        (places[:, None] + offsets).clip(0, len(mean) - 1),
-        np.cos(np.pi / 2 * offsets / half) ** 2,
-    )
+    mean, half = np.mean(spectra, axis=0), _STRETCH
+    places, offsets = np.arange(0, len(mean), half), np.arange(-half, half + 1)
+    taper, blurred = np.hanning(len(offsets)), _around(mean, places)
+    weights = np.array([(_around(np.sqrt(each), places) * blurred) @ taper for each in spectra])
+    usual, best = np.empty_like(blurred), weights.argmax(axis=0)
+    for number, each in enumerate(spectra):
+        usual[best == number] = _around(each, places[best == number])
     lags = np.array([_lags(each, usual, places) for each in spectra])
-    lags -= np.median(lags, axis=0).astype(int)
+    lags -= np.average(lags, axis=0, weights=weights**2 + _TINY).round().astype(int)
+    # Neighbouring stretches overlap by half, so their tapers sum to 1.
+    window, total = (places[:, None] + offsets).clip(0, len(mean) - 1), np.zeros(len(mean))
     for each, own in zip(spectra, lags, strict=True):
         total += np.bincount(
-            window.ravel(), (each.take(window + own[:, None], mode="clip") * blend).ravel(), len(mean)
+            window.ravel(), (each.take(window + own[:, None], mode="clip") * taper).ravel(), len(mean)
         )
     return total / len(spectra)
 
@@ -163,7 +166,7 @@ def _measure(
     spectrum: Unexplained, mean: Array, tops: Indices, starts: Indices, ends: Indices
 ) -> tuple[Array, NDArray[np.bool_]]:
     """Each line's sum over its points, and whether it is detected."""
-    lags, sums = _lags(spectrum.peaks, mean, tops), np.r_[0, spectrum.peaks.cumsum()]
+    lags, sums = _lags(spectrum.peaks, _around(mean, tops), tops), np.r_[0, spectrum.peaks.cumsum()]
     threshold = spectrum.threshold.take(tops + lags, mode="clip")
     areas = sums.take(ends + lags, mode="clip") - sums.take(starts + lags, mode="clip")
     covered = spectrum.threshold[tops] > 0
@@ -172,21 +175,26 @@ def _measure(
     )
 
 
-def find_links(areas: Array, unknowns: int) -> list[list[int]]:
-    """For each of the first `unknowns` columns, those that rise and fall with it, closest first.
+def concordances(areas: Array) -> Array | None:
+    """How closely each two signals rise and fall together, up to 1. None with too few spectra to tell.
 
     `areas` is spectra by signals, without the dilution that would make all of them correlate. The measure is
     the concordance of the roots of the relative areas: unlike a correlation it needs the same fold changes.
     """
     if len(areas) < LEAST_FOR_OUTLIERS:
-        return [[] for _ in range(unknowns)]
+        return None
     areas = np.nan_to_num(areas)
-    roots = np.sqrt(areas / areas.mean(axis=0).clip(np.finfo(float).tiny))
+    roots = np.sqrt(areas / areas.mean(axis=0).clip(_TINY))
     roots -= roots.mean(axis=0)
     squares = (roots**2).sum(axis=0)
-    concordance = 2 * roots.T @ roots / (squares[:, None] + squares).clip(np.finfo(float).tiny)
-    close = (concordance > _LINKED).astype(np.float32)
-    linked = (close[:unknowns] @ close > 0) & (concordance[:unknowns] > _LINKED_THROUGH_ANOTHER)
-    np.fill_diagonal(linked, False)
-    order = np.argsort(-concordance[:unknowns], axis=1)
-    return [own[is_linked[own]][:_MOST_LINKS].tolist() for own, is_linked in zip(order, linked, strict=True)]
+    return 2 * roots.T @ roots / (squares[:, None] + squares).clip(_TINY)
+
+
+def find_links(concordance: Array, partners: Sequence[Sequence[int]]) -> list[list[int]]:
+    """For each unknown, its `partners` in its best candidate, and then the closest of the other signals."""
+    links = []
+    for index, own in enumerate(partners):
+        order = np.argsort(-concordance[index])
+        close = order[concordance[index, order] > _LINKED].tolist()
+        links.append([other for other in dict.fromkeys([*own, *close]) if other != index][:_MOST_LINKS])
+    return links

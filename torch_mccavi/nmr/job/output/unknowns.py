@@ -13,10 +13,9 @@ from torch_mccavi.nmr.library.built_in import built_in, find
 from torch_mccavi.nmr.library.placement import NOMINAL_MHZ
 from torch_mccavi.nmr.processing.checks import BROAD_STANDARD, LITTLE_EXPLAINED
 from torch_mccavi.nmr.study.candidates import find_candidates
-from torch_mccavi.nmr.study.quality import LEAST_FOR_OUTLIERS
 from torch_mccavi.nmr.study.quotients import medians, quotient, typical_profile
 from torch_mccavi.nmr.study.unexplained import Unexplained, common_axis, unexplained
-from torch_mccavi.nmr.study.unknowns import find_links, find_unknowns
+from torch_mccavi.nmr.study.unknowns import concordances, find_links, find_unknowns
 
 _SCALES = {"TSP": "TSP", "DSS": "DSS", "glucose": "glucose", "compounds": "TSP"}
 
@@ -56,17 +55,20 @@ def unknown_rows(study: Study) -> list[UnknownRow]:
         return []
     names = [*unique_names([f"U{each.ppm:.3f}" for each in unknowns]), *study.metabolites]
     signals = np.column_stack([*(each.areas for each in unknowns), np.exp(logs)]) / levels[:, None]
-    links = find_links(signals[searched], len(unknowns))
+    concordance = concordances(signals[searched])
     listed = {find(name) for name in study.metabolites}
     ((aligned_on, _),) = Counter(statuses[row].aligned_on for row in searched).most_common(1)
     candidates = find_candidates(
         unknowns,
-        links if len(searched) >= LEAST_FOR_OUTLIERS else None,
+        concordance,
         [each for each in built_in() if each not in listed],
         mhz,
         _SCALES.get(aligned_on or ""),
         ph if np.isfinite(ph) else None,
     )
+    partners = [next(iter(each.values()), []) for each in candidates]
+    links = [[] for _ in unknowns] if concordance is None else find_links(concordance, partners)
+    samples = [row for row in samples if not statuses[row].sample.is_qc] or samples
     usual = medians(np.array([each.areas[samples] for each in unknowns]), 1).tolist()
     return [
         UnknownRow(

@@ -2,15 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.study.matching import some_of
-
-if TYPE_CHECKING:
-    from torch_mccavi.nmr.cohort import CohortPrior
 
 _SUGGEST_COHORT_FROM = 10
 
@@ -20,7 +16,7 @@ def with_cohort(plan: Plan, options: Options) -> Plan:
     if options.prior is not None:
         return _with_prior(plan, Path(options.prior).expanduser())
     if plan.prior is not None:
-        return _noting_unknown(plan, plan.prior)
+        return plan
     if options.cohort or options.relearn:
         _check_cohort(plan)
         return replace(plan, cohort=True)
@@ -59,23 +55,12 @@ def _with_prior(plan: Plan, path: Path) -> Plan:
             f"{path}: was learned at {prior.mhz:.0f} MHz, and these spectra are at {fields[0]:.0f} MHz. "
             "Patterns differ between fields, so learn a prior for each."
         )
-    if len(_unknown_to(prior, plan)) == len(plan.metabolites_for(0)):
-        known = some_of(sorted({each.key[0] for each in prior.multiplets}))
+    names = {each.key[0] for each in prior.multiplets}
+    unknown = [each.name for each in plan.metabolites_for(0) if each.name not in names]
+    if len(unknown) == len(plan.metabolites_for(0)):
+        known = some_of(sorted(names))
         raise InputError(f"{path}: knows none of these metabolites. Its names are {known or 'none'}.")
     if plan.prior is None or plan.prior.to_json() != prior.to_json():
         plan = replace(plan, prior=prior, prior_file=None, cohort=False)
-    return _noting_unknown(plan, prior)
-
-
-def _unknown_to(prior: "CohortPrior", plan: Plan) -> list[str]:
-    known = {each.key[0] for each in prior.multiplets}
-    return [each.name for each in plan.metabolites_for(0) if each.name not in known]
-
-
-def _noting_unknown(plan: Plan, prior: "CohortPrior") -> Plan:
-    if not (unknown := _unknown_to(prior, plan)):
-        return plan
-    notice = f"The prior has learned nothing of {some_of(unknown)}."
-    if plan.cohort:
-        notice += " If they are new to the list, add --relearn: it may hold their peaks for unknown ones."
-    return replace(plan, notices=(*plan.notices, notice))
+    notices = [f"The prior has learned nothing of {some_of(unknown)}."] if unknown else []
+    return replace(plan, notices=(*plan.notices, *notices))
