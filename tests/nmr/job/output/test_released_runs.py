@@ -1,6 +1,7 @@
-"""`format_1_run` was written by commit 9c6f55c, and must never be written again.
+"""`format_1_run` was written by commit 9c6f55c and `format_2_run` by 69081dd. Never write them again.
 
-It is two simulated spectra of alanine and acetate, fitted with `reference="Acetate=2mM"`.
+Each is two simulated spectra of alanine and acetate, fitted with `reference="Acetate=2mM"`. The second also
+had a sample sheet, and a position for acetate in S2.
 """
 
 import shutil
@@ -16,9 +17,13 @@ from torch_mccavi.cli import main
 from torch_mccavi.nmr import load_run
 
 
-@pytest.fixture
-def released(tmp_path):
-    return shutil.copytree(Path(__file__).with_name("format_1_run"), tmp_path / "run")
+def copy_of(version, folder):
+    return shutil.copytree(Path(__file__).with_name(f"format_{version}_run"), folder / "run")
+
+
+@pytest.fixture(params=[1, 2])
+def released(request, tmp_path):
+    return copy_of(request.param, tmp_path)
 
 
 @pytest.mark.parametrize("table", ["concentrations", "shifts"])
@@ -49,8 +54,17 @@ def test_it_gives_a_report_and_is_otherwise_left_as_it_was(released):
     assert after == before
 
 
-def test_what_it_did_not_store_is_missing_and_not_invented(released):
-    run = load_run(released)
+def test_format_2_keeps_its_samples_and_positions_and_gains_verdicts(tmp_path):
+    run = load_run(copy_of(2, tmp_path))
+    stored = pd.read_csv(run.folder / "samples.csv")
+    opened = run.samples.iloc[:, : stored.shape[1]].replace("", np.nan)
+    pd.testing.assert_frame_equal(opened, stored, check_dtype=False, rtol=1e-7)
+    assert list(run.concentrations.review) == ["", "", "", "set by hand"]
+    assert run.compounds.reason[1].startswith("It is the reference") and run.unknowns.empty
+
+
+def test_what_it_did_not_store_is_missing_and_not_invented(tmp_path):
+    run = load_run(copy_of(1, tmp_path))
     assert run.concentrations.probability.isna().all()
     assert run.samples[["explained", "ph", "mhz", "scans"]].isna().all(axis=None)
     assert (run.samples.line_width_hz > 0).all()
@@ -65,13 +79,14 @@ def test_resuming_never_mixes_its_results_with_this_releases(released, finished)
             manifest.read_text().replace('te": true', 'te": false').replace("fitted", "pending")
         )
     before = contents(released)
-    with pytest.raises(InputError, match=r"0\.1\.0 fitted it.*still opens.*--overwrite"):
+    with pytest.raises(InputError, match=r"0\.[12]\.0 fitted it.*still opens.*--overwrite"):
         nmr.fit(small(2), out=released, resume=True, reference="Acetate=2mM", backend="torch", jobs=1)
     assert {path: text for path, text in contents(released).items() if path in before} == before
     assert len(load_run(released).fits) == (2 if finished else 1)
 
 
-def test_a_users_samples_csv_beside_it_is_not_taken_for_ours(released):
+def test_a_users_samples_csv_beside_it_is_not_taken_for_ours(tmp_path):
+    released = copy_of(1, tmp_path)
     (released / "samples.csv").write_text("mine")
     with pytest.raises(MCCAVIError, match=r"samples\.csv.*never replaced"):
         nmr.fit(small(1), out=released, overwrite=True, jobs=1)
