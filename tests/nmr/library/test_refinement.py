@@ -38,6 +38,16 @@ def test_recovers_shifts_and_couplings_from_two_fields():
     assert not any(fit.is_poor for fit in refinement.spectra)
 
 
+def test_a_spectrum_blanked_under_a_floor_with_a_partly_relaxed_multiplet():
+    whole = spectrum(TRUE)
+    intensity = (whole.intensity - 0.01) * np.where(whole.ppm > 3.5, 0.7, 1)
+    intensity[intensity < 0.15 * intensity.max()] = 0
+    refinement = refine(ROUGH, [replace(whole, intensity=intensity)])
+    assert [each.hz for each in refinement.compound.couplings] == pytest.approx([-16.5, 8.4, 4.1], abs=0.05)
+    assert [spin.width for spin in refinement.compound.spins] == [0, 0, 0]
+    assert max(each.misfit for each in refinement.spectra[0].multiplets) < 0.05
+
+
 def test_positions_can_be_kept():
     listed = abx(2.72, 2.76, 3.87, -15.0, 7.0, 5.0)
     a, b, x = (spin.ppm for spin in refine(listed, [spectrum(TRUE)], keep_positions=True).compound.spins)

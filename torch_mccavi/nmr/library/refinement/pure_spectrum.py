@@ -30,8 +30,11 @@ _PROBE_HZ = 1e-3
 _SHIFT_SD_PPM = 0.03
 _SPREAD_SD_PPM = 0.008
 """The priors of a multiplet's position, and of its spins' shifts about that."""
-_AREA_SD = (0.03, 0.3)
-"""The prior of a multiplet's log area about the compound's, if it quantifies and if it does not."""
+_AREA_SD = (0.1, 0.3)
+"""The prior of a multiplet's log area about the compound's, if it quantifies and if it does not.
+
+Few spectra are fully relaxed, and a tighter prior turns the missing area into a false width.
+"""
 _PHASE_SD = 0.05
 _WIDTH_SD_HZ = 0.25
 _LEAST_DECAY_HZ = -2.0
@@ -116,7 +119,9 @@ class PureSpectrum:
         centres = np.minimum(np.searchsorted(self.ppm, ppm), len(self.ppm) - 1)
         if not self._usable[centres].any() or np.ptp(self.measured[self._usable]) == 0:
             raise InputError(f"{spectrum.name}: has no signal where {self.compound.name} has its peaks")
-        self.measured = self.measured / np.abs(self.measured).max()
+        self._blanked, floor = _blanked(spectrum, self.ppm)
+        tallest = np.abs(self.measured).max()
+        self.measured, self._floor = self.measured * ~self._blanked / tallest, floor / tallest
         self._size = fft.next_fast_len(len(self.ppm) + 256, real=True)
         self._time = fft.rfftfreq(self._size, _STEP_HZ)
         self._shoulders = np.exp(-2j * np.pi * np.outer(_SHOULDERS_HZ, self._time)) - 1
@@ -236,7 +241,10 @@ class PureSpectrum:
             rows += [each, 1j * each, -np.pi * self._time * each, -np.pi * self._time * rows[0]]
             changed = np.array([self._envelope(shape + _PROBE_HZ * step) for step in np.eye(len(shape))[1:]])
             rows.append((changed - envelope) / _PROBE_HZ * (signals[0] * factors).sum(axis=0))
-        return fft.irfft(np.vstack(rows), self._size)[:, : len(self.ppm)]
+        curves = fft.irfft(np.vstack(rows), self._size)[:, : len(self.ppm)]
+        # Where the spectrum was blanked, only what rises above the floor is a misfit.
+        curves[0] -= self._floor * self._blanked
+        return curves * ~(self._blanked & (curves[0] < 0))
 
     def _envelope(self, shape: Array) -> np.ndarray:
         """The line shape in the time domain, without its Lorentzian part. It keeps area and centroid."""
@@ -260,6 +268,14 @@ class PureSpectrum:
             np.bincount(index + side, (lines.areas * part).ravel(), total) for side, part in spread.items()
         )
         return fft.rfft(np.reshape(sticks, (len(shifts), len(self.groups), self._size)))
+
+
+def _blanked(spectrum: Spectrum, ppm: Array) -> tuple[NDArray[np.bool_], float]:
+    """Where signal under a floor was set to 0, as libraries of spectra do, and that floor."""
+    zero = spectrum.intensity == 0
+    if not zero.any() or spectrum.intensity.min() < 0:
+        return np.zeros(len(ppm), dtype=bool), 0.0
+    return np.interp(ppm, spectrum.ppm, zero) > 0, float(spectrum.intensity[~zero].min())
 
 
 def _in_water(ppm: Array) -> NDArray[np.bool_]:
