@@ -156,3 +156,9 @@ def test_bare_lines_are_those_of_the_whole_pattern():
     for first, second in zip(bare.multiplets, whole.multiplets, strict=True):
         assert first.offsets_hz == pytest.approx(second.offsets_hz, abs=0.01)
         assert first.areas == pytest.approx(second.areas, abs=0.001)
+
+
+@pytest.mark.parametrize(("name", "protons"), [("Leucine", [6]), ("Valine", [3, 3]), ("Isoleucine", [3, 3])])
+def test_methyls_of_one_carbon_move_together_where_their_lines_mingle(name, protons):
+    (placed,) = select_metabolites(name)
+    assert [round(each.protons) for each in placed.multiplets if each.position < 1.1] == protons

@@ -82,6 +82,8 @@ class Compound:
     """The kinds of sample in which its main peaks were seen."""
     titration_error: float = TITRATION_ERROR
     """The share of a titration shift by which its curves may be wrong."""
+    sources: tuple[str, ...] = ()
+    """Whose pure spectra it was fitted to, or else who published its values."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Simulations are cached by identity, so a worker must get the same object with each batch.

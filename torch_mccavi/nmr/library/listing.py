@@ -16,7 +16,8 @@ _USES = {True: "", False: "not for the amount", "serum": "for the amount in seru
 
 def provenance(compound: Compound) -> str:
     """The best evidence that there is for an entry."""
-    return "fitted" if compound.fitted else "seen" if compound.seen else "recalled"
+    evidence = {"fitted": compound.fitted, "seen": compound.seen, "published": compound.sources}
+    return next((kind for kind, own in evidence.items() if own), "recalled")
 
 
 def overview(compounds: Sequence[Compound], mhz: float) -> str:
@@ -40,6 +41,7 @@ def details(compound: Compound, mhz: float) -> str:
         f"  Panels: {', '.join(compound.panels) or 'none'}",
         f"  Fitted to a pure spectrum: {f'at {fields} MHz' if fields else 'no'}",
         f"  Seen in real spectra: {', '.join(compound.seen) or 'no'}",
+        f"  Sources: {'; '.join(compound.sources) or 'none'}",
     ]
     if provenance(compound) == "recalled":
         lines.append("  Its values are only recalled. Check its close-ups before you rely on it.")

@@ -60,7 +60,10 @@ def _groups(compound: Compound, mhz: int) -> tuple[Group, ...]:
     apart = np.abs(ppm[:, None] - ppm) * mhz
     couplings = np.abs(compound.coupling_matrix[:, : len(ppm)])
     reach = _REACH_SDS * np.sqrt(couplings**2 @ [spin.protons for spin in compound.spins]) / 2
-    found = connected((apart == 0) | ((apart < reach[:, None] + reach) & (apart < _STRONG * couplings)))
+    # Two methyls on one carbon, as in leucine, would settle on the same lines if each moved on its own.
+    methyls = couplings * np.array([[spin.protons == 3] for spin in compound.spins])
+    tied = (apart < _STRONG * couplings) | (methyls @ methyls.T > 0)
+    found = connected((apart == 0) | ((apart < reach[:, None] + reach) & tied))
     return tuple(sorted(found, key=lambda group: ppm[list(group)].mean()))
 
 

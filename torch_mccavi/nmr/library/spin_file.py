@@ -17,7 +17,7 @@ from torch_mccavi.schema import from_table
 
 FORMAT = 1
 
-_LISTS = ("synonyms", "panels", "fitted", "seen", "pka")
+_LISTS = ("synonyms", "panels", "fitted", "seen", "sources", "pka")
 _MOST_COMPOUNDS = 2_000
 _MOST_SPINS = 100
 _MOST_STATES = 2_048
@@ -36,6 +36,7 @@ class _Header:
     fitted: tuple[int, ...] = ()
     seen: tuple[str, ...] = ()
     titration_error: float = TITRATION_ERROR
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
