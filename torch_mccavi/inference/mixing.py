@@ -68,7 +68,7 @@ def _screen(draws: Tensor) -> tuple[Tensor, Tensor]:
     return score.where(varies, 0.0).nan_to_num(0.0), error.where(measured, 0.0).nan_to_num(0.0)
 
 
-def judge_mixing(chains: Statistics) -> Mixing:
+def judge_mixing(chains: Statistics, *, least_ess: float = LEAST_ESS) -> Mixing:
     """`chains` have shape (chains, draws, ...). Constants and values that are not finite are passed over."""
     suspects: list[tuple[float, str, int]] = []
     sd_error, noisiest = 0.0, ""
@@ -103,6 +103,6 @@ def judge_mixing(chains: Statistics) -> Mixing:
     )
     low, high = (pooled.kthvalue(math.ceil(share * len(pooled)), 0).values for share in (0.02, 0.98))
     stranded = ((draws.amax(1) < low) | (draws.amin(1) > high)).any(0)
-    failed = ((r_hats > MAX_R_HAT) | (sizes < LEAST_ESS) | stranded).tolist()
+    failed = ((r_hats > MAX_R_HAT) | (sizes < least_ess) | stranded).tolist()
     unmixed = tuple(itertools.compress(labels, failed))
     return Mixing(float(r_hats.max()), float(sizes.min()), sd_error, bool(stranded.any()), unmixed, noisiest)

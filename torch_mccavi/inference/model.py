@@ -68,6 +68,9 @@ class Model(nn.Module):
     def adopt_layout(self, state: Statistics) -> None:
         """Called before a checkpoint is loaded, for a model that chooses its own factors."""
 
+    def use_chains(self) -> None:
+        """Called before MCMC, for a model whose factors depend on the method."""
+
     def log_joint_of(self, draws: Statistics) -> LogJoint | None:
         """The log joint under which `draws` were made."""
         return self.log_joint

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mccavi.errors import ModelError
+from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.factors import ClosedFormFactor, Statistics
 from torch_mccavi.factors.base import squared
 from torch_mccavi.inference.density.log_joint import LogJoint
@@ -28,6 +29,11 @@ class PosteriorDraws:
 
     def __init__(self, model: Model | None) -> None:
         self.model = model
+
+    @property
+    def answered_by(self) -> str | None:
+        """The method behind the means and sds, if it is not the trainer's own."""
+        return None
 
     @property
     def chains(self) -> Statistics:
@@ -73,6 +79,17 @@ class PosteriorDraws:
 
     def sd(self, name: str) -> Tensor:
         return self.uncorrected_sd(name)
+
+    def interval(self, name: str) -> tuple[Tensor, Tensor]:
+        """Quantiles of the draws themselves, so that no bound of any support is crossed."""
+        if name not in self.pooled:
+            raise InputError(f"There are no draws of '{name}'; read it with mean() or in `statistics`")
+        draws = self.pooled[name]
+        ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
+        lower, upper = torch.from_numpy(
+            np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
+        )
+        return lower, upper
 
     def columns(self, name: str) -> Statistics:
         """Further columns of the summary."""
@@ -156,7 +173,7 @@ class VariationalPosterior(PosteriorDraws):
 
 
 class _Factors(VariationalPosterior):
-    """The factors at the averaged statistics, with no correction."""
+    """The factors at the averaged statistics. Only `sd` is corrected."""
 
     def __init__(self, model: Model, expected: Statistics, seed: int, device: torch.device) -> None:
         super().__init__(model, seed, device)
@@ -191,6 +208,9 @@ class _Factors(VariationalPosterior):
             warnings.warn(f"No corrected sd, only the mean-field one: {reason}", stacklevel=2)
             return {}
 
+    def sd(self, name: str) -> Tensor:
+        return self.uncorrected_sd(name) * self.variance_ratios.get(name, torch.nan) ** 0.5
+
     def elbo(self) -> float | None:
         with torch.no_grad():
             return self.fitted.elbo(self.expected, self.pooled, self._generator(3))
@@ -208,7 +228,8 @@ class MeanFieldPosterior(PosteriorDraws):
         continuation: Callable[..., ExactDraws],
     ) -> None:
         super().__init__(model)
-        self.factors, self.continuation = _Factors(model, expected, seed, device), continuation
+        self.factors: PosteriorDraws = _Factors(model, expected, seed, device)
+        self.continuation = continuation
 
     @cached_property
     def exact(self) -> ExactDraws:
@@ -236,16 +257,16 @@ class MeanFieldPosterior(PosteriorDraws):
         return super().draws(count or min(_MOST_DRAWS, available))
 
     def uncorrected_draws(self, count: int | None) -> dict[str, Tensor]:
-        return self.factors.draws(count)
+        return self.factors.uncorrected_draws(count)
 
     def uncorrected_mean(self, name: str) -> Tensor:
-        return self.factors.mean(name)
+        return self.factors.uncorrected_mean(name)
 
     def uncorrected_sd(self, name: str) -> Tensor:
         return self.factors.uncorrected_sd(name)
 
     def sd(self, name: str) -> Tensor:
-        return self.uncorrected_sd(name) * self.factors.variance_ratios.get(name, torch.nan) ** 0.5
+        return self.factors.sd(name)
 
     def columns(self, name: str) -> Statistics:
         return self.factors.columns(name)
@@ -293,14 +314,13 @@ class MeanFieldPosterior(PosteriorDraws):
 class ContinuedPosterior(MeanFieldPosterior):
     """All from the exact joint. The mean-field answer remains as the uncorrected one."""
 
-    def __init__(self, mean_field: MeanFieldPosterior, exact: ExactDraws, *, settled: bool) -> None:
-        PosteriorDraws.__init__(self, mean_field.model)
-        self.factors, self.exact, self.chains, self._settled = (
-            mean_field.factors,
-            exact,
-            exact.chains,
-            settled,
-        )
+    def __init__(self, factors: PosteriorDraws, exact: ExactDraws, *, settled: bool) -> None:
+        PosteriorDraws.__init__(self, factors.model)
+        self.factors, self.exact, self.chains, self._settled = factors, exact, exact.chains, settled
+
+    @property
+    def answered_by(self) -> str:
+        return "mcmc"
 
     @property
     def names(self) -> list[str]:

@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torch_mccavi.errors import InputError
@@ -22,6 +20,7 @@ if TYPE_CHECKING:
 
 
 _EXPORTED_DRAWS = 2000  # Of a variational fit.
+_TITLES = {"mccavi": "MC-CAVI", "mcmc": "MCMC on the exact joint", "nuts": "NUTS", "bbvi": "BBVI"}
 
 
 class Result:
@@ -60,7 +59,15 @@ class Result:
 
     def __repr__(self) -> str:
         converged = self.converged.tolist()
-        return f"Result(method={self.method!r}, iterations={self.iterations}, converged={converged})"
+        return (
+            f"Result(method={self.method!r}, iterations={self.iterations}, converged={converged}, "
+            f"answered_by={self.answered_by!r})"
+        )
+
+    @property
+    def answered_by(self) -> str:
+        """The method whose means and sds these are: `method`, or "mcmc" where chains replaced MC-CAVI's."""
+        return self._posterior.answered_by or self.method
 
     def _known(self, name: str) -> str:
         if name not in self.statistics and name not in self._posterior.names:
@@ -83,7 +90,8 @@ class Result:
     def draws(self, count: int | None = None, *, corrected: bool = True) -> dict[str, Tensor]:
         """Joint draws of each variable, of shape (count, ...).
 
-        MC-CAVI's are from the exact joint, or if not `corrected` from the mean-field family.
+        MC-CAVI's are from the exact joint, or for a large model from its answer. If not `corrected`, they
+        are from the mean-field family.
         """
         if count is not None:
             require_at_least(1, count=count)
@@ -94,13 +102,14 @@ class Result:
         return self._posterior.elbo()
 
     def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
-        """A row for each element: mean, sd and a central 95% interval, then the method's diagnostics."""
+        """A row for each element: mean, sd and a central 95% interval, then the method's diagnostics.
+
+        The corner of the printed table says which method answered.
+        """
 
         def columns(name: str) -> Statistics:
             moments = {"mean": self.mean(name), "sd": self.sd(name)}
-            if name not in self._posterior.pooled:
-                raise InputError(f"There are no draws of '{name}'; read it with mean() or in `statistics`")
-            lower, upper = _interval(self._posterior.pooled[name])
+            lower, upper = self._posterior.interval(name)
             return {**moments, "lower": lower, "upper": upper, **self._posterior.columns(name)}
 
         if not self.converged.all():
@@ -142,7 +151,7 @@ class Result:
             raise InputError(
                 "The model's factors declare no variables to summarise; read `statistics` instead"
             )
-        return pd.concat(tables)
+        return pd.concat(tables).rename_axis(columns=f"by {_TITLES.get(self.answered_by, self.answered_by)}")
 
     def plot_traces(self, variables: str | Sequence[str] | None = None) -> "Figure":
         """A panel for each traced statistic, with burn-in shaded."""
@@ -173,11 +182,3 @@ class Result:
 
 def _as_names(variables: str | Sequence[str] | None) -> list[str]:
     return [variables] if isinstance(variables, str) else list(variables or ())
-
-
-def _interval(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Quantiles of the draws themselves, so that no bound of any support is crossed."""
-    ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
-    ends = np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
-    lower, upper = torch.from_numpy(ends)
-    return lower, upper

@@ -24,6 +24,8 @@ from torch_mccavi.inference.density.start import GaussianStart, curvature, find_
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.transport import variance_ratios
 from torch_mccavi.inference.exact.moves.gibbs import integer_kernel
+from torch_mccavi.inference.large.ascent import Ascent
+from torch_mccavi.inference.large.plan import find_plan
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.kernels import (
@@ -43,6 +45,7 @@ _LARGE_TERM = 10_000  # Elements.
 _WANTED_DRAWS = 1000
 _SWEEPING_SECONDS = 0.2  # Nominal. Beyond this, work is better spent on the exact joint.
 _MAX_METROPOLIS_SIZE = 4
+_ASCENT = "all variables"
 
 
 class AutomaticModel(Model):
@@ -66,23 +69,45 @@ class AutomaticModel(Model):
         self.learned = [name for name, variable in log_joint.variables.items() if variable.learned]
         """The parameters, which get point estimates."""
         self._written, self._kernels = tuple(factors), dict(kernels or {})
+        self._given = blocks, particles, partners
         with torch.no_grad():
-            particles, self._partners = _population(log_joint, particles, partners)
             self.structure = Structure(log_joint)
             if unread := [name for name, terms in self.structure.terms.items() if not terms]:
                 raise ModelError(
                     f"No term of the log-density depends on '{unread[0]}', so it has no posterior"
                 )
-            groups = _sampled_groups(self.structure, blocks or (), factors)
-            groups = [group for group in groups if group[0] not in self.learned]
-            self._start = find_start(log_joint)
-            alone = [group[0] for group in groups if len(group) == 1]
-            if blocks is None:
-                groups = merge_enumerated(enumerations(self.structure, alone), groups)
-                groups = merge_funnels(log_joint, self._start, merge_coupled(log_joint, self._start, groups))
-            if unknown := [name for name in self._kernels if not any(name in group for group in groups)]:
-                raise ModelError(f"`kernels` names '{unknown[0]}', which is in no sampled block")
-            self._build(groups, particles)
+            free_hand = self._given == (None, None, None) and not (factors or kernels)
+            if plan := find_plan(self.structure) if free_hand else None:
+                self.factors = torch.nn.ModuleDict({_ASCENT: Ascent(plan)})
+                self.blocks = plan.blocks
+                """The variables of each factor."""
+            else:
+                self._use_particles()
+
+    @property
+    def ascent(self) -> Ascent | None:
+        """The factors of a large model; None where they are represented by particles."""
+        found = next(iter(self.factors.values()), None)
+        return found if isinstance(found, Ascent) else None
+
+    def use_chains(self) -> None:
+        if self.ascent:
+            self._use_particles()
+
+    @torch.no_grad()
+    def _use_particles(self) -> None:
+        log_joint, (blocks, particles, partners) = self.structure.log_joint, self._given
+        particles, self._partners = _population(log_joint, particles, partners)
+        groups = _sampled_groups(self.structure, blocks or (), self._written)
+        groups = [group for group in groups if group[0] not in self.learned]
+        self._start = find_start(log_joint)
+        alone = [group[0] for group in groups if len(group) == 1]
+        if blocks is None:
+            groups = merge_enumerated(enumerations(self.structure, alone), groups)
+            groups = merge_funnels(log_joint, self._start, merge_coupled(log_joint, self._start, groups))
+        if unknown := [name for name in self._kernels if not any(name in group for group in groups)]:
+            raise ModelError(f"`kernels` names '{unknown[0]}', which is in no sampled block")
+        self._build(groups, particles)
         # Standard deviations need more draws than the means that the rule watches.
         self.stopping = StoppingRule(min_iterations=max(20, min(150, _WANTED_DRAWS // particles)))
 
@@ -109,13 +134,14 @@ class AutomaticModel(Model):
             built[factor_label(self.learned)] = PointEstimate(conditional, self._start, particles)
         self.factors = torch.nn.ModuleDict(built)
         self.blocks = ordered + [list(factor.variables) for factor in self._written]
-        """The variables of each factor."""
 
     def _blocks(self) -> list[Block]:
         return [factor for _, factor in self.named_factors() if isinstance(factor, Block)]
 
     def adopt_layout(self, state: Statistics) -> None:
         """Take the blocks and the number of particles from a checkpoint, which may have other defaults."""
+        if not any(key.startswith(f"factors.{_ASCENT}.") for key in state):
+            self.use_chains()
         blocks = self._blocks()
         names = {name.replace(".", "/"): name for block in blocks for name in block.variables}
         groups: dict[str, list[str]] = {}
@@ -164,6 +190,8 @@ class AutomaticModel(Model):
     def prepare(self, generator: torch.Generator) -> None:
         """Scatter the chains over the rough Gaussian fit, as far as the constraints allow."""
         joint, blocks = self.structure.log_joint, self._blocks()
+        if self.ascent:
+            self.ascent.prepare(generator)
         if not blocks:
             return
         state = {name: value for block in blocks for name, value in block.state.items()}

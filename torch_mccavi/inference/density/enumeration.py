@@ -13,6 +13,7 @@ from torch_mccavi.inference.density.traced import jacobian_term
 
 _MAX_STATES = 1024  # Of any one table.
 _MAX_ELEMENTS = 200_000  # Of the terms, over all states, for one value of the other variables.
+_MAX_WIDENING = 64  # A large model may have more, up to so many times its own size.
 _IMPOSSIBLE = -1e30  # Stands for -inf, whose sums have no gradient.
 
 Scope = tuple[str, ...]
@@ -21,7 +22,7 @@ Scope = tuple[str, ...]
 class Enumeration:
     """A group of discrete variables. Tables have shape (rows, states of each variable, ..., units)."""
 
-    def __init__(self, structure: Structure, variables: Sequence[str]) -> None:
+    def __init__(self, structure: Structure, variables: Sequence[str], *, large: bool = False) -> None:
         joint = self.log_joint = structure.log_joint
         self.variables = tuple(variables)
         self.blanket = structure.blanket(variables)
@@ -39,7 +40,8 @@ class Enumeration:
         )
         tied = any(name in variables for tie in structure.ties for name in tie)
         read = {name for scope in self.scopes for name in scope} == set(variables)
-        small = self.elements <= _MAX_ELEMENTS and self._widest() <= _MAX_STATES
+        most = max(_MAX_ELEMENTS, _MAX_WIDENING * joint.size * large)
+        small = self.elements <= most and self._widest() <= _MAX_STATES
         self.tractable = read and small and not tied
         self.states = {name: self._states(name) for name in variables} if self.tractable else {}
         """Of shape (states, elements of a unit)."""
@@ -64,7 +66,7 @@ class Enumeration:
             scopes = [scope for scope in scopes if name not in scope] + [joined - {name}]
         return widest
 
-    def _table(self, scope: Scope, fixed: Statistics) -> Tensor:
+    def table(self, scope: Scope, fixed: Statistics) -> Tensor:
         def at(values: Statistics) -> Tensor:
             terms = self.log_joint.evaluate_one(
                 {}, {**self.log_joint.at_start.values, **values}, self.scopes[scope]
@@ -89,15 +91,15 @@ class Enumeration:
         """The terms of each scope, for each row of the other variables."""
         cost = max(1, self.elements // self.log_joint.size)
         found = self.log_joint.map(
-            lambda row: {str(index): self._table(scope, row) for index, scope in enumerate(self.scopes)},
+            lambda row: {str(index): self.table(scope, row) for index, scope in enumerate(self.scopes)},
             fixed,
             cost=cost,
         )
-        return [table.clamp(min=_IMPOSSIBLE) for table in found.values()]
+        return list(found.values())
 
     def _eliminate(self, tables: Sequence[Tensor]) -> tuple[Tensor, list[tuple[Scope, Tensor]]]:
         """The log of the sum over all states, and each variable's table given those that follow it."""
-        pending = list(zip(self.scopes, tables, strict=True))
+        pending = [(scope, x.clamp(min=_IMPOSSIBLE)) for scope, x in zip(self.scopes, tables, strict=True)]
         conditionals = []
         for name in self.variables:
             own = [(scope, table) for scope, table in pending if name in scope]
@@ -113,6 +115,10 @@ class Enumeration:
         return torch.cat([table for _, table in pending], -1).sum(-1), conditionals
 
     def log_sum(self, tables: Sequence[Tensor]) -> Tensor:
+        if len(self.variables) == 1 and self.elements > _MAX_ELEMENTS:
+            # The gradient of `logsumexp` would take every exponential again.
+            top = tables[0].detach().amax(1, keepdim=True).clamp(min=_IMPOSSIBLE)
+            return ((tables[0] - top).exp().sum(1).log() + top.squeeze(1)).sum(-1)
         total = self._eliminate(tables)[0]
         return total.masked_fill(total <= _IMPOSSIBLE / 2, -math.inf)
 
@@ -138,7 +144,7 @@ class Enumeration:
         }
 
 
-def enumerations(structure: Structure, among: Collection[str]) -> list[Enumeration]:
+def enumerations(structure: Structure, among: Collection[str], *, large: bool = False) -> list[Enumeration]:
     """The groups of discrete variables that share terms, as far as each can be enumerated."""
     joint = structure.log_joint
     discrete = [name for name, variable in joint.variables.items() if variable.discrete and name in among]
@@ -151,5 +157,5 @@ def enumerations(structure: Structure, among: Collection[str]) -> list[Enumerati
             groups.remove(group)
             names, terms = names | group[0], terms | group[1]
         groups.append((names, terms))
-    found = [Enumeration(structure, [name for name in discrete if name in names]) for names, _ in groups]
+    found = [Enumeration(structure, [x for x in discrete if x in names], large=large) for names, _ in groups]
     return [each for each in found if each.tractable]

@@ -1,7 +1,7 @@
 """From the particles of a fit to draws from the exact joint: warm up, look for modes, draw until mixed."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import torch
@@ -12,7 +12,7 @@ from torch_mccavi.inference.density.enumeration import enumerations
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.diagnosis import ExactDraws
-from torch_mccavi.inference.exact.budget import Budget
+from torch_mccavi.inference.exact.budget import Budget, Watcher
 from torch_mccavi.inference.exact.learning import learn_parameters
 from torch_mccavi.inference.exact.modes import differing_variables, find_modes, pool, split_variables
 from torch_mccavi.inference.exact.moves.indicators import find_indicators
@@ -22,6 +22,7 @@ from torch_mccavi.inference.mixing import LEAST_ESS, Mixing, judge_mixing
 from torch_mccavi.kernels.vector import uniform_like
 
 _LEAST_SECONDS, _MOST_SECONDS = 13.0, 24.0  # The budget, which grows with the model between these.
+_CPU_SECONDS = 60.0
 _BUDGET_IN_EVALUATIONS = 16_000
 _LEAST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 8, 32, 128
 _SLOW_EVALUATION = 2e-3
@@ -43,12 +44,12 @@ def continue_particles(
     particles: Statistics,
     seed: int,
     effort: float,
-    interrupted: Callable[[], bool] = bool,
+    watcher: Watcher | None = None,
 ) -> ExactDraws:
     """`particles` are unconstrained values of every variable."""
     generator = torch.Generator(structure.log_joint.device).manual_seed(seed)
     with torch.no_grad():
-        return _Continuation(structure, particles, generator, effort, interrupted).run()
+        return _Continuation(structure, particles, generator, effort, watcher).run()
 
 
 def _chain_count(joint: LogJoint, widening: float) -> int:
@@ -108,7 +109,7 @@ class _Continuation:
         particles: Statistics,
         generator: torch.Generator,
         effort: float,
-        interrupted: Callable[[], bool],
+        watcher: Watcher | None,
     ) -> None:
         self.structure, self.joint, self.generator = structure, structure.log_joint, generator
         self.particles = particles
@@ -121,7 +122,8 @@ class _Continuation:
         if len(self.summed) < len(self.joint.at_start.limits):  # Discrete moves need long chains, not many.
             self.count = min(self.count, _USUAL_CHAINS)
         seconds = _BUDGET_IN_EVALUATIONS * self.joint.cost(round(self.count * widening))
-        self.budget = Budget(effort * min(max(seconds, _LEAST_SECONDS), _MOST_SECONDS), interrupted)
+        seconds = min(max(seconds, _LEAST_SECONDS), _MOST_SECONDS)
+        self.budget = Budget(effort * seconds, watcher, cpu_seconds=effort * _CPU_SECONDS)
         self.problems: list[str] = []
         self.cautions: list[str] = []
         self._scattered: set[str] = set()

@@ -110,7 +110,7 @@ class _Search:
             return density, slope * self.spread
 
         white, heights = ascend(climb, starts.nan_to_num(0.0) / self.spread, steps, tolerance=0.05)
-        return white * self.spread, heights
+        return white * self.spread, self.target.without_rounding(white * self.spread, heights, held)
 
     def cut_off(self, peaks: Tensor, draws: Tensor) -> Tensor:
         """Which of `peaks` a valley separates from the nearest of `draws`."""

@@ -31,13 +31,20 @@ class _Replay(NamedTuple):
 class Compiled:
     """`function`, from named tensors to named tensors. It may use vmap and autograd, but no randomness.
 
-    If it is not `traceable` it is simply called, and `cost(rows)` says what that takes.
+    If it is not `traceable` it is simply called, and `cost(rows)` says what that takes. If its constants
+    are on the device `home`, it is recorded there in double precision, and replayed on the device and in
+    the precision of its first input.
     """
 
     def __init__(
-        self, function: Callable[[Tensors], Tensors], *, traceable: bool, cost: Callable[[int], float]
+        self,
+        function: Callable[[Tensors], Tensors],
+        *,
+        traceable: bool,
+        cost: Callable[[int], float],
+        home: torch.device | None = None,
     ) -> None:
-        self.function, self._traceable, self._cost = function, traceable, cost
+        self.function, self._traceable, self._cost, self._home = function, traceable, cost, home
         self._replays: dict[Any, _Replay | None] = {}
         self.seconds = 0.0
         """The nominal cost of the latest call."""
@@ -48,7 +55,7 @@ class Compiled:
         return {**self.__dict__, "_replays": {}}
 
     def __call__(self, inputs: Tensors) -> Tensors:
-        key = tuple((name, value.shape, value.dtype) for name, value in inputs.items())
+        key = tuple((name, value.shape, value.dtype, value.device) for name, value in inputs.items())
         self.recording_seconds = 0.0
         if key not in self._replays:
             self._replays[key] = self._record(inputs) if self._traceable else None
@@ -60,7 +67,17 @@ class Compiled:
 
     def _record(self, inputs: Tensors) -> _Replay | None:
         recorder = Recorder()
-        copies = {name: value.detach().contiguous().clone() for name, value in inputs.items()}
+        like = next(iter(inputs.values()))
+        away = self._home is not None and (like.device != self._home or like.dtype == torch.float32)
+        copies = {
+            # No value is read while recording, so any will do.
+            name: torch.zeros(
+                x.shape, dtype=torch.float64 if x.is_floating_point() else x.dtype, device=self._home
+            )
+            if away
+            else x.detach().contiguous().clone()
+            for name, x in inputs.items()
+        }
         sources = [recorder.input(value) for value in copies.values()]
         try:
             with torch.no_grad(), warnings.catch_warnings(action="ignore"), recorder:
@@ -70,21 +87,22 @@ class Compiled:
             return None
         nodes = ancestors(outputs)
         self.recording_seconds = _SECONDS_TO_RECORD * len(nodes)
-        return _Replay(_straight_line(sources, nodes, outputs), list(results), sum(nominal_seconds(nodes)))
+        run = _straight_line(sources, nodes, outputs, like if away else None)
+        return _Replay(run, list(results), sum(nominal_seconds(nodes)))
 
 
 def _straight_line(
-    sources: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Operand]
+    sources: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Operand], like: Tensor | None
 ) -> Callable[..., Sequence[Tensor]]:
-    """A function with a line for each node. Its text holds numbered names only."""
+    """A function with a line for each node. Its text holds numbered names only. Constants are made `like`."""
     namespace: dict[str, Any] = {}
 
     def text(value: Any) -> str:
         if isinstance(value, Node):
             return f"x{value.index}"
-        if isinstance(value, list) and any(isinstance(each, Node) for each in value):
+        if isinstance(value, list) and any(isinstance(each, Node | Tensor) for each in value):
             return f"[{', '.join(map(text, value))}]"
-        namespace[name := f"c{len(namespace)}"] = value
+        namespace[name := f"c{len(namespace)}"] = value if like is None else _made_like(value, like)
         return name
 
     # Memory that is freed early is reused while it is still in the cache.
@@ -103,8 +121,21 @@ def _straight_line(
     return namespace["run"]
 
 
+def _made_like(value: Any, like: Tensor) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(like if value.is_floating_point() else like.device)
+    return like.device if isinstance(value, torch.device) else like.dtype if value is torch.float64 else value
+
+
+def _look_up(table: Tensor, dim: int, index: Tensor) -> Tensor:
+    """`index_select` takes a third of the time of `gather`, but its gradient takes twice as long."""
+    return (torch.gather if torch.is_grad_enabled() else torch.index_select)(table, dim, index)
+
+
 def _binding(node: Node) -> Any:
     if node.op is unchanged:
         return unchanged
+    if name_of(node.op) == "gather" and node.example.dim() == 1 and not node.kwargs:
+        return _look_up
     plain = not node.kwargs and (len(node.args) <= 2 or name_of(node.op) not in ("add", "sub"))
     return _FAST_BINDINGS.get(name_of(node.op), node.op) if plain else node.op

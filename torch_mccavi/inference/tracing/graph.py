@@ -13,8 +13,16 @@ aten = torch.ops.aten
 _IDENTITIES = {aten.alias, aten.detach, aten.clone, aten.lift_fresh, aten.lift_fresh_copy}
 _RESHAPES = {aten.view, aten._unsafe_view, aten.reshape, aten.unsqueeze, aten.squeeze}
 _NEUTRAL = {aten.mul: 1, aten.div: 1, aten.pow: 1, aten.add: 0, aten.sub: 0}
+_INVERSES = {
+    aten.add.Tensor: (aten.add.Tensor, None),
+    aten.sub.Tensor: (aten.add.Tensor, aten.neg.default),
+    aten.mul.Tensor: (aten.mul.Tensor, None),
+    aten.mul.Scalar: (aten.mul.Tensor, None),
+    aten.div.Tensor: (aten.mul.Tensor, aten.reciprocal.default),
+}
 _NO_REDUCTION = 0
 _COMPARED_BY_VALUE = 64  # Constants up to this size are merged, as a loop makes the same ones many times.
+_LONG = 2000  # From this many elements on, a pass over a tensor costs more than a few more operations.
 
 
 class Node:
@@ -190,10 +198,19 @@ class Graph:
             return args[1]
         if family in _RESHAPES and op is not aten.view.dtype:
             return self._reshaped(args[0], like.shape)
-        if op is aten.index.Tensor and _is_lookup(*args):
-            # The gradient of a gather is several times cheaper than that of indexing.
-            index = args[1][0].flatten() % len(args[0].example)
-            return self._reshaped(self._emit(aten.gather.default, [args[0], 0, index], {}), like.shape)
+        if op is aten.index.Tensor:
+            return self._indexed(args[0], [_without_repeats(each) for each in args[1]])
+        if op is aten.gather.default and isinstance(args[2], Tensor):
+            return self._gathered(*args[:3])
+        if family is aten.sum and not kwargs and not self.double and like.dtype == torch.float64:
+            if (count := example_of(args[0]).numel()) == like.numel():
+                return self._reshaped(args[0], like.shape)
+            if like.numel() == 1:
+                return self._reshaped(self._total(args[0], count), like.shape)
+        if op is aten.xlogy.Tensor and isinstance(args[0], Tensor) and args[0].numel() >= _LONG:
+            # As in Poisson's density. torch's own kernel takes the elements one at a time.
+            safe = self._pointwise(aten.add.Tensor, [args[1], (args[0] == 0).to(args[0].dtype)], {})
+            return self._pointwise(aten.mul.Tensor, [self._emit(aten.log.default, [safe], {}), args[0]], {})
         # Under vmap, torch gives the first of these a wrong gradient, and fails on the second.
         if op is aten.select_scatter.default:
             whole, part, dim, index = args
@@ -202,6 +219,15 @@ class Graph:
         if op is aten.slice_scatter.default and args[5:] in ([], [1]):
             dim, start = args[2] if args[2:] else 0, args[3] if args[3:] else None
             return self._spliced(args[0], args[1], dim, slice(start, None).indices(like.shape[dim])[0])
+        if op in (aten.slice_scatter.default, aten.diagonal_scatter.default):
+            # As where a kernel matrix has noise added to its diagonal in place.
+            whole, part = map(example_of, args[:2])
+            sizes = [whole.numel(), part.numel()]
+            old, new = torch.arange(sum(sizes), device=like.device).split(sizes)
+            index = op(old.view(whole.shape), new.view(part.shape), *args[2:], **kwargs).flatten()
+            flat = [self._reshaped(x, torch.Size([example_of(x).numel()])) for x in args[:2]]
+            both = self._emit(aten.cat.default, [flat], {})
+            return self._reshaped(self._emit(aten.gather.default, [both, 0, index], {}), like.shape)
         if op is aten.binary_cross_entropy_with_logits.default and args[2:] == [None, None, _NO_REDUCTION]:
             # Bernoulli's density. Under vmap torch would take a dozen operations for these two.
             both = self._emit(aten.softplus.default, [args[0], 1, 40], {})
@@ -211,6 +237,46 @@ class Graph:
         if torch.Tag.pointwise in op.tags:
             return self._pointwise(op, args, kwargs)
         return self._emit(op, args, kwargs)
+
+    def _indexed(self, table: Operand, indices: Sequence[Any]) -> Operand:
+        if not _is_lookup(table, indices):
+            return self._emit(aten.index.Tensor, [table, indices], {})
+        # The gradient of a gather is several times cheaper than that of indexing.
+        index = indices[0].flatten() % len(example_of(table))
+        return self._reshaped(self._emit(aten.gather.default, [table, 0, index], {}), indices[0].shape)
+
+    def _gathered(self, table: Operand, dim: int, index: Tensor) -> Operand:
+        """A table that is the same along an axis is read once there, as for an enumerated label."""
+        compact = _unexpanded(table)
+        if compact is not table and index.numel() >= _LONG:
+            shape = [1] * (index.dim() - example_of(compact).dim()) + list(example_of(compact).shape)
+            few = _without_repeats(index)
+            sizes = [min(own, full) for own, full in zip(shape, index.shape, strict=True)]
+            sizes = list(map(max, sizes, few.shape))
+            sizes[dim] = few.shape[dim]
+            index, shape = few.expand(sizes), list(map(max, shape, sizes))
+            shape[dim] = example_of(table).shape[dim]
+            table = self._emit(aten.expand.default, [compact, shape], {})
+        return self._emit(aten.gather.default, [table, dim, index], {})
+
+    def _total(self, operand: Any, count: int) -> Any:
+        """The sum of `operand` broadcast to `count` elements, taken as early as linearity allows."""
+        if not isinstance(operand, Node | Tensor):
+            return operand * count
+        own, op = example_of(operand).numel(), getattr(operand, "op", None)
+        floats = isinstance(operand, Node) and all(
+            each.dtype == torch.float64 for each in map(example_of, operand.args) if isinstance(each, Tensor)
+        )
+        args = operand.args if floats and own >= _LONG and not operand.kwargs else ()
+        if args and op in (aten.expand.default, aten.reshape.default):
+            total = self._total(args[0], own)
+        elif args and op in (aten.neg.default, aten.add.Tensor, aten.sub.Tensor):
+            total = self._emit(op, [self._total(each, own) for each in args], {})
+        elif args and op is aten.mul.Tensor and _elements(args[1]) == 1:
+            total = self._emit(op, [self._total(args[0], own), self._total(args[1], 1)], {})
+        else:
+            total = self._emit(aten.sum.default, [operand], {}) if example_of(operand).dim() else operand
+        return total if own == count else self._emit(aten.mul.Tensor, [total, count // own], {})
 
     def _spliced(self, whole: Operand, part: Operand, dim: int, start: int) -> Operand:
         before = self._emit(aten.slice.Tensor, [whole, dim, 0, start], {})
@@ -222,6 +288,13 @@ class Graph:
             operand = operand.args[0]
         if example_of(operand).shape == shape:
             return operand
+        old, compact = example_of(operand).shape, _unexpanded(operand)
+        if isinstance(operand, Node) and compact is not operand and _long_axes(old) == _long_axes(shape):
+            # Only axes of length one come or go, so the broadcasting can wait.
+            sizes = (*[1] * (len(old) - compact.example.dim()), *compact.example.shape)
+            kept = iter([size for size, full in zip(sizes, old, strict=True) if full != 1])
+            compact = self._reshaped(compact, torch.Size(1 if full == 1 else next(kept) for full in shape))
+            return self._emit(aten.expand.default, [compact, list(shape)], {})
         return self._emit(aten.reshape.default, [operand, list(shape)], {})
 
     def _pointwise(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Operand:
@@ -245,7 +318,28 @@ class Graph:
         # A tensor without dimensions counts for less in type promotion, so mixed floats keep theirs.
         dtypes = {each.dtype for each in map(example_of, args) if isinstance(each, Tensor)}
         mixed = sum(dtype.is_floating_point for dtype in dtypes) > 1
+        if dtypes == {torch.float64} and not (kwargs or self.double) and (found := self._affine(op, compact)):
+            return found
         return self._emit(op, args if mixed else compact, kwargs)
+
+    def _affine(self, op: Any, args: Sequence[Any]) -> Node | None:
+        """Shifts of a long tensor by short ones are added up first, and so are stretches."""
+        if op is aten.neg.default:
+            op, args = aten.mul.Tensor, [args[0], -1.0]
+        if op in (aten.add.Tensor, aten.mul.Tensor):
+            args = sorted(args, key=_elements, reverse=True)
+        if op not in _INVERSES or len(args) != 2 or not isinstance(args[0], Node):
+            return None
+        long, short = args
+        if _elements(long) < max(_LONG, 8 * _elements(short)):
+            return None
+        if not isinstance(short, Node | Tensor):
+            short = self.constant(long.example.new_full((), short))
+        op, inverse = _INVERSES[op]
+        short = short if inverse is None else self._emit(inverse, [short], {})
+        if long.op is op and not long.kwargs and _elements(long) >= 8 * _elements(long.args[1]):
+            long, short = long.args[0], self._emit(op, [short, long.args[1]], {})
+        return self._emit(op, [long, short], {})
 
     def _emit(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         flat = list(leaves([args, list(kwargs.values())]))
@@ -261,6 +355,23 @@ def _identity(argument: Any) -> Any:
     if isinstance(argument, Tensor):
         return argument.data_ptr(), argument.shape, argument.stride(), argument.dtype
     return argument if isinstance(argument, Node) else repr(argument)
+
+
+def _elements(operand: Any) -> int:
+    return example_of(operand).numel() if isinstance(operand, Node | Tensor) else 1
+
+
+def _long_axes(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _without_repeats(index: Any) -> Any:
+    """A long constant index, cut to length one along each axis on which it does not change."""
+    if isinstance(index, Tensor) and index.dtype == torch.long and index.numel() >= _LONG:
+        for dim in range(index.dim()):
+            if (index == (first := index.narrow(dim, 0, 1))).all():
+                index = first
+    return index
 
 
 def _is_lookup(table: Operand, indices: Sequence[Any]) -> bool:

@@ -79,19 +79,41 @@ class Trainer:
         """The latest value of every statistic."""
         self._traces: dict[str, list[Tensor]] = {}
         self._stopped = False
+        self.checking: float | None = None
+        """During the check on the exact joint, the share of its budget that is spent."""
+        self._latest: Result | None = None
 
     @property
     def done(self) -> bool:
         return self._stopped or self.iteration >= self.max_iterations
 
     def fit(self) -> Result:
-        """Iterate until done, carrying on from wherever the trainer stands."""
+        """Iterate until done, carrying on from wherever the trainer stands. After Ctrl-C, see `result`."""
         with torch.no_grad(), progress_bar(self.method, self.max_iterations, shown=self.progress) as bar:
-            clock = time.process_time() - self.seconds
-            if self.iteration == 0:
-                self._start()
-            self._run(self._iterations([*self.callbacks, *bar], clock))
-            return self._result()
+            clock, callbacks, self._latest = time.process_time() - self.seconds, [*self.callbacks, *bar], None
+            try:
+                if self.iteration == 0:
+                    self._start()
+                self._run(self._iterations(callbacks, clock))
+                self._finish(callbacks, clock)
+            except KeyboardInterrupt as interrupt:
+                self.seconds = time.process_time() - clock
+                interrupt.add_note("The trainer's result() has the fit so far.")
+                raise
+            return self.result()
+
+    def result(self) -> Result:
+        """What `fit` returned last. If it was interrupted: the fit so far, marked as not converged."""
+        if self._latest is None:
+            if not self.iteration:
+                raise InputError("There is no result yet: not one iteration is complete")
+            with torch.no_grad():
+                self._latest = self._result()
+            self._latest.converged = torch.zeros_like(self._latest.converged)
+        return self._latest
+
+    def _finish(self, callbacks: Sequence[Callback], clock: float) -> None:
+        self._latest = self._result()
 
     def _iterations(self, callbacks: Sequence[Callback], clock: float) -> Iterator[int]:
         """The number of each iteration to make. The loop counts it by adding one to `iteration`."""

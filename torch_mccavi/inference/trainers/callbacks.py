@@ -1,5 +1,7 @@
-"""Callbacks run after every iteration with the trainer; returning True stops the fit."""
+"""Callbacks run with the trainer after every iteration, and often during its check. True stops the fit."""
 
+import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +18,7 @@ class Running(Protocol):
 
     iteration: int
     seconds: float
+    checking: float | None
 
     @property
     def done(self) -> bool: ...
@@ -36,7 +39,7 @@ class Checkpoint:
         require_at_least(1, every=self.every)
 
     def __call__(self, trainer: Resumable) -> None:
-        if trainer.iteration % self.every == 0:
+        if trainer.iteration % self.every == 0 and trainer.checking is None:
             trainer.save(self.path, overwrite=True)
 
 
@@ -68,7 +71,33 @@ def progress_bar(label: str, total: int, *, shown: bool) -> Iterator[list[Callba
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total)
 
+        check = bar.add_task("check, % of its budget", total=100, visible=False)
+
         def show(trainer: Running) -> None:
             bar.update(task, completed=trainer.iteration, total=trainer.iteration if trainer.done else total)
+            if trainer.checking is not None:
+                bar.update(check, completed=min(round(100 * trainer.checking), 100), visible=True)
 
         yield [show]
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """A first Ctrl-C only sets the event, and is raised on leaving. A second is raised at once."""
+    pressed = threading.Event()
+    usable = threading.current_thread() is threading.main_thread()
+    usable = usable and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    def note(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    if usable:
+        signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        if usable:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt

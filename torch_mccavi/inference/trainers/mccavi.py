@@ -13,12 +13,15 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.arguments import require_at_least
 from torch_mccavi.inference.automatic.model import AutomaticModel
 from torch_mccavi.inference.diagnosis import ExactDraws
+from torch_mccavi.inference.exact.budget import Watcher
 from torch_mccavi.inference.exact.continuation import continue_particles
+from torch_mccavi.inference.large.ascent import Ascent
+from torch_mccavi.inference.large.posterior import FactorMeans, LargePosterior
 from torch_mccavi.inference.model import Model
-from torch_mccavi.inference.posterior import ContinuedPosterior, MeanFieldPosterior
+from torch_mccavi.inference.posterior import ContinuedPosterior, MeanFieldPosterior, PosteriorDraws
 from torch_mccavi.inference.result import Result
 from torch_mccavi.inference.stopping import StoppingRule
-from torch_mccavi.inference.trainers.callbacks import Callback, TimeLimit
+from torch_mccavi.inference.trainers.callbacks import Callback, deferred_interrupt, run_callbacks
 from torch_mccavi.inference.trainers.continuation import continue_factors
 from torch_mccavi.inference.trainers.schedules import Schedule
 from torch_mccavi.inference.trainers.sweep import Sweeper, initial_statistics
@@ -42,8 +45,8 @@ class MCCAVITrainer(VariationalTrainer):
             None never waits: the fit runs to `max_iterations` and is judged once, at the end.
         trace: The statistics whose history is kept; by default the variables of modest size.
         in_place: Train `model` itself and not a copy.
-        effort: For a `PyroModel` or `LogDensityModel`, how much work may go into continuing the
-            particles on the exact joint, as a multiple of the default. 0 leaves the fit unchecked.
+        effort: For a `PyroModel` or `LogDensityModel`, how much work may go into checking the fit
+            on the exact joint, as a multiple of the default. 0 is the quick, purely variational fit.
     """
 
     method = "mccavi"
@@ -64,6 +67,8 @@ class MCCAVITrainer(VariationalTrainer):
             if self._check_is_due:
                 self._sweeper.check(self.statistics)
                 self._stopped = self._has_converged()
+            elif self._ascent:
+                self._ascent.go_on_unwatched(self.generator)
             self._stopped = self._stopped or self._is_handed_over()
 
     def __init__(
@@ -110,6 +115,21 @@ class MCCAVITrainer(VariationalTrainer):
         self.model.prepare(self.generator)
         self.statistics = initial_statistics(self.model)
 
+    @property
+    def _ascent(self) -> Ascent | None:
+        return self.model.ascent if isinstance(self.model, AutomaticModel) else None
+
+    @property
+    def _check_is_due(self) -> bool:
+        """A large model's sweeps are long, and each decides what the next one does."""
+        return super()._check_is_due or (self._ascent is not None and self.check_every is not None)
+
+    def _has_converged(self) -> bool:
+        if self._ascent is None:
+            return super()._has_converged()
+        hurried = 2 * self.iteration >= self.max_iterations
+        return self._ascent.review(self.generator, hurried=hurried) and self.stopping is not None
+
     def _is_handed_over(self) -> bool:
         """Slow sweeps are cut short where the exact joint will have the last word in any case."""
         model = self.model
@@ -133,25 +153,66 @@ class MCCAVITrainer(VariationalTrainer):
         return MeanFieldPosterior(self.model, averages, self.seed, self.generator.device, continuation)
 
     def _result(self) -> Result:
-        """A finished fit of an automatic model is checked, and then reports the exact joint."""
-        result = super()._result()
-        if not (
-            isinstance(self.model, AutomaticModel) and self.effort and (self._stopped or result.converged)
-        ):
-            return result
-        clock = time.process_time() - self.seconds
-        limit = min(
-            (each.seconds for each in self.callbacks if isinstance(each, TimeLimit)), default=torch.inf
+        if (ascent := self._ascent) is None:
+            return super()._result()
+        posterior = LargePosterior(self.model, ascent, self.seed)
+        return Result(
+            method=self.method,
+            posterior=posterior,
+            statistics=FactorMeans(posterior),
+            traces=self._stacked_traces(),
+            converged=ascent.settled & (not posterior.problems),
+            iterations=self.iteration,
+            burn_in=self.iteration - (0 if ascent.course.searching else ascent.course.sweeps),
+            seconds=self.seconds,
+            seed=self.seed,
         )
-        mean_field = result._posterior
-        assert isinstance(mean_field, MeanFieldPosterior)
-        exact = mean_field.continuation(lambda: time.process_time() - clock >= limit)
-        for message in (*exact.problems, *exact.cautions):
+
+    def _finish(self, callbacks: Sequence[Callback], clock: float) -> None:
+        """A finished fit of an automatic model is checked against the exact joint."""
+        result = self._result()
+        checked = isinstance(self.model, AutomaticModel) and self.effort and not result.converged.is_meta
+        if not (checked and (self._stopped or result.converged)):
+            self._latest = result
+            return
+        with deferred_interrupt() as interrupt:
+            stopped = False
+
+            def watcher(share: float) -> bool:
+                nonlocal stopped
+                self.checking, self.seconds = share, time.process_time() - clock
+                try:
+                    stopped = stopped or run_callbacks(callbacks, self)
+                except KeyboardInterrupt:
+                    interrupt.set()
+                return stopped or interrupt.is_set()
+
+            try:
+                result._posterior, problems, cautions = self._checked(result, watcher)
+            finally:
+                self.checking = None
+            result.converged = torch.full_like(result.converged, not (problems or interrupt.is_set()))
+            result.seconds = self.seconds = time.process_time() - clock
+            self._latest = result
+        for message in (*problems, *cautions):
             warnings.warn(message, stacklevel=3)
-        result._posterior = ContinuedPosterior(mean_field, exact, settled=bool(result.converged))
-        result.converged = torch.full_like(result.converged, not exact.problems)
-        result.seconds = self.seconds = time.process_time() - clock
-        return result
+
+    def _checked(
+        self, result: Result, watcher: Watcher
+    ) -> tuple[PosteriorDraws, Sequence[str], Sequence[str]]:
+        """What answers in the end, with its problems and cautions."""
+        factors = result._posterior
+        if isinstance(factors, LargePosterior):
+            if (exact := factors.check(self.effort, watcher)) is None:
+                return factors, factors.problems, factors.cautions
+        else:
+            assert isinstance(factors, MeanFieldPosterior)
+            factors, exact = factors.factors, factors.continuation(watcher)
+        return (
+            ContinuedPosterior(factors, exact, settled=bool(result.converged)),
+            exact.problems,
+            exact.cautions,
+        )
 
     def _load_own_state(self, state: Mapping[str, Tensor]) -> None:
         super()._load_own_state(state)

@@ -63,6 +63,7 @@ class MCMCTrainer(Trainer):
         self.vectorize = vectorize
         self.check_every = check_every
         self._wanted = trace
+        self.model.use_chains()
         for _, factor in self.model.named_factors():
             factor.start_chains(chains if vectorize else 1)
         models = [self.model, *(copy.deepcopy(self.model) for _ in range(0 if vectorize else chains - 1))]

@@ -1,0 +1,107 @@
+"""The components of a mixture or factorisation: axes that can be permuted without changing the likelihood."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.density.traced import jacobian_term
+
+_MOST_COMPONENTS = 100
+_MOST_TRIALS = 64  # For each number of components.
+
+
+class Labels(NamedTuple):
+    """Axes are counted from the end, so values may have leading dimensions."""
+
+    size: int
+    axes: dict[str, tuple[int, ...]]
+    indices: tuple[str, ...]
+    """The discrete variables whose values are labels."""
+    exchangeable: bool = False
+    """Whether the priors are unchanged too."""
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.axes, *self.indices]
+
+    def permuted(self, values: Statistics, order: Tensor) -> dict[str, Tensor]:
+        """Component `order[k]` becomes component k."""
+        found = dict(values)
+        for name in self.axes.keys() & values.keys():
+            for axis in self.axes[name]:
+                found[name] = found[name].index_select(axis, order)
+        for name in self.indices & values.keys():
+            found[name] = order.argsort()[values[name].long()].to(values[name].dtype)
+        return found
+
+    def caution(self) -> str:
+        listed = ", ".join(f"'{name}'" for name in self.axes)
+        return (
+            f"The posterior has several modes, in which the elements of {listed} change places. "
+            "One labelling is reported; an ordering constraint would choose it"
+        )
+
+
+def _candidates(structure: Structure) -> Iterator[Labels]:
+    joint = structure.log_joint
+    shapes = {name: each.shape for name, each in joint.variables.items() if not each.discrete}
+    for size in sorted({size for shape in shapes.values() for size in shape if 1 < size <= _MOST_COMPONENTS}):
+        indices = tuple(
+            name
+            for name, (low, high) in joint.at_start.limits.items()
+            if (low == 0).all() and (high == size - 1).all()
+        )
+        choices = {}
+        for name, shape in shapes.items():
+            if axes := [axis - len(shape) for axis, length in enumerate(shape) if length == size]:
+                counts = [*range(1, len(axes) + 1), 0]
+                choices[name] = [each for count in counts for each in itertools.combinations(axes, count)]
+        for chosen in itertools.islice(itertools.product(*choices.values()), _MOST_TRIALS):
+            if found := {name: axes for name, axes in zip(choices, chosen, strict=True) if axes}:
+                yield from (Labels(size, found, each) for each in dict.fromkeys([indices, ()]))
+
+
+@torch.no_grad()
+def find_labels(structure: Structure) -> Labels | None:
+    """By trial at a random point, where all terms but the components' own priors must keep their values."""
+    joint, generator = structure.log_joint, torch.Generator().manual_seed(0)
+    free = {}
+    for name, start in joint.start.items():
+        noise = torch.rand(start.shape, generator=generator).to(start)
+        if name not in joint.at_start.limits:
+            free[name] = start + noise - 0.5
+        else:
+            low, high = joint.at_start.limits[name]
+            free[name] = (low + ((high - low + 1) * noise).floor()).where((high - low).isfinite(), start)
+    found = joint.evaluate_one(free, {}, ()).values
+    values = {name: found[name] for name in joint.variables}
+    before = joint.evaluate_one({}, values).terms
+    for labels in _candidates(structure):
+        own = {*labels.axes, *map(jacobian_term, joint.variables)}
+        others = {term for name in labels.axes for term in structure.terms[name]} - own
+        if not others or not all(before[term].isfinite().any() for term in others):
+            continue
+        order = torch.arange(labels.size, device=joint.device).roll(1)
+        # A rotation and an exchange generate every permutation.
+        orders = order, torch.cat([order[1:3].flip(0), order[3:], order[:1]])[: labels.size]
+        exchangeable = True
+        for each in orders if labels.size > 2 else orders[:1]:
+            try:
+                after = joint.evaluate_one({}, labels.permuted(values, each)).terms
+            except torch.linalg.LinAlgError:
+                break
+            if not all(_close(before[term], after[term], joint.resolution) for term in before.keys() - own):
+                break
+            exchangeable &= all(_close(before[x].sum(), after[x].sum(), 1e-6) for x in own & before.keys())
+        else:
+            return labels._replace(exchangeable=exchangeable)
+    return None
+
+
+def _close(first: Tensor, second: Tensor, resolution: float) -> bool:
+    return torch.allclose(first, second, 100 * resolution, 100 * resolution)

@@ -1,0 +1,140 @@
+"""The log joint as a function of one vector, with the units of its plates summed or integrated out."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.enumeration import Enumeration
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.traced import jacobian_term
+from torch_mccavi.inference.tracing.compiled import Compiled
+from torch_mccavi.inference.tracing.graph import Node, Operand, example_of, name_of
+
+POSITION = ""  # No variable has this name.
+_ELEMENTS_AT_ONCE, _MOST_ROWS = 200_000, 4  # More would leave the processor's cache.
+_SUMMING, _SUM_DEPTH = ("sum", "add", "sub", "neg", "reshape", "expand"), 8
+
+
+def recorded(joint: LogJoint, function: Callable[[Statistics], Statistics]) -> Compiled:
+    """It runs on any device, wherever the model's data are."""
+    return Compiled(function, traceable=True, cost=joint.cost, home=joint.device)
+
+
+def summands(joint: LogJoint) -> int:
+    """How many numbers the log joint adds up, those within an event included."""
+    assert joint.traced is not None
+
+    def count(operand: Operand, depth: int) -> int:
+        own = example_of(operand).numel()
+        if not (depth and isinstance(operand, Node) and operand.op and name_of(operand.op) in _SUMMING):
+            return own
+        return max([own, *(count(parent, depth - 1) for parent in operand.parents)])
+
+    return sum(count(term, _SUM_DEPTH) for term in joint.traced.terms.values())
+
+
+class Layout:
+    """Unconstrained variables, packed along a last dimension."""
+
+    def __init__(self, joint: LogJoint, names: Sequence[str]) -> None:
+        self.shapes = {name: joint.variables[name].start.shape for name in names}
+        self.size = sum(shape.numel() for shape in self.shapes.values())
+
+    def split(self, position: Tensor) -> dict[str, Tensor]:
+        parts = position.split([shape.numel() for shape in self.shapes.values()], -1)
+        return {
+            name: part.reshape(position.shape[:-1] + shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def pack(self, values: Statistics) -> Tensor:
+        parts = [(values[name], len(shape)) for name, shape in self.shapes.items()]
+        return torch.cat([x.reshape(*x.shape[: x.dim() - own], -1) for x, own in parts], -1)
+
+
+class Marginal:
+    """The log joint in the continuous variables `names`, without the terms `left_out`.
+
+    Each discrete unit has the closed-form factor that its table gives, and is summed out under it.
+    """
+
+    def __init__(
+        self,
+        joint: LogJoint,
+        names: Sequence[str],
+        tables: Sequence[Enumeration],
+        left_out: Collection[str] = (),
+    ) -> None:
+        self.joint, self.layout, self.tables = joint, Layout(joint, names), tables
+        skipped = {*left_out, *(term for each in tables for term in each.blanket.terms)}
+        skipped |= {jacobian_term(name) for name in joint.variables if name not in names}
+        self._terms = [term for term in joint.at_start.terms if term not in skipped]
+        self.size = summands(joint)
+        elements = self.size + sum(each.elements for each in tables)
+        self._rows = next(n for n in (_MOST_ROWS, 2, 1) if n == 1 or n * elements <= _ELEMENTS_AT_ONCE)
+        # The gradient is taken of the recording, which is far shorter than what the model ran.
+        self._one = recorded(joint, self._compute_one)
+        self._one({POSITION: self.layout.pack(joint.start)})
+        self._value, self._both, self._gradient = (
+            recorded(joint, partial(self._compute, wanted))
+            for wanted in (["value"], ["value", "gradient"], ["gradient"])
+        )
+        self._constrained = recorded(joint, lambda rows: torch.vmap(self.values_one)(rows[POSITION]))
+        self.seconds = 0.0
+        """The nominal cost of all calls so far."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # It holds recordings of the log joint, and nothing of a fit.
+
+    def values_one(self, position: Tensor) -> dict[str, Tensor]:
+        traced = self.joint.traced
+        assert traced is not None
+        compute = traced.evaluator(self.layout.split(position), self.joint.at_start.values)
+        return {name: compute(traced.variables[name]) for name in self.layout.shapes}
+
+    def constrained(self, positions: Tensor) -> Statistics:
+        return self._constrained({POSITION: positions})
+
+    def _compute_one(self, row: Statistics) -> Statistics:
+        joint, position = self.joint, row[POSITION]
+        total = position.new_zeros(())
+        if self._terms:
+            found = joint.evaluate_one(self.layout.split(position), joint.at_start.values, self._terms)
+            total = sum((term.sum() for term in found.terms.values()), total)
+        values = self.values_one(position) if self.tables else {}
+        tables = [each.table(scope, values) for each in self.tables for scope in each.scopes]
+        return {"value": total, **{str(index): table for index, table in enumerate(tables)}}
+
+    def _compute(self, wanted: Sequence[str], rows: Statistics) -> Statistics:
+        with torch.enable_grad():
+            leaf = rows[POSITION].detach().requires_grad_("gradient" in wanted)
+            if len(leaf) == 1:
+                value, *tables = (x[None] for x in self._one({POSITION: leaf.squeeze(0)}).values())
+            else:
+                value, *tables = torch.vmap(lambda row: self._one({POSITION: row}))(leaf).values()
+            for each in self.tables:
+                value, tables = value + each.log_sum(tables[: len(each.scopes)]), tables[len(each.scopes) :]
+            gradient = torch.autograd.grad(value.sum(), leaf)[0] if value.requires_grad else 0 * leaf.detach()
+        found = {"value": value.detach(), "gradient": gradient}
+        return {name: found[name] for name in wanted}
+
+    def _call(self, function: Compiled, positions: Tensor) -> list[Tensor]:
+        parts = []
+        for chunk in positions.split(self._rows):
+            parts.append(list(function({POSITION: chunk}).values()))
+            self.seconds += function.seconds
+        return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts, strict=True)]
+
+    def value(self, positions: Tensor) -> Tensor:
+        return self._call(self._value, positions)[0]
+
+    def gradient(self, positions: Tensor) -> Tensor:
+        return self._call(self._gradient, positions)[0]
+
+    def value_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._call(self._both, positions)
+        return value, gradient

@@ -1,0 +1,145 @@
+"""Where the ascent of a large model starts, and starts again in search of a better optimum."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.labels import Labels
+from torch_mccavi.inference.density.supports import is_simplex
+from torch_mccavi.inference.large.plan import Plan
+from torch_mccavi.kernels.vector import normal_like
+
+_FIRST_SCALE = 0.1
+JITTER = 0.3
+_SHRINKAGES = (1.0, 0.03, 1e-3, 1e-5)
+_MOST_LOSS = 10.0  # As a multiple of the log-density at the centre.
+_SPLIT = 0.5  # How far the halves of a component move, in sds of one observation.
+
+
+def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
+    """Locations and scales: the prior's for a real variable that has them, and zero scale if it is given."""
+    joint, layout = plan.whole.joint, plan.whole.layout
+    traced, locations, scales = joint.traced, dict(joint.start), {}
+    assert traced is not None
+    for name, shape in layout.shapes.items():
+        scales[name] = torch.full_like(locations[name], not joint.has_initial(name))
+        if name in traced.locations and not (joint.variables[name].bounded or joint.has_initial(name)):
+            compute = traced.evaluator(locations, {})
+            locations[name], scales[name] = (
+                compute(x[name]).expand(shape) for x in (traced.locations, traced.scales)
+            )
+    location, start = layout.pack(locations), layout.pack(joint.start)
+    usable = plan.whole.value(location[None]).isfinite()
+    return location.where(usable, start), layout.pack(scales)
+
+
+def scattered(plan: Plan, centre: Tensor, spread: Tensor, generator: torch.Generator) -> Tensor:
+    """Narrow factors about `spread` from `centre`, or nearer if the density collapses that far away."""
+    offset, level = spread * normal_like(centre, generator), float(plan.whole.value(centre[None]))
+    width = _FIRST_SCALE * normal_like(centre, generator).sign()
+    for shrinkage in _SHRINKAGES:
+        loc = centre + shrinkage * offset
+        if (
+            plan.whole.value(torch.stack([loc + shrinkage * width, loc - shrinkage * width]))
+            > level - _MOST_LOSS * abs(level)
+        ).all():
+            break
+    return torch.stack([loc, torch.full_like(loc, math.log(shrinkage * _FIRST_SCALE))])
+
+
+def observation_scale(plan: Plan, parameters: Tensor) -> Tensor:
+    """The sd that one observation would leave each coordinate: its natural unit."""
+    rows = max(term.numel() for term in plan.whole.joint.at_start.terms.values())
+    joint, scales = plan.whole.joint, plan.whole.layout.split(parameters[1].exp() * math.sqrt(rows))
+    return plan.whole.layout.pack(
+        {name: x.clamp(max=1.0) if joint.variables[name].bounded else x for name, x in scales.items()}
+    )
+
+
+class Components:
+    """Moves that exchange, merge and split the components of a fitted mixture."""
+
+    def __init__(self, plan: Plan, labels: Labels, parameters: Tensor) -> None:
+        self.plan, self.labels, self.parameters = plan, labels, parameters
+        self.joint, self.layout = plan.whole.joint, plan.whole.layout
+        self.values = {name: x[0] for name, x in plan.whole.constrained(parameters[:1]).items()}
+        self.level = float(plan.whole.value(parameters[:1]))
+        self._simplices = [name for name in labels.axes if is_simplex(self.joint.variables[name].support)]
+        # Those whose coordinates are their elements, unlike a simplex's.
+        self._plain = [name for name in labels.axes if self.layout.shapes[name] == self.values[name].shape]
+
+    def _positions(self, candidates: list[Statistics]) -> Tensor:
+        held = {name: x.expand(len(candidates), *x.shape) for name, x in self.joint.at_start.values.items()}
+        rows = {name: torch.stack([each[name] for each in candidates]) for name in self.values}
+        return self.layout.pack(self.joint.unconstrain(held | rows))
+
+    def _losses(self, candidates: list[Statistics]) -> Tensor:
+        return (self.level - self.plan.whole.value(self._positions(candidates))).nan_to_num(math.inf)
+
+    def _mixed(self, values: Statistics, matrix: Tensor, shares: Tensor) -> dict[str, Tensor]:
+        """Each component becomes a combination of the old ones: by `shares` if it is a weight."""
+        found = dict(values)
+        for name in self.labels.axes.keys() & values.keys():
+            for axis in self.labels.axes[name]:
+                weights = shares if axis == -1 and name in self._simplices else matrix
+                found[name] = (found[name].movedim(axis, -1) @ weights.T).movedim(-1, axis)
+        return found
+
+    def _merged(self, first: int, second: int) -> dict[str, Tensor]:
+        matrix = torch.eye(self.labels.size).to(self.parameters)
+        weights = next((self.values[x] for x in self._simplices if self.values[x].dim() == 1), matrix.sum(0))
+        shares, pair = matrix.clone(), [first, second]
+        matrix[pair] = weights[pair] @ matrix[pair] / weights[pair].sum()
+        shares[pair] = shares[pair].mean(0)
+        return self._mixed(self.values, matrix, shares)
+
+    def most_alike(self) -> tuple[int, int, float]:
+        """The two components that are cheapest to merge, and the log-density that this loses."""
+        pairs = list(itertools.combinations(range(self.labels.size), 2))
+        losses = self._losses([self._merged(*pair) for pair in pairs])
+        return *pairs[int(losses.argmin())], float(losses.min())
+
+    def reseeded(self, kept: int, freed: int, rank: int, generator: torch.Generator) -> Tensor:
+        """Merge two components, and with the one freed split the `rank`-th most promising of the others."""
+        merged, size = self._merged(kept, freed), self.labels.size
+        unit = self.layout.split(observation_scale(self.plan, self.parameters) * _SPLIT / math.sqrt(size))
+        unit = {name: unit[name] for name in self._plain}
+        candidates, offsets = [], []
+        for split in (each for each in range(size) if each != freed and (each != kept or size == 2)):
+            matrix = torch.eye(size).to(self.parameters)
+            shares, apart = matrix.clone(), torch.zeros_like(matrix)
+            matrix[freed] = matrix[split]
+            shares[kept, freed], shares[freed, freed] = 1.0, 0.0
+            shares[[split, freed]] = shares[split] / 2
+            apart[split, split], apart[freed, split] = 1.0, -1.0
+            candidates.append(self._mixed(merged, matrix, shares))
+            noise = self._mixed(
+                {x: y * normal_like(y, generator).sign() for x, y in unit.items()}, apart, apart
+            )
+            offsets.append(self.layout.pack(self.layout.split(0 * self.parameters[0]) | noise))
+        positions = self._positions(candidates) + torch.stack(offsets)
+        order = self.plan.whole.value(positions).nan_to_num(-math.inf).argsort(descending=True)
+        scales = {name: x.clamp(max=x.median()) for name, x in self.layout.split(self.parameters[1]).items()}
+        return torch.stack([positions[order[rank % len(order)]], self.layout.pack(scales)])
+
+    def best_labelled(self) -> Tensor:
+        """The order of the components that the priors favour, as far as exchanges find it."""
+        size, values, priors = self.labels.size, self.values, list(self.labels.axes)
+        order = torch.arange(size, device=self.parameters.device)
+
+        def log_prior(order: Tensor) -> float:
+            fixed = self.joint.at_start.values | self.labels.permuted(values, order)
+            return float(sum(x.sum() for x in self.joint.evaluate_one({}, fixed, priors).terms.values()))
+
+        for _, pair in itertools.product(range(size), itertools.combinations(range(size), 2)):
+            other = order.clone()
+            other[list(pair)] = order[list(pair[::-1])]
+            order = other if log_prior(other) > log_prior(order) + 1e-6 else order
+        scales = self.layout.split(self.parameters[1])
+        scales |= self.labels.permuted({name: scales[name] for name in self._plain}, order)
+        return torch.stack(
+            [self._positions([self.labels.permuted(values, order)])[0], self.layout.pack(scales)]
+        )
