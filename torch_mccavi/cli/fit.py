@@ -57,6 +57,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--relearn", "", bool, "with --resume: learn that again from the spectra as they are now"),
         ("--prior", "FILE", str, "fit with what an earlier --cohort run learned: its cohort-prior.json"),
         ("--positions", "FILE", str, "fix assignments: a table of spectrum, metabolite, expected_ppm, ppm"),
+        ("--decisions", "FILE", str, "follow a review's decisions.json; --resume follows the run's own"),
         ("--method", "NAME", str, "mccavi (default), mcmc or nuts"),
         ("--seed", "N", int, "the run's random seed (default: 0, or BATMAN's randSeed)"),
         ("--config", "FILE", str, "a TOML file of these options and of [model] settings; flags come first"),

@@ -18,9 +18,11 @@ from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.following import follow
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import earlier_run
+from torch_mccavi.nmr.job.planning.decisions import DECISIONS, merged, read_decisions
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import Options, gather_options
 from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum, Plan
+from torch_mccavi.nmr.job.planning.request import request_of
 from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.regions import RegionsLike
 from torch_mccavi.nmr.settings import ModelSettings
@@ -50,7 +52,7 @@ def fit(
     batch_size: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    progress: bool = True,
+    progress: bool | Progress = True,
     from_fid: bool | None = None,
     fid_settings: FidSettings | None = None,
     pulse_program: str | None = None,
@@ -64,6 +66,7 @@ def fit(
     relearn: bool | None = None,
     min_verdict: str | None = None,
     mirror_fid: bool | None = None,
+    decisions: StrPath | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -87,7 +90,7 @@ def fit(
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
         **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
         **{"positions": positions, "cohort": cohort, "prior": prior, "relearn": relearn},
-        **{"min_verdict": min_verdict, "mirror_fid": mirror_fid},
+        **{"min_verdict": min_verdict, "mirror_fid": mirror_fid, "decisions": decisions},
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):
@@ -98,11 +101,14 @@ def fit(
     folder = _output_folder(out, source, options, resume, overwrite)
     earlier = earlier_run(folder, replaceable=True) if folder and resume else None
     resumed = earlier if earlier and earlier.holds_results() else None
+    stored = read_decisions(folder / DECISIONS, missing_ok=True) if folder else ()
+    brought = read_decisions(Path(options.decisions).expanduser()) if options.decisions else ()
+    log = merged(stored if resume else (), brought)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         plan = make_plan(
-            source, options, templates, lambda new: follow(new, options, resumed) if resumed else new
+            source, options, templates, lambda new: follow(new, options, resumed) if resumed else new, log
         )
     notices = tuple(dict.fromkeys([*(str(warning.message) for warning in caught), *plan.notices]))
     for notice in notices:
@@ -117,13 +123,16 @@ def fit(
         sample=first.prepare()[0],
         options=options,
         source=str(Path(source).expanduser().resolve()) if isinstance(source, str | PathLike) else "",
+        request=None if templates else request_of(source, options, config, folder),
+        stored_decisions=stored,
+        decisions=log,
         client=client,
         out=folder,
         resumed=resumed,
         overwrite=overwrite,
         started=started,
     )
-    return execute(job, Progress(progress))
+    return execute(job, progress if isinstance(progress, Progress) else Progress(progress))
 
 
 def _split_templates(metabolites: Any) -> tuple[Any, tuple[Metabolite, ...]]:

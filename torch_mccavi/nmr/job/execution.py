@@ -1,10 +1,9 @@
 """Carry out a plan: find the workers, claim the folder, fit, and write the tables and report."""
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +13,22 @@ from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.job.dispatch import Dispatcher
 from torch_mccavi.nmr.job.following import carry_on
+from torch_mccavi.nmr.job.output.finishing import finish
 from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
-from torch_mccavi.nmr.job.output.notices import closing_notices
-from torch_mccavi.nmr.job.output.reporting import report_on
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import (
-    REPORT,
     FolderStore,
     MemoryStore,
     Store,
     earlier_run,
+    keep_decisions,
     locked,
     open_folder,
 )
-from torch_mccavi.nmr.job.output.study import Study
-from torch_mccavi.nmr.job.output.tables import write_tables
-from torch_mccavi.nmr.job.output.unknowns import unknown_rows
+from torch_mccavi.nmr.job.planning.decisions import DECISIONS, Decision, read_decisions
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.request import Request
 from torch_mccavi.nmr.job.progress import Progress, duration
 from torch_mccavi.nmr.job.saving import fit_and_save, unfinished_batches
 from torch_mccavi.nmr.job.workers.batches import compile_kernels
@@ -51,6 +48,11 @@ class Job:
     """The task of the first spectrum that can be read."""
     options: Options
     source: str
+    request: Request | None
+    stored_decisions: tuple[Decision, ...]
+    """The folder's decisions.json, as it was when the plan was made."""
+    decisions: tuple[Decision, ...]
+    """What it is to be."""
     client: Any
     out: Path | None
     resumed: FolderStore | None
@@ -75,7 +77,7 @@ def execute(job: Job, progress: Progress) -> Run:
         if job.out is not None:
             stack.enter_context(locked(job.out))
         earlier = earlier_run(job.out, replaceable=bool(job.resumed) or job.overwrite) if job.out else None
-        if job.resumed and not (earlier and earlier.manifest.to_json() == job.resumed.manifest.to_json()):
+        if job.out and not _is_as_planned(job, job.out, earlier):
             raise OutputError(f"another run has just written to {job.out}. Repeat the command.")
         if capacity.may_try_gpu:
             device = _choose_device(job, host, progress)
@@ -84,7 +86,13 @@ def execute(job: Job, progress: Progress) -> Run:
         with _resume_hint(store):
             if unfinished_batches(store) or (job.plan.cohort and not job.plan.prior):
                 _fit_the_rest(job, store, capacity, cluster, progress)
-            return _finish(job, store, progress)
+            return Run(store, finish(store, job.started, progress.warn))
+
+
+def _is_as_planned(job: Job, folder: Path, earlier: FolderStore | None) -> bool:
+    if job.resumed and not (earlier and earlier.manifest.to_json() == job.resumed.manifest.to_json()):
+        return False
+    return read_decisions(folder / DECISIONS, missing_ok=True) == job.stored_decisions
 
 
 def _choose_device(job: Job, host: Workers, progress: Progress) -> str:
@@ -114,10 +122,11 @@ def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None, progr
     manifest = new_manifest(job.plan, job.source, capacity.settings, batch_size)
     changes = carry_on(resumed, manifest) if resumed else []
     manifest.notices = (*job.plan.notices, *changes)
+    manifest.request, manifest.opening_notices = job.request, len(manifest.notices)
     if job.out is None:
         return MemoryStore(manifest)
     store = open_folder(job.out, manifest, earlier, resume=bool(resumed))
-    for notice in changes:
+    for notice in filter(None, [*changes, keep_decisions(job.out, job.stored_decisions, job.decisions)]):
         progress.warn(notice)
     if job.plan.prior:
         store.save_prior(job.plan.prior.to_json())
@@ -195,27 +204,3 @@ def _resume_hint(store: Store) -> Iterator[None]:
                 f"{done:,} of {len(spectra):,} spectra are saved in {store.folder}. --resume carries on."
             )
         raise
-
-
-def _finish(job: Job, store: Store, progress: Progress) -> Run:
-    manifest = store.manifest
-    if len(manifest.failures) == len(manifest.spectra):
-        raise MCCAVIError(
-            f"no spectrum could be fitted. {manifest.spectra[0].name}: {manifest.spectra[0].error}"
-        )
-    study = Study(store)
-    for notice in closing_notices(study):
-        manifest.notices += (notice,)
-        progress.warn(notice)
-    manifest.error_rate = {key: None if math.isnan(n) else n for key, n in asdict(study.error_rate).items()}
-    manifest.notices += (study.error_rate.sentence(),)  # no warning: every run has it
-    if isinstance(store, FolderStore):
-        unknowns = unknown_rows(study)
-        store.take_over()
-        write_tables(store.folder, study, unknowns)
-        report_on(study, unknowns, store.folder / REPORT)
-    manifest.complete = True
-    if isinstance(store, FolderStore):
-        manifest.seconds = round(manifest.seconds + time.monotonic() - job.started, 3)
-        store.write_manifest()
-    return Run(store, study)

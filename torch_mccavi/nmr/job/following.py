@@ -19,8 +19,8 @@ _UNREADABLE = "unreadable"
 
 def follow(plan: Plan, options: Options, earlier: FolderStore) -> Plan:
     """Give each spectrum that the run knows its seed and corrections, and the plan the stored prior."""
-    _check_release(earlier)
-    stored, fingerprints = earlier.manifest, plan.read_fingerprints()
+    check_release(earlier)
+    stored, fingerprints = earlier.manifest, dict(plan.fingerprints or plan.read_fingerprints())
     known = _recognise(fingerprints, [*stored.spectra, *stored.removed])
     lost = [
         name for name, old in known.items() if fingerprints[name] == _UNREADABLE and old.status == "fitted"
@@ -39,7 +39,7 @@ def follow(plan: Plan, options: Options, earlier: FolderStore) -> Plan:
     return plan if learns_anew or not stored.prior_hash else _with_stored_prior(plan, options, earlier)
 
 
-def _check_release(earlier: FolderStore) -> None:
+def check_release(earlier: FolderStore) -> None:
     before = earlier.manifest
     release = before.versions.get("torch_mccavi")
     if (release, before.format_version) != (__version__, FORMAT_VERSION):

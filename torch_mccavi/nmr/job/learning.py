@@ -8,7 +8,7 @@ from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.job.dispatch import Dispatcher, Finished
 from torch_mccavi.nmr.job.output.manifest import hash_prior
 from torch_mccavi.nmr.job.output.store import FolderStore, Store
-from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum, Plan
 from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.processing.checks import BROAD_STANDARD
 from torch_mccavi.nmr.settings import ModelSettings
@@ -29,7 +29,8 @@ def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progres
     if isinstance(store, FolderStore) and store.prior_path.exists():
         prior = cohort.CohortPrior.load(store.prior_path)
     else:
-        prior, plan = _learn(plan, dispatcher, manifest.settings.batch_size, progress)
+        prior, kept = _learn(plan.for_learning(), dispatcher, manifest.settings.batch_size, progress)
+        plan = plan if plan.added else replace(plan, kept=kept)  # the alignment depends on the list
     manifest.prior_hash, manifest.learned_from = hash_prior(prior), prior.spectra
     if isinstance(store, FolderStore):
         store.save_prior(prior.to_json())
@@ -38,8 +39,8 @@ def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progres
 
 def _learn(
     plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progress
-) -> tuple[cohort.CohortPrior, Plan]:
-    """The prior, and the plan with the subset's spectra kept, so that each is aligned only once."""
+) -> tuple[cohort.CohortPrior, dict[int, LoadedSpectrum]]:
+    """The prior, and the subset's spectra, so that each is aligned only once."""
     kept = dict(plan.kept)
     samples = [index for index, each in enumerate(plan.sources) if not plan.samples[each.name].is_blank]
     subset = [samples[place] for place in cohort.learning_subset(len(samples))]
@@ -61,4 +62,4 @@ def _learn(
 
     prior = cohort.learn(run_pass)
     progress.say(f"Learned from {prior.spectra} spectra. Now fitting each with that.")
-    return prior, replace(plan, kept=kept)
+    return prior, kept

@@ -59,6 +59,9 @@ class Progress:
             head_start = under_way / 2
             pace = (now - self._started) / (self._fitted + head_start)
             text += f", about {duration(pace * (self._total - self._done - head_start))} left"
+        self._show(text, count, now)
+
+    def _show(self, text: str, count: int, now: float) -> None:
         if self._in_place:
             text = f"[{'#' * (_BAR * self._done // self._total):<{_BAR}}] {text}"
             print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)

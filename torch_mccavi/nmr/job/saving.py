@@ -33,15 +33,22 @@ def fit_and_save(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Pro
             progress.warn(f"{status.name} is not fitted: {reason}")
             progress.skip()
         else:
-            store.save(ended.index, _record(plan, ended))
+            store.save(ended.index, record_of(plan, ended))
             progress.advance(1, dispatcher.under_way)
 
 
-def _record(plan: Plan, finished: Finished) -> Record:
+def record_of(plan: Plan, finished: Finished) -> Record:
     loaded, fitted = finished.spectrum, finished.fitted
     expected = plan.eretics.get(plan.sources[finished.index].name)
     eretic = measure_eretic(loaded.spectrum, expected.positions) if expected else None
     outside = None if plan.regions else beyond_regions(loaded.spectrum, fitted.axis.ppm, fitted.result)
     return Record(
-        fitted.result, fitted.axis, fitted.flags, loaded.spectrum.mhz, loaded.processing, eretic, outside
+        fitted.result,
+        fitted.axis,
+        fitted.flags,
+        loaded.spectrum.mhz,
+        loaded.processing,
+        eretic,
+        outside,
+        fitted.library_ppm,
     )

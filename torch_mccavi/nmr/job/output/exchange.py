@@ -68,7 +68,7 @@ def maf_rows(study: Study) -> Iterator[Iterable[Cell]]:
             "chemical_shift": shifts,
             "multiplicity": patterns,
             "database": "ChEBI" if known.chebi_id else "HMDB" if known.hmdb_id else "",
-            "reliability": verdict.verdict,
+            "reliability": "|".join(filter(None, [verdict.verdict, study.compound_review(name)])),
             "search_engine": f"torch_mccavi {study.manifest.versions.get('torch_mccavi', '')}",
             "search_engine_score": verdict.q_value,
         }

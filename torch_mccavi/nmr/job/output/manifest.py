@@ -4,7 +4,8 @@ import hashlib
 import json
 import platform
 import re
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -15,8 +16,10 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
+from torch_mccavi.nmr.job.planning.decisions import Decision, applicable, moves_of
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force
 from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.job.planning.request import Request
 from torch_mccavi.nmr.library import same_metabolite
 from torch_mccavi.nmr.regions import is_visible
 from torch_mccavi.nmr.settings import ModelSettings
@@ -64,9 +67,12 @@ class SpectrumStatus:
     positions: tuple[FixedPosition, ...] = ()
     """Its own, which come before the run's."""
     record: str | None = None
+    first_record: str | None = None
+    """Its record without the moves of the review."""
 
     def __post_init__(self) -> None:
         _check_stored(self.record)
+        _check_stored(self.first_record)
 
     def mark_fitted(self, record: Record) -> None:
         self.status, self.error = "fitted", None
@@ -97,6 +103,7 @@ class Manifest:
     format_version: int = FORMAT_VERSION
     complete: bool = False
     input: str
+    request: Request | None = None
     library: str
     seed: int
     settings: RunSettings
@@ -109,11 +116,15 @@ class Manifest:
     """Its name in store/."""
     positions: tuple[FixedPosition, ...] = ()
     """Set by hand for every spectrum, those still to come too."""
+    decisions: tuple[Decision, ...] = ()
+    """Those of the review that the tables follow."""
     error_rate: dict = field(default_factory=dict)
     """The fields of `ErrorRate`, once the run is complete. A rate that is not known is None."""
     versions: dict = field(default_factory=dict)
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    opening_notices: int = 0
+    """How many of them came before the fits. The others are written anew with the tables."""
     spectra: tuple[SpectrumStatus, ...]
     removed: tuple[SpectrumStatus, ...] = ()
     """Spectra that have left the study. They are in no table."""
@@ -122,7 +133,22 @@ class Manifest:
         _check_stored(self.prior_file)
 
     def positions_of(self, status: SpectrumStatus) -> tuple[FixedPosition, ...]:
-        return in_force(self.positions, status.positions, self.settings.metabolites)
+        given = in_force(self.positions, status.positions, self.settings.metabolites)
+        return *given, *moves_of(self.decisions, status.name)
+
+    def in_force(self, log: Sequence[Decision]) -> tuple[Decision, ...]:
+        return applicable(
+            log, {each.name: each.fingerprint for each in self.spectra}, self.settings.metabolites
+        )
+
+    def revised(self, decisions: Sequence[Decision]) -> "Manifest":
+        """A copy under other decisions, in which the spectra that they move are pending."""
+        spectra = []
+        for each in self.spectra:
+            record = record_after(each, decisions)
+            is_moved = each.status == "fitted" and record != each.record
+            spectra.append(replace(each, record=record, status="pending" if is_moved else each.status))
+        return replace(self, complete=False, decisions=tuple(decisions), spectra=tuple(spectra))
 
     @property
     def failures(self) -> dict[str, str]:
@@ -146,6 +172,11 @@ class Manifest:
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1) + "\n"
+
+
+def record_after(status: SpectrumStatus, decisions: Sequence[Decision]) -> str | None:
+    first, moves = status.first_record or status.record, moves_of(decisions, status.name)
+    return f"{_hash([first, moves])}.safetensors" if moves else first
 
 
 def _check_stored(name: str | None) -> None:
@@ -182,7 +213,12 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
     prior_hash = hash_prior(plan.prior) if plan.prior else None
     prior_file = plan.prior_file
     if prior_file is None and (plan.prior or plan.cohort):
-        prior_file = f"{_hash(prior_hash or [*inputs.values()])}.json"
+        teacher = plan.for_learning()
+        moves, learned = (
+            [moves_of(teacher.decisions, name) for name in inputs],
+            len(teacher.metabolites_for(0)),
+        )
+        prior_file = f"{_hash(prior_hash or [[*inputs.values()], moves, learned])}.json"
     spectra = tuple(
         SpectrumStatus(
             each.name,
@@ -193,7 +229,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
             sample=plan.samples[each.name],
             eretic_millimolar=plan.eretics[each.name].millimolar if plan.eretics else None,
             positions=plan.positions.get(each.name, ()),
-            record=f"{_hash([inputs[each.name], prior_file])}.safetensors",
+            first_record=f"{_hash([inputs[each.name], prior_file])}.safetensors",
         )
         for each in plan.sources
     )
@@ -209,7 +245,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
         positions=plan.positions_for_all,
         versions=_versions(),
         spectra=spectra,
-    )
+    ).revised(plan.decisions)
 
 
 def _reference_in_fit(plan: Plan) -> str | None:

@@ -45,6 +45,8 @@ def _of_units(study: Study) -> Iterator[str]:
         f"{quotients.LEAST_COMPOUNDS} of the study's usual compounds are detected.",
         "reference not detected": "mM is left empty in {}: the reference, "
         f"{reference.name if reference else ''}, is not detected.",
+        "reference rejected": "mM is left empty in {}: the review has rejected the reference.",
+        "creatinine rejected": "Normalised values are left empty in {}: the review has rejected creatinine.",
     }
     lacking: dict[str, list[str]] = {}
     for spectrum in study if study.units else ():

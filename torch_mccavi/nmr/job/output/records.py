@@ -30,6 +30,8 @@ class Record:
     """The ERETIC signal's area, if it is the reference and was found."""
     outside: tuple[np.ndarray, np.ndarray] | None = None
     """The aligned ppm and the intensities beyond automatic regions, where unknown peaks are sought too."""
+    library_ppm: tuple[float, ...] = ()
+    """For each of the fit's multiplets, an expected position by which a decision can name it."""
 
 
 def check_version(version: object, where: str) -> None:
@@ -81,6 +83,7 @@ def decode(content: bytes, where: str) -> Record:
             processing and FidProcessing(**processing),
             eretic and Concentration(**eretic),
             description.get("outside"),
+            description.get("library_ppm", ()),
         )
     except InputError:
         raise

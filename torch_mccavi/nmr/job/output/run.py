@@ -1,17 +1,20 @@
 """The results of a job, whether it has just run or was stored."""
 
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.io.files.text import StrPath
+from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
 from torch_mccavi.nmr.job.output import tables
 from torch_mccavi.nmr.job.output.manifest import read_manifest
 from torch_mccavi.nmr.job.output.store import MANIFEST, FolderStore, Store
 from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.unknowns import UnknownRow, unknown_rows, unknowns_table
+from torch_mccavi.nmr.job.planning.decisions import DECISIONS, REJECTED, read_decisions
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.study.matching import some_of
@@ -109,19 +112,25 @@ class Run:
         from pandas import DataFrame
 
         return DataFrame(
-            [row for fit in self.fits.values() for row in tables.shift_rows(fit)],
+            [row for spectrum in self._study for row in tables.shift_rows(spectrum)],
             columns=tables.SHIFT_COLUMNS,
         )
 
     def wide(self, column: str = "mean") -> "DataFrame":
-        """One column of `concentrations`, such as `mean` or `mean_mM`, as spectra by metabolites."""
+        """One column of `concentrations`, such as `mean` or `mean_mM`, as spectra by metabolites.
+
+        A value that the review has rejected is NaN.
+        """
         choices = tables.concentration_columns(self._study)[2:]
         if column not in choices:
             raise InputError(
                 f"there is no column {column!r}: choose from {', '.join(choices)}. "
                 "The mM columns need a reference."
             )
-        table = self.concentrations.pivot(index="spectrum", columns="metabolite", values=column)
+        rows = self.concentrations
+        if column.partition("_")[0] in ("mean", "sd", "lower", "upper"):
+            rows = rows.assign(**{column: rows[column].mask([REJECTED in each for each in rows.review])})
+        table = rows.pivot(index="spectrum", columns="metabolite", values=column)
         return table.reindex(
             index=list(self.fits), columns=[self._study.metabolites[k] for k in self._study.kept]
         )
@@ -147,4 +156,9 @@ def load_run(folder: StrPath) -> Run:
         manifest.notices += (
             f"This run is unfinished: {done:,} of {len(manifest.spectra):,} spectra are fitted.",
         )
+    with suppress(InputError):  # a damaged file of decisions does not hide the results
+        if manifest.in_force(read_decisions(path / DECISIONS, missing_ok=True)) != manifest.decisions:
+            notice = f"These results lag behind {DECISIONS}. --resume or `mccavi review` updates them."
+            manifest.notices += (notice,)
+            warnings.warn(notice, InputWarning, stacklevel=2)
     return Run(store)

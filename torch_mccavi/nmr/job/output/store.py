@@ -2,9 +2,10 @@
 
 import errno
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch_mccavi.nmr.io.files.text import InputWarning, reading
 from torch_mccavi.nmr.job.output.escaping import file_stems
 from torch_mccavi.nmr.job.output.manifest import PRIOR, STORED_FILE, Manifest, read_manifest
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
+from torch_mccavi.nmr.job.planning.decisions import DECISIONS, Decision, write_decisions
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.study.matching import some_of
 
@@ -91,6 +93,13 @@ class FolderStore:
             write_text(self._curves_path(index), _curves_table(record.fit))
         write_bytes(self._record_path(index), encode(record))
         self.manifest.spectra[index].mark_fitted(record)
+
+    def add(self, name: str | None, record: Record) -> None:
+        """Store a record that a later state of the run will use."""
+        write_bytes(self.folder / _RECORDS / str(name), encode(record))
+
+    def holds(self, index: int) -> bool:
+        return self._record_path(index).is_file()
 
     def load(self, index: int) -> Record:
         path, entry = self._record_path(index), self.manifest.spectra[index]
@@ -208,6 +217,19 @@ def open_folder(
             _remove([*earlier.result_paths()])
     store.write_manifest()
     return store
+
+
+def keep_decisions(folder: Path, stored: Sequence[Decision], log: Sequence[Decision]) -> str | None:
+    """Put `log` in place of `stored`. What it lacks is set aside, and the note says where."""
+    path, notice = folder / DECISIONS, None
+    if {each.id for each in stored} - {each.id for each in log}:
+        spare = next(p for k in count(1) if not (p := path.with_suffix(f".{k}.json")).exists())
+        with writing(spare):
+            path.rename(spare)
+        notice = f"The earlier run's decisions are not used. They are kept as {spare}, for --decisions."
+    if log and log != stored:
+        write_decisions(path, log)
+    return notice
 
 
 def _remove(paths: Iterable[Path]) -> None:

@@ -1,8 +1,9 @@
 """A stored run as a study: each spectrum's values in every unit, and what is known across the spectra."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,25 @@ from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.job.output.manifest import SpectrumStatus
 from torch_mccavi.nmr.job.output.records import Record
 from torch_mccavi.nmr.job.output.store import Store
+from torch_mccavi.nmr.job.planning.decisions import (
+    ACCEPTED,
+    ADDED,
+    MARKS,
+    REJECTED,
+    SET_BY_HAND,
+    Decision,
+    Judgements,
+    additions,
+)
 from torch_mccavi.nmr.library import same_metabolite
 from torch_mccavi.nmr.report.layout import line_width
 from torch_mccavi.nmr.results import Concentration
 from torch_mccavi.nmr.study import quality
 from torch_mccavi.nmr.study.pooling import response
 from torch_mccavi.nmr.study.quotients import quotient, typical_profile
+from torch_mccavi.nmr.study.reference import missing
 from torch_mccavi.nmr.study.units import AREA, Scaling, Unit, before_normalising, detected_values, normalised
-from torch_mccavi.nmr.study.verdicts import VERDICTS, Design, Measurements, Verdict, judge
+from torch_mccavi.nmr.study.verdicts import DO_NOT_USE, USE, VERDICTS, Design, Measurements, Verdict, judge
 
 _STANDARDS = ("TSP", "DSS")
 
@@ -51,6 +63,20 @@ class Converted:
     record: Record
     amounts: list[list[Concentration]]
     """In each of the run's units."""
+    by_hand: set[str]
+    own_judgements: dict[str, str]
+    """By metabolite: what the review has decided of this value alone."""
+    judgements: dict[str, str]
+    """The same, with what it has decided of whole compounds."""
+
+    def review(self, metabolite: str) -> str:
+        """The cell in the column of that name."""
+        marks = (SET_BY_HAND if metabolite in self.by_hand else "", self.judgements.get(metabolite))
+        return "|".join(filter(None, marks))
+
+    @property
+    def rejected(self) -> list[bool]:
+        return [self.judgements.get(each.metabolite) == REJECTED for each in self.record.fit.concentrations]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +85,7 @@ class Overview:
 
     facts: list[SpectrumFacts]
     values: Array
-    """Spectra by metabolites in the final unit, with NaN for what is not detected."""
+    """Spectra by metabolites in the final unit, with NaN for what is not detected, or rejected."""
     in_tube: Array
     """The same in the last unit that is neither undiluted nor normalised."""
     logs: Array
@@ -68,6 +94,8 @@ class Overview:
     q_values: Array
     flags: list[list[tuple[str, ...]]]
     """The areas' own, and those of the conversion to the final unit."""
+    reviews: list[dict[str, str]]
+    """By metabolite, the cells of the column `review` that are not empty."""
     outliers: list[tuple[str, ...]]
 
 
@@ -79,6 +107,7 @@ class Study:
         self.manifest = manifest = store.manifest
         self.fitted = {index: each for index, each in enumerate(manifest.spectra) if each.status == "fitted"}
         self._indices = list(self.fitted)
+        self.judgements = Judgements(manifest.decisions)
         self.units = manifest.units
         self.final_unit = (AREA, *self.units)[-1]
         self._tube = sum(unit.suffix in ("corrected", "mM") for unit in self.units)
@@ -92,13 +121,22 @@ class Study:
         return self._store.load(self._indices[row])
 
     def __iter__(self) -> Iterator[Converted]:
-        for index, status in self.fitted.items():
-            record = self._store.load(index)
-            areas, amounts = record.fit.concentrations, self._unnormalised(status, record)
-            if (study := self.manifest.study).normalise:
-                own = quotient(self._logs(areas), self._profile) if study.normalise == "pqn" else None
-                amounts.append(normalised(areas, own, study))
-            yield Converted(status, record, amounts)
+        return (self.convert(status, self._store.load(index)) for index, status in self.fitted.items())
+
+    def convert(self, status: SpectrumStatus, record: Record) -> Converted:
+        areas, study = record.fit.concentrations, self.manifest.study
+        own = self.judgements.of_values(status.name, areas)
+        judged = self.judgements.with_compounds(own)
+        amounts = self._unnormalised(status, record, judged)
+        if study.normalise == "pqn":
+            amounts.append(normalised(areas, quotient(self._logs(areas, judged), self.profile), study))
+        elif study.normalise:
+            is_rejected = judged.get(study.creatinine or "") == REJECTED
+            amounts.append(
+                missing(areas, "creatinine rejected") if is_rejected else normalised(areas, None, study)
+            )
+        by_hand = {each.metabolite for each in self.manifest.positions_of(status)}
+        return Converted(status, record, amounts, by_hand, own, judged)
 
     @property
     def varying(self) -> list[int]:
@@ -111,14 +149,16 @@ class Study:
 
     @cached_property
     def overview(self) -> Overview:
-        facts, flags = [], []
+        facts, flags, reviews = [], [], []
         values, in_tube, logs, sds, q_values = np.empty((5, len(self.fitted), len(self.metabolites)))
         for row, each in enumerate(self):
             areas = each.record.fit.concentrations
             amounts = (areas, *each.amounts)
-            facts.append(self._facts(each))
-            logs[row], values[row] = self._logs(areas), detected_values(amounts[-1])
+            facts.append(self.facts(each))
+            reviews.append({name: each.review(name) for name in (*each.by_hand, *each.judgements)})
+            logs[row], values[row] = self._logs(areas, each.judgements), detected_values(amounts[-1])
             in_tube[row] = detected_values(amounts[self._tube])
+            values[row, each.rejected] = in_tube[row, each.rejected] = math.nan
             sds[row] = [area.sd for area in areas] / detected_values(areas)
             q_values[row] = [area.q_value if area.detected else math.nan for area in areas]
             flags.append(
@@ -139,7 +179,7 @@ class Study:
             )
             for row, own in zip(rows, reasons, strict=True):
                 outliers[row] = own
-        return Overview(facts, values, in_tube, logs, sds, q_values, flags, outliers)
+        return Overview(facts, values, in_tube, logs, sds, q_values, flags, reviews, outliers)
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
@@ -152,9 +192,24 @@ class Study:
             values = overview.values if self.unit_judged(name) == self.final_unit else overview.in_tube
             arrays = (values, overview.in_tube, overview.relative_sd, overview.q_values)
             own, tube, sds, q_values = (each[:, index] for each in arrays)
-            measured = Measurements(own, tube, sds, q_values, [each[index] for each in overview.flags])
-            verdicts.append(judge(name, measured, design, role))
+            marks = [each.get(name, "") for each in overview.reviews]
+            whole = self.judgements.compounds.get(name)
+            # A flag that was looked at is no doubt any more. An accepted compound's reason still names them.
+            flags = [
+                () if not whole and ACCEPTED in mark else each[index]
+                for each, mark in zip(overview.flags, marks, strict=True)
+            ]
+            verdict = judge(name, Measurements(own, tube, sds, q_values, flags), design, role)
+            verdicts.append(_after_review(verdict, whole, sum(REJECTED in mark for mark in marks), role))
         return verdicts
+
+    def compound_review(self, name: str) -> str:
+        """What was decided of the whole compound, and then how many of its values have each mark."""
+        whole = self.judgements.compounds.get(name)
+        marks = [ADDED] if name in additions(self.manifest.decisions) else []
+        marks += [MARKS[whole.action]] if whole else []
+        counts = count_marks(each.get(name, "") for each in self.overview.reviews)
+        return "|".join([*marks, *(each for each in counts if each.partition(":")[0] not in marks)])
 
     def unit_judged(self, name: str) -> Unit:
         """The final one, but for the creatinine that it divides by."""
@@ -180,35 +235,45 @@ class Study:
         return list(quality.repeatability(self.overview.values[:, varying], labels, names))
 
     @cached_property
-    def _profile(self) -> Array:
+    def profile(self) -> Array:
         """The typical spectrum, in the unit that normalised values keep."""
         logs = np.empty((len(self.fitted), len(self.metabolites)))
         for row, (index, status) in enumerate(self.fitted.items()):
             record = self._store.load(index)
-            logs[row] = self._logs((record.fit.concentrations, *self._unnormalised(status, record))[-1])
+            areas = record.fit.concentrations
+            judged = self.judgements.with_compounds(self.judgements.of_values(status.name, areas))
+            logs[row] = self._logs((areas, *self._unnormalised(status, record, judged))[-1], judged)
         blank = np.array([status.sample.is_blank for status in self.fitted.values()])
         return typical_profile(logs if blank.all() else logs[~blank])
 
-    def _logs(self, amounts: Sequence[Concentration]) -> Array:
-        return np.where(self._is_own, np.log(detected_values(amounts)), np.nan)
+    def _logs(self, amounts: Sequence[Concentration], judged: Mapping[str, str]) -> Array:
+        counts = self._is_own & [judged.get(name) != REJECTED for name in self.metabolites]
+        return np.where(counts, np.log(detected_values(amounts)), np.nan)
 
-    def _unnormalised(self, status: SpectrumStatus, record: Record) -> list[list[Concentration]]:
+    def _unnormalised(
+        self, status: SpectrumStatus, record: Record, judged: Mapping[str, str]
+    ) -> list[list[Concentration]]:
         scaling = Scaling(
             response=response(status.acquisition),
             dilution=status.sample.dilution,
             eretic=record.eretic,
             eretic_millimolar=status.eretic_millimolar,
         )
-        manifest = self.manifest
-        return before_normalising(
-            record.fit.concentrations, scaling, manifest.settings.reference, manifest.study
-        )
+        areas, reference = record.fit.concentrations, self.manifest.settings.reference
+        amounts = before_normalising(areas, scaling, reference, self.manifest.study)
+        if reference and judged.get(reference.name) == REJECTED:
+            pairs = zip(amounts, self.units, strict=False)
+            return [
+                missing(areas, "reference rejected") if "mM" in unit.suffix else own for own, unit in pairs
+            ]
+        return amounts
 
-    def _facts(self, spectrum: Converted) -> SpectrumFacts:
+    def facts(self, spectrum: Converted) -> SpectrumFacts:
         record, fit = spectrum.record, spectrum.record.fit
         own = None
         if self.manifest.study.normalise == "pqn":
-            own = quotient(self._logs((fit.concentrations, *spectrum.amounts)[-2]), self._profile)
+            amounts = (fit.concentrations, *spectrum.amounts)[-2]
+            own = quotient(self._logs(amounts, spectrum.judgements), self.profile)
         return SpectrumFacts(
             mhz=_or_nan(record.mhz),
             line_width_hz=line_width(fit),
@@ -224,6 +289,24 @@ class Study:
             problems=record.flags,
             diagnosis=record.axis.problems,
         )
+
+
+def count_marks(cells: Iterable[str]) -> list[str]:
+    counts = Counter(mark for cell in cells if cell for mark in cell.split("|"))
+    return [f"{mark}: {count}" for mark, count in sorted(counts.items())]
+
+
+def _after_review(verdict: Verdict, whole: Decision | None, rejected: int, role: str) -> Verdict:
+    """`whole` is the decision on the compound, and `rejected` counts its rejected values."""
+    remark = f' ("{whole.remark}")' if whole and whole.remark else ""
+    if whole and whole.action == "reject":
+        return replace(verdict, verdict=DO_NOT_USE, reason=f"Rejected in review{remark}.")
+    if rejected:
+        rest = verdict.reason if verdict.detected or role else "No other is detected."
+        verdict = replace(verdict, reason=f"Values rejected in review: {rejected:,}. {rest}")
+    if whole and verdict.detected and not role:
+        return replace(verdict, verdict=USE, reason=f"Accepted in review{remark}. {verdict.reason}")
+    return verdict
 
 
 def _or_nan(value: float | None) -> float:

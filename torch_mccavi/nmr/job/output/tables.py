@@ -1,5 +1,6 @@
 """The result tables, written one spectrum at a time."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import astuple, fields
@@ -13,29 +14,28 @@ from torch_mccavi.nmr.io.files.names import unique_names
 from torch_mccavi.nmr.job.output import manifest as names
 from torch_mccavi.nmr.job.output.escaping import Cell, line
 from torch_mccavi.nmr.job.output.exchange import maf_rows, metaboanalyst_names, metaboanalyst_rows
-from torch_mccavi.nmr.job.output.study import Converted, SpectrumFacts, Study
+from torch_mccavi.nmr.job.output.study import Converted, SpectrumFacts, Study, count_marks
 from torch_mccavi.nmr.job.output.unknowns import UnknownRow, unknowns_table
 from torch_mccavi.nmr.library.identifiers import Identifiers, identifiers_of
-from torch_mccavi.nmr.results import Concentration, SpectrumFit
+from torch_mccavi.nmr.results import Concentration
 from torch_mccavi.nmr.study.quality import Repeatability
 from torch_mccavi.nmr.study.verdicts import Verdict
 
 SHIFT_COLUMNS = (
     *("spectrum", "metabolite", "expected_ppm", "fitted_ppm", "fitted_ppm_sd"),
-    *("shift_ppm", "width_hz", "area_ratio"),
+    *("shift_ppm", "width_hz", "area_ratio", "review"),
 )
 _SAMPLE_COLUMNS = (
     *("spectrum", "sample", "group", "qc", "replicate_of", "dilution"),
     *("source", "experiment", "title", "pulse_program", "scans", "receiver_gain"),
     *(field.name for field in fields(SpectrumFacts)),
-    *("outlier", "error", "blank", "run_order", "measured_ph", "metaboanalyst_name"),
+    *("outlier", "error", "blank", "run_order", "measured_ph", "metaboanalyst_name", "review"),
 )
 COMPOUND_COLUMNS = (
     *(field.name for field in fields(Verdict)),
-    *("unit", *(field.name for field in fields(Identifiers)), "metaboanalyst_name"),
+    *("unit", *(field.name for field in fields(Identifiers)), "metaboanalyst_name", "review"),
 )
 
-SET_BY_HAND = "set by hand"
 _AMOUNT_COLUMNS = ("mean", "sd", "lower", "upper", "flags")
 
 
@@ -65,7 +65,6 @@ def _numbers(result: Concentration) -> list[Cell]:
 def concentration_rows(study: Study, spectrum: Converted) -> Iterator[list[Cell]]:
     status, (before, after) = spectrum.status, _unit_order(study)
     sample = [status.sample.name or status.name, status.sample.group]
-    by_hand = {each.metabolite for each in study.manifest.positions_of(status)}
     for area, *amounts in zip(spectrum.record.fit.concentrations, *spectrum.amounts, strict=True):
         cells = [[*_numbers(amount), "|".join(amount.flags)] for amount in amounts]
         yield [
@@ -75,11 +74,12 @@ def concentration_rows(study: Study, spectrum: Converted) -> Iterator[list[Cell]
             *(cell for index in after for cell in cells[index]),
             *(sample if study.manifest.study.sheet is not None else ()),
             *(float(area.q_value), area.rival, float(area.rival_ppm), float(area.rival_amount)),
-            SET_BY_HAND if area.metabolite in by_hand else "",
+            spectrum.review(area.metabolite),
         ]
 
 
-def shift_rows(fit: SpectrumFit) -> Iterator[list[Cell]]:
+def shift_rows(spectrum: Converted) -> Iterator[list[Cell]]:
+    fit = spectrum.record.fit
     for each in fit.multiplets:
         position = [
             each.expected_ppm,
@@ -87,7 +87,14 @@ def shift_rows(fit: SpectrumFit) -> Iterator[list[Cell]]:
             each.fitted_ppm_sd,
             each.fitted_ppm - each.expected_ppm,
         ]
-        yield [fit.name, each.metabolite, *position, each.width_hz, each.area_ratio]
+        yield [
+            fit.name,
+            each.metabolite,
+            *position,
+            each.width_hz,
+            each.area_ratio,
+            spectrum.review(each.metabolite),
+        ]
 
 
 def _sheets_headings(study: Study) -> list[str]:
@@ -107,6 +114,7 @@ def sample_rows(study: Study) -> Iterator[list[Cell]]:
         dict(zip(study.fitted, metaboanalyst_names(study)[0], strict=True)),
         _sheets_headings(study),
     )
+    reviews = dict(zip(study.fitted, overview.reviews, strict=True))
     for index, status in enumerate(study.manifest.spectra):
         sample, recorded = status.sample, status.acquisition
         other = dict(sample.other)
@@ -116,6 +124,7 @@ def sample_rows(study: Study) -> Iterator[list[Cell]]:
             *(sample.dilution, recorded.path, recorded.experiment, recorded.title, recorded.pulse_program),
             *(recorded.scans, recorded.receiver_gain, *astuple(facts), reasons, status.error or ""),
             *(sample.is_blank, sample.run_order, sample.ph, plain.get(index, "")),
+            tuple(count_marks(reviews.get(index, {}).values())),
             *(other.get(heading, "") for heading in headings),
         )
         yield [
@@ -124,29 +133,40 @@ def sample_rows(study: Study) -> Iterator[list[Cell]]:
 
 
 def _replicate_rows(study: Study) -> Iterator[Iterable[Cell]]:
-    yield [*(field.name for field in fields(Repeatability)), "unit"]
+    yield [*(field.name for field in fields(Repeatability)), "unit", "review"]
+    sets = defaultdict(list)
+    for status, review in zip(study.fitted.values(), study.overview.reviews, strict=True):
+        sets[status.sample.replicate_of].append(review)
     for row in study.repeatability():
-        yield [*astuple(row), study.final_unit.label]
+        marks = count_marks(each.get(row.metabolite, "") for each in sets[row.replicate_of])
+        yield [*astuple(row), study.final_unit.label, "|".join(marks)]
 
 
 def compound_rows(study: Study) -> Iterator[list[Cell]]:
     for each, plain in zip(study.verdicts, metaboanalyst_names(study)[1], strict=True):
         unit = study.unit_judged(each.metabolite).label
-        yield [*astuple(each), unit, *astuple(identifiers_of(each.metabolite)), plain]
+        yield [
+            *astuple(each),
+            unit,
+            *astuple(identifiers_of(each.metabolite)),
+            plain,
+            study.compound_review(each.metabolite),
+        ]
 
 
 def _cell_verdicts(study: Study) -> Iterator[list[Cell]]:
     """For each cell of the wide tables, its compound's verdict and all that concerns that value alone."""
     overview = study.overview
     yield ["spectrum", *(study.metabolites[index] for index in study.kept)]
-    for status, sds, flags in zip(study.fitted.values(), overview.relative_sd, overview.flags, strict=True):
-        by_hand = {each.metabolite for each in study.manifest.positions_of(status)}
+    for status, sds, flags, review in zip(
+        study.fitted.values(), overview.relative_sd, overview.flags, overview.reviews, strict=True
+    ):
         cells = (
             [
                 study.verdicts[index].verdict,
                 *(["not detected"] if np.isnan(sds[index]) else []),
                 *flags[index],
-                *([SET_BY_HAND] if study.metabolites[index] in by_hand else []),
+                *filter(None, [review.get(study.metabolites[index])]),
             ]
             for index in study.kept
         )
@@ -170,12 +190,13 @@ def write_tables(folder: Path, study: Study, unknowns: list[UnknownRow]) -> None
         for name in wide:
             write(name, [["spectrum", *(study.metabolites[kept] for kept in study.kept)]])
         for index, spectrum in enumerate(study):
-            fit = spectrum.record.fit
+            fit, rejected = spectrum.record.fit, spectrum.rejected
             write(names.CONCENTRATIONS, concentration_rows(study, spectrum))
-            write(names.SHIFTS, shift_rows(fit))
+            write(names.SHIFTS, shift_rows(spectrum))
             for name, amounts in zip(wide, (fit.concentrations, *spectrum.amounts), strict=True):
-                write(name, [[fit.name, *(amounts[kept].mean for kept in study.kept)]])
+                write(name, [[fit.name, *(np.nan if rejected[k] else amounts[k].mean for k in study.kept)]])
             areas[:, index] = [(area.mean, area.lower, area.upper) for area in fit.concentrations]
+            areas[rejected, index] = np.nan
         write(names.SAMPLES, [sample_columns(study)])
         write(names.SAMPLES, sample_rows(study))
         write(names.REPLICATES, _replicate_rows(study))

@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite
 from torch_mccavi.nmr.library import same_metabolite
+from torch_mccavi.nmr.library.placement import positions_at
 from torch_mccavi.nmr.regions import default_regions, merge_regions
+from torch_mccavi.nmr.results import SpectrumFit
 
 # The play that is left to it: about a line width, for reading its position off a plot.
 _FIXED_WITHIN_PPM = 0.003
 # Beyond this, an expected position is no multiplet's.
 _FURTHEST_EXPECTED_PPM = 0.05
+# No pH moves a peak further, so beyond this there is a slip, such as a lost decimal mark.
+FURTHEST_MOVE_PPM = 1.5
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class FixedPosition:
     """Says which multiplet. Their number depends on the field, so an index would not."""
     ppm: float | None
     """On the aligned axis. None leaves it to the fit, in spite of a position for every spectrum."""
+    ph: float | None = None
+    """Of the spectrum that `ppm` was read from. In others the multiplet follows its titration from there."""
 
 
 def latest(positions: Iterable[FixedPosition]) -> tuple[FixedPosition, ...]:
@@ -65,13 +71,40 @@ def find_multiplet(fixed: FixedPosition, listed: Sequence[Metabolite], task: Fit
     return number, distances.index(best)
 
 
+def library_positions(
+    fit: SpectrumFit, fitted: FitTask, placed: FitTask, listed: Sequence[Metabolite]
+) -> tuple[float, ...]:
+    """An `expected_ppm` that singles out each fitted multiplet, wherever its pH or a hand has put it.
+
+    `placed` is the task before any position was fixed.
+    """
+    numbers, found = {each.name: number for number, each in enumerate(listed)}, []
+    for each in fit.multiplets:
+        now, own, nominal = (
+            one[numbers[each.metabolite]].multiplets
+            for one in (fitted.metabolites, placed.metabolites, listed)
+        )
+        distances = [abs(multiplet.position - each.expected_ppm) for multiplet in now]
+        found.append((nominal if len(nominal) == len(own) else own)[distances.index(min(distances))].position)
+    return tuple(found)
+
+
 def with_fixed(
-    task: FitTask, positions: Sequence[FixedPosition], listed: Sequence[Metabolite], *, widen_regions: bool
+    task: FitTask,
+    positions: Sequence[FixedPosition],
+    listed: Sequence[Metabolite],
+    *,
+    widen_regions: bool,
+    ph: float | None = None,
 ) -> FitTask:
     """Of two positions for one multiplet, the later counts."""
-    places = {find_multiplet(fixed, listed, task): fixed.ppm for fixed in positions if fixed.ppm is not None}
+    places = {find_multiplet(fixed, listed, task): fixed for fixed in positions if fixed.ppm is not None}
     metabolites, regions = list(task.metabolites), task.regions
-    for (number, index), ppm in places.items():
+    for (number, index), fixed in places.items():
+        ppm = fixed.ppm or 0.0
+        if ph is not None and fixed.ph is not None:
+            there, here = positions_at(task.metabolites[number], [fixed.ph, ph])[index].tolist()
+            ppm += here - there
         multiplets = list(metabolites[number].multiplets)
         multiplets[index] = replace(
             multiplets[index], position=ppm, max_shift=_FIXED_WITHIN_PPM, set_by_hand=True

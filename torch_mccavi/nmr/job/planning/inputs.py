@@ -16,6 +16,7 @@ from torch_mccavi.nmr.io import (
     read_name_list,
 )
 from torch_mccavi.nmr.io.files.folders import find_entry
+from torch_mccavi.nmr.job.planning.decisions import Decision, additions, applicable
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.positions import with_positions
@@ -35,6 +36,7 @@ def make_plan(
     options: Options,
     templates: Sequence[Metabolite] = (),
     follow: Callable[[Plan], Plan] = lambda plan: plan,
+    decisions: Sequence[Decision] = (),
 ) -> Plan:
     """`templates` are metabolites built in Python, which stand in for names, panels and libraries.
 
@@ -52,15 +54,39 @@ def make_plan(
         plan = _with_reference(plan, Reference.parse(options.reference), options, folder)
     if options.normalise == "creatinine":
         plan = _with_creatinine(plan, options, folder)
+    plan = _with_added(plan, additions(decisions), options)
     plan = replace(
         with_study(plan, options),
         seed=plan.seed if options.seed is None else options.seed,
         align=options.align or plan.align,
     )
     plan = follow(replace(plan, study=replace(plan.study, min_verdict=options.min_verdict)))
+    plan = _with_decisions(plan, decisions) if decisions else plan
     if options.positions is not None:
         plan = with_positions(plan, Path(options.positions).expanduser())
     return with_cohort(plan, options)
+
+
+def _with_added(plan: Plan, names: Sequence[str], options: Options) -> Plan:
+    listed, added = plan.metabolites_for, list[Metabolite]()
+    for name in names:
+        if _find(name, [*listed(0), *added]) is None:
+            added.append(select_metabolites([name], panel=options.panel, library=options.library)[0])
+            if plan.regions is not None and not is_visible(added[-1], plan.regions):
+                raise InputError(f"{name}, which the review adds, has no multiplet in the regions to fit")
+    return replace(plan, metabolites_for=lambda index: (*listed(index), *added), added=len(added))
+
+
+def _with_decisions(plan: Plan, log: Sequence[Decision]) -> Plan:
+    fingerprints = plan.fingerprints or plan.read_fingerprints()
+    decisions = applicable(log, fingerprints, [each.name for each in plan.metabolites_for(0)])
+    notices = plan.notices
+    if waiting := sum(each.undone is None for each in log) - len(decisions):
+        notices += (
+            f"Decisions of the review that concern a compound or data that this run lacks are not used "
+            f"({waiting:,}).",
+        )
+    return replace(plan, decisions=decisions, fingerprints=fingerprints, notices=notices)
 
 
 def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -> Path | None:

@@ -20,7 +20,7 @@ MAX_JOBS = 1_024
 MAX_BATCH = 65_536
 
 _MODEL_FLAGS = ("method", "backend", "device")
-_FILE_OPTIONS = ("library", "samples", "positions", "prior")
+_FILE_OPTIONS = ("library", "samples", "positions", "prior", "decisions")
 _WHY_NOT_BBVI = (
     "BBVI does not apply to the NMR model. It needs a variational family with a density that can be "
     "evaluated and differentiated, and here the wavelet coefficients must keep their signal above a lower "
@@ -54,6 +54,7 @@ class Options:
     correct_gain: bool = False
     min_verdict: Literal["use", "check"] | None = None
     positions: str | None = None
+    decisions: str | None = None
     cohort: bool = False
     prior: str | None = None
     relearn: bool = False

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
+from torch_mccavi.nmr.job.planning.decisions import Decision, moves_of
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
 from torch_mccavi.nmr.processing.checks import MAGNITUDE, MIRRORED
@@ -44,10 +45,12 @@ class LoadedSpectrum:
     prior: "CohortPrior | None"
     has_fid: bool = False
     aligned: tuple[FitTask, AxisShift] | None = None
-    """All of the preparation but the prior, once it has been done."""
+    """All of the preparation but the positions and the prior, once it has been done."""
 
     def prepare(self) -> tuple[FitTask, AxisShift]:
         task, axis = self.aligned or self._align()
+        widen = self.regions is None
+        task = with_fixed(task, self.positions, self.metabolites, widen_regions=widen, ph=axis.ph)
         if self.prior is not None:
             from torch_mccavi.nmr.cohort import with_prior
 
@@ -76,7 +79,6 @@ class LoadedSpectrum:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
             sentence = f"The FID may be misphased: {self.processing.doubt}."
             axis = replace(axis, problems=(*axis.problems, sentence))
-        task = with_fixed(task, self.positions, self.metabolites, widen_regions=self.regions is None)
         return task, axis
 
 
@@ -101,6 +103,11 @@ class Plan:
     samples: Mapping[str, Sample] = field(default_factory=dict)
     positions: Mapping[str, tuple[FixedPosition, ...]] = field(default_factory=dict)
     positions_for_all: tuple[FixedPosition, ...] = ()
+    decisions: tuple[Decision, ...] = ()
+    """Those of the review that are in force."""
+    added: int = 0
+    """How many of the metabolites, the last, the review has added."""
+    learns_from_review: bool = False
     seeds: Mapping[str, int] = field(default_factory=dict)
     """Of the spectra that a resumed run knows, which keep theirs under a new name."""
     fingerprints: Mapping[str, str] = field(default_factory=dict)
@@ -126,11 +133,24 @@ class Plan:
         names = [each.name for each in self.metabolites_for(0)]
         return in_force(self.positions_for_all, self.positions.get(name, ()), names)
 
+    def for_learning(self) -> "Plan":
+        """A review comes after the first learning, so a run that repeats it must learn without it."""
+        if self.learns_from_review or not self.decisions:
+            return self
+        listed = self.metabolites_for
+        return replace(
+            self,
+            decisions=(),
+            metabolites_for=lambda index: listed(index)[: -self.added or None],
+            kept={} if self.added else self.kept,
+        )
+
     def load(self, index: int) -> LoadedSpectrum:
         """An InputError, here or on preparing it, concerns that spectrum alone."""
-        if index in self.kept:
-            return replace(self.kept[index], prior=self.prior)
         source = self.sources[index]
+        positions = (*self.positions_of(source.name), *moves_of(self.decisions, source.name))
+        if index in self.kept:
+            return replace(self.kept[index], prior=self.prior, positions=positions)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # shown once, when the input was first read
             spectrum, processing = source.load_with_processing()
@@ -143,7 +163,7 @@ class Plan:
             reference=self.reference.name if self.reference else None,
             seed=self.seed_of(source.name),
             origin=source.origin,
-            positions=self.positions_of(source.name),
+            positions=positions,
             prior=self.prior,
             has_fid=source.has_fid,
         )

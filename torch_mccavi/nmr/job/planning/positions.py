@@ -11,7 +11,13 @@ from torch_mccavi.nmr.io.files.delimited import Row, read_table
 from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest
 from torch_mccavi.nmr.io.files.numbers import require_number
 from torch_mccavi.nmr.io.files.text import StrPath
-from torch_mccavi.nmr.job.planning.fixing import FixedPosition, find_multiplet, latest, listed_name
+from torch_mccavi.nmr.job.planning.fixing import (
+    FURTHEST_MOVE_PPM,
+    FixedPosition,
+    find_multiplet,
+    latest,
+    listed_name,
+)
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.study.columns import check_width, find_columns
 from torch_mccavi.nmr.study.matching import SpectrumFinder, some_of
@@ -26,8 +32,6 @@ _EVERY_SPECTRUM = "*"
 _UNDO = "auto"
 # A position copied from a table or a plot has three decimals or more.
 _ROUNDING_PPM = 0.0006
-# No pH moves a peak further, so beyond this the row has a slip, such as a lost decimal mark.
-_FURTHEST_MOVE_PPM = 1.5
 
 
 def with_positions(plan: Plan, path: StrPath) -> Plan:
@@ -73,6 +77,8 @@ def _merged(plan: Plan, fixed: dict[str, dict[str, FixedPosition]], indices: dic
         f"To undo one, give its row with {_UNDO} as the ppm."
     )
     notices = (*plan.notices, *([notice] if kept else []))
+    if any(each.action == "move" for each in plan.decisions):
+        notices += ("Where the review has moved the same multiplet as --positions, its position counts.",)
     return replace(plan, positions=merged, positions_for_all=for_all, notices=notices)
 
 
@@ -86,7 +92,7 @@ def _read_row(row: Row, columns: dict[str, int], plan: Plan) -> FixedPosition:
     if fold(row.cell(columns["ppm"])) == _UNDO:
         return FixedPosition(name, expected, None)
     ppm = require_number(row.cell(columns["ppm"]), row.place, "ppm")
-    if abs(ppm - expected) > _FURTHEST_MOVE_PPM:
+    if abs(ppm - expected) > FURTHEST_MOVE_PPM:
         raise InputError(f"{row.place}: {ppm:g} ppm is too far from {expected:g} to be the same multiplet")
     if plan.regions and not any(low <= ppm <= high for low, high in plan.regions):
         raise InputError(f"{row.place}: {ppm:g} ppm is outside the regions to fit")
@@ -98,7 +104,7 @@ def _identified(
 ) -> list[FixedPosition]:
     """The rows, checked, and with one `expected_ppm` for each multiplet: that of `known`, if it has one."""
     try:
-        task, _ = replace(plan, positions={}, positions_for_all=()).prepare(index)
+        task, _ = replace(plan, positions={}, positions_for_all=(), decisions=()).prepare(index)
     except InputError:
         return list(by_place.values())  # reported when the spectrum's turn comes
     listed, names = plan.metabolites_for(index), [each.name for each in task.metabolites]

@@ -19,7 +19,7 @@ def with_cohort(plan: Plan, options: Options) -> Plan:
         return plan
     if options.cohort or options.relearn:
         _check_cohort(plan)
-        return replace(plan, cohort=True)
+        return replace(plan, cohort=True, learns_from_review=options.relearn)
     if options.panel and len(plan.sources) >= _SUGGEST_COHORT_FROM:
         notice = (
             "Each spectrum is fitted alone. If they are of one kind of sample and from one field, --cohort "

@@ -15,6 +15,7 @@ from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.io import InputWarning
+from torch_mccavi.nmr.job.planning.fixing import library_positions
 from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, review_fit
 from torch_mccavi.nmr.job.workers.allocator import reusing_memory
@@ -51,6 +52,7 @@ class Fitted:
     """Of the spectrum as a whole."""
     aligned: LoadedSpectrum | None = None
     """Comes back with any result but a final fit, since the spectrum will be needed again."""
+    library_ppm: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,9 @@ def fit_batch(batch: Batch) -> BatchResult:
         else:
             result, (task, axis, aligned) = next(remaining), each
             if isinstance(result, SpectrumFit):
-                fits.append(Fitted(*review_fit(task, axis, result)))
+                placed, _ = aligned.aligned or (task, axis)
+                library_ppm = library_positions(result, task, placed, aligned.metabolites)
+                fits.append(Fitted(*review_fit(task, axis, result), library_ppm=library_ppm))
             else:
                 fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags, aligned))
     return BatchResult(tuple(fits), largest)
