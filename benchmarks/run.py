@@ -9,7 +9,7 @@ TAKE_A_DEVICE = ("accuracy", "nmr_speed", "cohort")
 BENCHMARKS = (
     *TAKE_A_DEVICE,
     *("real_spectra", "release", "axis", "library", "processing", "reading", "report", "cohort_growth"),
-    *("engine", "pyro_models", "calibration"),
+    *("engine", "pyro_models", "calibration", "constraints"),
 )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 _LINEAR = 1e-8  # Relative error of a plane.
 _REACHES = (1e-3, 1.0, 100.0)  # At which a plane is tested, relative to the size of a coordinate.
+_UNITS = (1.0, 1e-5, 1e-10)  # The solver's tolerance is absolute, so a thin region needs finer units.
 _BOUNCES_A_DIMENSION, _LEAST_BOUNCES = 10, 100  # In one step, beyond which a trajectory is given up.
 
 
@@ -32,6 +33,28 @@ def fit_planes(margins: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[
     kept = linear & normals.any(1)
     planes = Planes(normals[kept], (at_origin - normals @ origin)[kept])
     return planes, (~linear & at_origin.isfinite()).nonzero()[:, 0]
+
+
+def deepest_point(planes: Planes, near: Tensor) -> Tensor | None:
+    """The centre of the largest ball inside the planes, up to a radius of 1; else the point least outside."""
+    from scipy.optimize import linprog
+
+    if not len(planes.offsets):
+        return None
+    lengths = planes.normals.norm(dim=1)
+    rows = torch.cat([-planes.normals / lengths[:, None], torch.ones_like(lengths[:, None])], 1).cpu().numpy()
+    for unit in _UNITS:
+        distances = (planes.normals @ near + planes.offsets) / lengths / unit
+        bounds = [*[(None, None)] * len(near), (None, 1)]
+        found = linprog(
+            [*[0] * len(near), -1], rows, distances.cpu().numpy(), bounds=bounds, method="highs-ipm"
+        )
+        if not found.success:
+            return None if unit == _UNITS[0] else near
+        near = near + unit * near.new_tensor(found.x[:-1])
+        if abs(found.x[-1]) > _UNITS[1]:
+            break
+    return near
 
 
 class Polytope:

@@ -47,6 +47,10 @@ def argument(node: Node, name: str) -> Any:
     return None
 
 
+def is_elementwise(node: Node) -> bool:
+    return name_of(node.op) in _ELEMENTWISE or torch.Tag.pointwise in getattr(node.op, "tags", ())
+
+
 def unit_read(sources: Mapping[Node, Tensor], outputs: Sequence[Operand]) -> list[Tensor] | None:
     """For each element of each output, the one unit that it reads, or -1. None if some element reads two.
 
@@ -88,7 +92,7 @@ class _Labels:
         if node.op is operator.getitem:
             whole = reached[0]
             return whole[args[1]] if not isinstance(whole, Tensor) else _fitted(whole, node.example.shape)
-        if name in _ELEMENTWISE or torch.Tag.pointwise in node.op.tags:
+        if is_elementwise(node):
             if name == "where" and isinstance(args[0], Tensor):
                 return torch.where(args[0], self._get(args[1]), self._get(args[2]))
             if name == "mul" and (constant := [each for each in args if isinstance(each, Tensor)]):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mccavi.inference.density.dependence import REARRANGING, argument
+from torch_mccavi.inference.density.dependence import REARRANGING, argument, is_elementwise
 from torch_mccavi.inference.tracing.graph import (
     Evaluator,
     Node,
@@ -26,7 +26,7 @@ from torch_mccavi.inference.tracing.graph import (
 Margins = Callable[[Evaluator], Tensor]
 """Gives a shape and one more dimension, along which all must be positive."""
 
-_LEAST_DROP = 100.0  # In log-density. A smaller step leaves mass on both sides.
+_LEAST_DROP = 15.0  # In log-density. Torch clamps the logarithm of a float32 probability of 0 to -15.9.
 _LEAST_HINGE = 1e4  # A gentler slope than this is left to ordinary trajectories.
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "eq": 0, "ne": 0}
 _SAME_TRUTH = {"_to_copy", "pow", "sqrt"}
@@ -102,6 +102,11 @@ def _switches(term: Any, switched: set[Node]) -> Iterator[tuple[Operand, bool, T
         passed: dict[Any, Tensor] = {}
         if _is_boolean(node):
             yield from ((node, False, -weight), (node, True, weight))
+        elif switch := _sole_switch(node):
+            gain = (weight * (_given(node, switch, True) - _given(node, switch, False))).nan_to_num(
+                0.0, math.inf, -math.inf
+            )
+            yield from ((switch, False, -gain), (switch, True, gain))
         elif name in ("where", "masked_fill"):
             condition, *branches = args if name == "where" else (args[1], args[2], args[0])
             for outcome, (branch, other) in ((True, branches), (False, branches[::-1])):
@@ -126,6 +131,27 @@ def _switches(term: Any, switched: set[Node]) -> Iterator[tuple[Operand, bool, T
                 weights[parent] = each.sum_to_size(parent.example.shape) + weights.get(parent, 0.0)
 
 
+def _sole_switch(node: Node) -> Node | None:
+    """The one condition of which the node is an elementwise function, as a Bernoulli density may be."""
+    found, pending, seen = set(), [node], set()
+    while pending:
+        each = pending.pop()
+        if _is_boolean(each):
+            found.add(each)
+        elif each.op and is_elementwise(each):
+            pending += set(each.parents) - seen
+            seen.update(each.parents)
+        else:
+            return None
+    return found.pop() if len(found) == 1 else None
+
+
+def _given(node: Node, switch: Node, truth: bool) -> Tensor:
+    compute = Evaluator()
+    compute.known[switch] = torch.full_like(switch.example, truth)
+    return compute(node).double()
+
+
 def _is_linear(node: Node) -> bool:
     name = name_of(node.op)
     if name == "div" or name in REARRANGING:
@@ -143,7 +169,7 @@ def _pulled_back(node: Node, weight: Tensor) -> dict[Any, Tensor]:
             *substituted(node.args, Node, inputs.__getitem__),
             **{k: x for k, x in node.kwargs.items() if k != "dtype"},
         )
-        slopes = torch.autograd.grad(result, list(inputs.values()), weight, materialize_grads=True)
+        slopes = torch.autograd.grad((result * weight).sum(), list(inputs.values()), materialize_grads=True)
     return {
         parent: slope.nan_to_num(0.0, math.inf, -math.inf)
         for parent, slope in zip(inputs, slopes, strict=True)

@@ -1,17 +1,22 @@
-"""A point strictly inside a model's inequalities, by Gauss-Newton on the distances outside them."""
+"""A point strictly inside a model's inequalities, by Gauss-Newton steps and a linear programme."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
+from torch.distributions import biject_to, constraints
+from torch.distributions.constraints import Constraint
 
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.supports import completed, innermost, natural_coordinates
 from torch_mccavi.inference.density.walls import Walls
+from torch_mccavi.kernels.reflection import deepest_point, fit_planes
 from torch_mccavi.kernels.vector import pack, unpack
 
 _CLEARANCES = [0.3 * 0.03**power for power in range(8)]  # Each is tried if the last did not fit.
+_BEFORE_PROGRAMME = 2  # Clearances. The linear programme is surer, but may end far from the start.
 _STEPS, _HALVINGS = 60, 20
 _STALLED = 0.999  # The share of the squared distance that a step leaves.
 _LONGEST_BOUNDED_STEP = 2.0  # A longer one could run to the end of a support, where nothing has a gradient.
@@ -25,7 +30,7 @@ class NoInterior(ModelError):
     """No other start would help."""
 
 
-def find_interior(walls: Walls, start: Statistics, bounded: Collection[str]) -> dict[str, Tensor]:
+def find_interior(walls: Walls, start: Statistics, supports: Mapping[str, Constraint]) -> dict[str, Tensor]:
     """An unconstrained point near `start`. Mild penalties are given up if they cannot be met.
 
     Raises:
@@ -39,17 +44,24 @@ def find_interior(walls: Walls, start: Statistics, bounded: Collection[str]) -> 
     def point(position: Tensor) -> dict[str, Tensor]:
         return {**start, **{name: x[0] for name, x in unpack(position[None], like).items()}}
 
-    capped = pack({name: torch.full_like(x, name in bounded) for name, x in like.items()}, one)[0]
-    search = _Search(lambda position: walls.margins(point(position), {}), capped)
+    bounded = {
+        name: torch.full_like(x, innermost(supports[name]) is not constraints.real)
+        for name, x in like.items()
+    }
+    search = _Search(lambda position: walls.margins(point(position), {}), pack(bounded, one)[0])
     position = pack(like, one)[0]
     position = position + _JITTER * search.noise(1)[0]  # Off a point of symmetry, such as 0 for |x| > 1.
-    for clearance in _CLEARANCES:
+    for index, clearance in enumerate(_CLEARANCES):
+        if index == _BEFORE_PROGRAMME and (centre := _inside_planes(walls, start, supports)):
+            position = pack({name: centre[name][None] for name in like}, one)[0]
+            if (search.run(position, 0.0)[1] > _rounding(position)).all():
+                return dict(centre)
         position, distances = search.run(position, clearance)
-        if (distances > (rounding := _ROUNDING * (1 + position.abs().max()))).all():
+        if (distances > _rounding(position)).all():
             return point(position)
     if not walls.hard.all():
-        return find_interior(walls.only(walls.hard), start, bounded)
-    terms = " and ".join(f"'{name}'" for name in walls.terms(~(distances > rounding)))
+        return find_interior(walls.only(walls.hard), start, supports)
+    terms = " and ".join(f"'{name}'" for name in walls.terms(~(distances > _rounding(position))))
     names = ", ".join(walls.names)
     if (distances > -math.sqrt(_ROUNDING) * (1 + position.abs().max())).all():
         raise NoInterior(
@@ -61,6 +73,10 @@ def find_interior(walls: Walls, start: Statistics, bounded: Collection[str]) -> 
         f"No value of {names} was found that meets the constraints in {terms}. They may contradict each "
         "other, the supports or the data; if they do not, give a point inside them as `initial`"
     )
+
+
+def _rounding(position: Tensor) -> Tensor:
+    return _ROUNDING * (1 + position.abs().max())
 
 
 class _Search:
@@ -82,7 +98,7 @@ class _Search:
                 return (margins / norms).masked_fill(steps, math.inf)
 
             shortfall = (clearance - distances(margins)).clamp(min=0)
-            if not shortfall.isfinite().all() or shortfall.max() < clearance / 2:
+            if not shortfall.isfinite().all() or shortfall.max() <= clearance / 2:
                 break
             step, loss = solve(shortfall), shortfall.square().sum()
             step = step / ((step * self.capped).abs().max() / _LONGEST_BOUNDED_STEP).clamp(min=1)
@@ -96,12 +112,25 @@ class _Search:
                 break
         return position, distances(self.margins(position))
 
+    def _along(self, position: Tensor, directions: Tensor) -> Tensor:
+        """The rate of each margin along each direction, as the gradient of a gradient."""
+        with torch.enable_grad():
+            rows = position.expand_as(directions).clone().requires_grad_()
+            margins = torch.vmap(self.margins)(rows)
+            weights = torch.zeros_like(margins, requires_grad=True)
+            pulled = _gradient((margins * weights).sum(), rows)
+            return _gradient((pulled * directions).sum(), weights).detach().nan_to_num(0.0, 0.0, 0.0)
+
+    def _pulled(self, position: Tensor, weights: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = position.clone().requires_grad_()
+            return _gradient(self.margins(leaf) @ weights, leaf).detach()
+
     def _linearised(self, position: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """The margins, the lengths of their gradients, and the shortest step that makes up a shortfall."""
-        margins, pull, *_ = torch.func.vjp(self.margins, position)
-        push = torch.func.vjp(lambda weights: pull(weights)[0], torch.zeros_like(margins))[1]
-        if len(position) * max(len(margins), len(position)) <= _MAX_DENSE_JACOBIAN:
-            jacobian = torch.vmap(push)(torch.eye(len(position)).to(position))[0].T.nan_to_num(0.0, 0.0, 0.0)
+        margins = self.margins(position)
+        if _is_small(len(position), len(margins)):
+            jacobian = self._along(position, torch.eye(len(position)).to(position)).T
             lengths = jacobian.norm(dim=1)
 
             def solve_densely(shortfall: Tensor) -> Tensor:
@@ -113,16 +142,60 @@ class _Search:
             return margins, lengths, solve_densely
         from scipy.sparse.linalg import LinearOperator, lsmr
 
-        norms = torch.vmap(push)(self.noise(_NORM_PROBES))[0].square().mean(0).sqrt()
+        norms = self._along(position, self.noise(_NORM_PROBES)).square().mean(0).sqrt()
 
         def solve(shortfall: Tensor) -> Tensor:
             weights = (1 / norms).where(shortfall > 0, 0.0)
             operator = LinearOperator(
                 (len(margins), len(position)),
-                lambda step: (weights * push(position.new_tensor(step))[0]).cpu().numpy(),
-                lambda rows: pull(weights * position.new_tensor(rows))[0].cpu().numpy(),
+                lambda step: (
+                    (weights * self._along(position, position.new_tensor(step)[None])[0]).cpu().numpy()
+                ),
+                lambda rows: self._pulled(position, weights * position.new_tensor(rows)).cpu().numpy(),
                 dtype=float,
             )
             return position.new_tensor(lsmr(operator, shortfall.cpu().numpy(), maxiter=_STEPS)[0])
 
         return margins, norms, solve
+
+
+def _gradient(total: Tensor, leaf: Tensor) -> Tensor:
+    if not total.requires_grad:
+        return torch.zeros_like(leaf)
+    return torch.autograd.grad(total, leaf, create_graph=True, materialize_grads=True)[0]
+
+
+def _is_small(size: int, margins: int) -> bool:
+    return size * max(margins, size) <= _MAX_DENSE_JACOBIAN
+
+
+def _inside_planes(walls: Walls, start: Statistics, supports: Mapping[str, Constraint]) -> Statistics | None:
+    """The centre of a ball inside the linear walls, or the point that is least outside them.
+
+    A support bends them in unconstrained space, which hides a thin polytope, so this works in natural units.
+    """
+    natural = {
+        name: supports[name] for name in walls.names if walls.has_natural_coordinates(name, supports[name])
+    }
+    like = {name: start[name].expand(2, *start[name].shape) for name in walls.names}
+    for name, support in natural.items():  # The second row gives the scale.
+        like[name] = natural_coordinates(
+            biject_to(support)(torch.stack([start[name], start[name] + 1])), support
+        )
+    positions = pack(like, torch.Size([2]))
+    if not _is_small(positions.shape[1], len(walls)):
+        return None
+    planes, _ = fit_planes(
+        lambda rows: torch.vmap(lambda row: walls.natural_margins(row, natural))(_unpacked(rows, like)),
+        positions,
+    )
+    if (centre := deepest_point(planes, positions[0])) is None:
+        return None
+    found = {name: x[0] for name, x in _unpacked(centre[None], like).items()}
+    for name, support in natural.items():
+        found[name] = biject_to(support).inv(completed(found[name], support))
+    return {**start, **found} if all(x.isfinite().all() for x in found.values()) else None
+
+
+def _unpacked(rows: Tensor, like: Statistics) -> dict[str, Tensor]:
+    return unpack(rows, {name: x[:1].expand(len(rows), *x.shape[1:]) for name, x in like.items()})

@@ -19,7 +19,7 @@ from torch_mccavi.factors.base import as_float_tensor
 from torch_mccavi.inference.density.batching import LenientBatching
 from torch_mccavi.inference.density.interior import NoInterior, find_interior
 from torch_mccavi.inference.density.penalties import find_penalties
-from torch_mccavi.inference.density.supports import Simplex, innermost, support_limits
+from torch_mccavi.inference.density.supports import Simplex, support_limits
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
 from torch_mccavi.inference.density.walls import Walls
 from torch_mccavi.inference.tracing.compiled import Compiled
@@ -50,10 +50,6 @@ class Variable(NamedTuple):
     @property
     def discrete(self) -> bool:
         return self.support.is_discrete
-
-    @property
-    def bounded(self) -> bool:
-        return innermost(self.support) is not constraints.real
 
 
 class Run(NamedTuple):
@@ -228,11 +224,11 @@ class LogJoint:
 
     def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
         """The first start, or another, moved inside the walls."""
-        bounded, faults = [name for name, each in first.items() if each.bounded], []
+        supports, faults = {name: each.support for name, each in first.items()}, []
         for start in itertools.chain([first], self._other_starts(first)):
             try:
                 if walls:
-                    start = _started_at(start, find_interior(walls, _starts(start), bounded))
+                    start = _started_at(start, find_interior(walls, _starts(start), supports))
             except NoInterior:
                 raise
             except ModelError as error:

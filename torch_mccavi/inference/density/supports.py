@@ -44,6 +44,26 @@ def is_simplex(support: Any) -> bool:
     return isinstance(innermost(support), type(constraints.simplex))
 
 
+def natural_coordinates(value: Tensor, support: Constraint) -> Tensor:
+    """Of a box or a simplex: the value itself, without the last share of a simplex."""
+    return value[..., :-1] if is_simplex(support) else value
+
+
+def completed(coordinates: Tensor, support: Constraint) -> Tensor:
+    """The value that has these natural coordinates."""
+    if is_simplex(support):
+        return torch.cat([coordinates, 1 - coordinates.sum(-1, keepdim=True)], -1)
+    return coordinates
+
+
+def support_margins(value: Tensor, support: Constraint) -> Tensor:
+    """The distances to the sides of a box or a simplex, as a vector."""
+    if is_simplex(support):
+        return value.flatten()
+    ends = [biject_to(support)(torch.full_like(value, end)) for end in (-math.inf, math.inf)]
+    return torch.stack([value - torch.minimum(*ends), torch.maximum(*ends) - value]).flatten()
+
+
 class Image(Constraint):
     """What a bijection makes of a `base` support."""
 

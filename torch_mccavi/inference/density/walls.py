@@ -1,15 +1,17 @@
 """The inequalities of a model, as one vector of margins that are positive inside them."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.inequalities import Inequality, read_inequalities
 from torch_mccavi.inference.density.penalties import LEAST_PENALTY
+from torch_mccavi.inference.density.supports import completed, is_box, is_simplex, support_margins
 from torch_mccavi.inference.density.traced import TracedModel, jacobian_term
 from torch_mccavi.inference.tracing.graph import Node, depends_on
 
@@ -74,6 +76,17 @@ class Walls:
         """At one point. `free` variables are given unconstrained and `fixed` ones as they are."""
         compute = self._traced.evaluator(free, fixed)
         return torch.cat([each.margins(compute) for each in self._inequalities])[self._rows]
+
+    def natural_margins(self, point: Statistics, supports: Mapping[str, Constraint]) -> Tensor:
+        """With those of `supports`, whose variables are given in natural coordinates."""
+        values = {name: completed(point[name], support) for name, support in supports.items()}
+        own = self.margins({name: x for name, x in point.items() if name not in supports}, values)
+        return torch.cat([own, *(support_margins(values[name], supports[name]) for name in supports)])
+
+    def has_natural_coordinates(self, name: str, support: Constraint) -> bool:
+        """Whether its support is a box or a simplex that no other variable moves."""
+        alone = self._traced.variables[name].inputs == self._traced.free[name].inputs
+        return alone and (is_box(support) or is_simplex(support))
 
     @property
     def hard(self) -> Tensor:

@@ -91,7 +91,7 @@ class Sampler:
             chains, self.sweeps = self.chains, None
             chains.density, chains.slope = self.target.slope(chains.position, chains.held)
             if self._movable.all() and Billiards.suits(self.target):
-                self.hamiltonian = Billiards(self.structure, self.target, chains)
+                self.hamiltonian = Billiards(self.target, chains)
             else:
                 self.hamiltonian = Hamiltonian(self.target, self._movable, chains)
 

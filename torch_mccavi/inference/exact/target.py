@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import biject_to
-from torch.distributions.constraints import Constraint
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration
 from torch_mccavi.inference.density.log_joint import LogJoint
-from torch_mccavi.inference.density.supports import is_simplex
+from torch_mccavi.inference.density.supports import completed, natural_coordinates, support_margins
 from torch_mccavi.inference.density.traced import TracedModel
 from torch_mccavi.inference.exact.budget import Budget
 from torch_mccavi.inference.exact.sparse import sparse_sticks
@@ -130,7 +129,7 @@ class JointDensity:
             support = self.log_joint.variables[name].support
             transform, value = biject_to(support), completed(free[name], support)
             free[name] = transform.inv(value)
-            inside = (value > 0) if is_simplex(support) else support.check(value)
+            inside = support_margins(value, support) > 0
             log_jacobian = log_jacobian - transform.log_abs_det_jacobian(free[name], value).sum()
             log_jacobian = log_jacobian.masked_fill(~inside.all(), -torch.inf)
         for name, location, scale in _priors(self.log_joint, free, list(self.weights)):
@@ -151,7 +150,7 @@ class JointDensity:
             parts |= {name: sticks.coordinates(row[name]) for name, sticks in self.sticks.items()}
             for name in self.natural:
                 value = biject_to(support := self.log_joint.variables[name].support)(row[name])
-                parts[name] = value[..., :-1] if is_simplex(support) else value
+                parts[name] = natural_coordinates(value, support)
             flat = [parts[name].reshape(-1) for name in self.shapes]
             return {_POSITION: torch.cat(flat) if flat else next(iter(row.values())).reshape(-1)[:0]}
 
@@ -226,13 +225,6 @@ class JointDensity:
             name: torch.cat([part[name] for part in parts]).to(like.dtype)
             for name, like in joint.at_start.values.items()
         }
-
-
-def completed(coordinates: Tensor, support: Constraint) -> Tensor:
-    """The value of a natural variable."""
-    if is_simplex(support):
-        return torch.cat([coordinates, 1 - coordinates.sum(-1, keepdim=True)], -1)
-    return coordinates
 
 
 def _priors(joint: LogJoint, free: Statistics, names: Sequence[str]) -> Iterator[tuple[str, Tensor, Tensor]]:

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.start import gradient
-from torch_mccavi.inference.density.structure import Structure
-from torch_mccavi.inference.density.supports import is_box, is_simplex
+from torch_mccavi.inference.density.supports import is_box
 from torch_mccavi.inference.exact.chains import Chains
 from torch_mccavi.inference.exact.moves.hamiltonian import Hamiltonian, Trajectory
 from torch_mccavi.inference.exact.moves.proposals import RandomWalk
-from torch_mccavi.inference.exact.target import JointDensity, completed
+from torch_mccavi.inference.exact.target import JointDensity
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.reflection import Polytope, fit_planes
 from torch_mccavi.kernels.vector import normal_like
@@ -29,17 +29,16 @@ _MEMORY = 0.15  # The share of the past iterations that the covariance remembers
 _SECONDS_A_BOUNCE, _SECONDS_AN_ELEMENT = 6e-5, 4e-9
 
 
-def natural_variables(structure: Structure) -> list[str]:
+def natural_variables(joint: LogJoint) -> list[str]:
     """Those that a wall reads and that can move in their own units, in which most walls are linear.
 
     Their supports become further walls. That does not suit a density that is infinite at an edge.
     """
-    joint, tied = structure.log_joint, {name for _, name in structure.ties}
     assert joint.walls is not None
     found = []
     for name in joint.walls.names:
         support = joint.variables[name].support
-        if name not in tied and (is_box(support) or is_simplex(support)):
+        if joint.walls.has_natural_coordinates(name, support):
             rows = {key: start.expand(2, *start.shape) for key, start in joint.start.items()}
             ends = torch.stack([torch.full_like(joint.start[name], end) for end in (-_EDGE, _EDGE)])
             inward = -ends.sign() * gradient(joint, rows | {name: ends}, [name])[1][name]
@@ -58,11 +57,11 @@ class Billiards(Hamiltonian):
         size = sum(target.shapes[name].numel() for name in walls.names) if walls else 0
         return 0 < size <= _MAX_WALLED and size * len(walls or ()) <= _MAX_PLANE_ELEMENTS
 
-    def __init__(self, structure: Structure, target: JointDensity, chains: Chains) -> None:
+    def __init__(self, target: JointDensity, chains: Chains) -> None:
         self.outer, joint = target, target.log_joint
         assert joint.walls is not None
         self.walls = joint.walls
-        if natural := natural_variables(structure):
+        if natural := natural_variables(joint):
             target = JointDensity(joint, target.enumerations, target.weights, target.budget, natural)
         self.target = target
         position = (
@@ -85,16 +84,7 @@ class Billiards(Hamiltonian):
         target = self.target
         parts = target.split(dense.new_zeros(target.size).index_add(0, self.dense, dense))
         variables = target.log_joint.variables
-        values = {name: completed(parts.pop(name), variables[name].support) for name in target.natural}
-        found = [self.walls.margins(parts, values)]
-        for name, value in values.items():
-            support = variables[name].support
-            if is_simplex(support):
-                found.append(value.flatten())
-            else:
-                ends = [biject_to(support)(torch.full_like(value, end)) for end in (-math.inf, math.inf)]
-                found += [(value - torch.minimum(*ends)).flatten(), (torch.maximum(*ends) - value).flatten()]
-        return torch.cat(found)
+        return self.walls.natural_margins(parts, {name: variables[name].support for name in target.natural})
 
     def _compute_normals(self, rows: Statistics) -> Statistics:
         with torch.enable_grad():
