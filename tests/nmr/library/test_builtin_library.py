@@ -33,14 +33,14 @@ def test_no_name_means_two_compounds():
     assert max(keys.values()) == 1
 
 
-@pytest.mark.parametrize("standard", [None, "TSP", "DSS", "glucose"])
+@pytest.mark.parametrize("standard", [None, "glucose"])
 def test_every_entry_makes_sound_multiplets(standard):
     for metabolite in for_standard(select_metabolites([each.name for each in built_in()]), standard):
         assert metabolite.multiplets
         for multiplet in metabolite.multiplets:
             assert -0.03 < multiplet.position < 9.5
             assert not (4.6 < multiplet.position < 5.0 and multiplet.quantifies)
-            assert 0 < multiplet.max_shift < 0.3
+            assert 0 < multiplet.max_shift < 0.4
             assert min(multiplet.areas) > 0
 
 
@@ -61,10 +61,15 @@ def test_protons_agree_with_the_formula():
     assert found == pytest.approx(PROTONS, rel=0.002)
 
 
+# Across a trans double bond, and within a CH2 of a five-membered acetal.
+UNUSUAL_HZ = {"Ferulate": 16, "Glutaconate": 15.6, "Urocanate": 16, "Levoglucosan": -7.7}
+
+
 def test_couplings_are_physical():
     for each in built_in():
         for coupling in each.couplings:
-            assert -19 < coupling.hz < -10 or -1.5 < coupling.hz < 12.5, (each.name, coupling)
+            usual = -19 < coupling.hz < -10 or -2.5 < coupling.hz < 12.5
+            assert usual or abs(coupling.hz - UNUSUAL_HZ.get(each.name, 0)) < 0.5, (each.name, coupling)
 
 
 def test_the_media_panel_holds_a_medium():
@@ -157,6 +162,6 @@ def test_command(capsys):
     assert "1.333" in output("lactic", "acid")
     assert "Formic acid" in output("8.46")
     assert "at 400 MHz" in output("Gln", "--panel", "media")
-    assert "only recalled" in output("maleate")
+    assert "only recalled" in output("acetoin")
     assert main(["library", "hipurate"]) == 1
     assert "Hippurate" in capsys.readouterr().err

@@ -8,7 +8,7 @@ from torch_mccavi.nmr.io.files.names import stem
 from torch_mccavi.nmr.library.compounds import Compound
 from torch_mccavi.nmr.library.spin_file import parse_compounds
 
-PANELS = ("urine", "serum", "media")
+PANELS = ("urine", "serum", "media", "urine-extended", "extract", "faeces", "csf", "wine")
 
 
 @cache

@@ -222,8 +222,8 @@ def _describe(compound: Compound, pure: PureSpectrum, own: Array, couplings: Arr
     shifts, areas = pure.shifts(own)[pure.ties.of_spin], pure.relative_areas(own)
     multiplets = []
     for group, area in zip(pure.groups, areas, strict=True):
-        if not (near := pure.around(own, group)).any():
-            continue
+        if not (near := pure.around(own, group)).any() or np.ptp(fitted[near]) == 0:
+            continue  # under the water, or wholly under the floor of a blanked spectrum
         measured = pure.measured[near] - baseline[near]
         multiplets.append(
             MultipletFit(
