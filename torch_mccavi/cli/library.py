@@ -27,12 +27,12 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "library",
         help="list and search the built-in metabolites, or refine one",
         usage="%(prog)s [QUERY] [options]\n       %(prog)s fit SPECTRUM [SPECTRUM ...] [options]",
-        description="List the built-in metabolites, or search them by name, synonym or ppm. With `fit`, "
-        "refine a compound's shifts and couplings against spectra of the pure compound.",
+        description="List the built-in metabolites, or search them by name, identifier or ppm. With "
+        "`fit`, refine a compound's shifts and couplings against spectra of the pure compound.",
     )
     add = parser.add_argument
-    add("query", nargs="*", help="part of a name or synonym, or a position such as 1.33")
-    add("--panel", metavar="NAME", help="only the metabolites of a panel: urine, serum or media")
+    add("query", nargs="*", help="part of a name or synonym, an identifier, or a position such as 1.33")
+    add("--panel", metavar="NAME", help="only the metabolites of a panel, such as urine, serum or extract")
     add("--library", metavar="FILE", help="your own spin systems (.toml), instead of the built-in ones")
     add(
         "--mhz",
@@ -82,13 +82,14 @@ def _compounds(library: str | None) -> "tuple[Compound, ...]":
 def _show(args: argparse.Namespace) -> int:
     from torch_mccavi.nmr.library.listing import details, overview
     from torch_mccavi.nmr.library.placement import NOMINAL_MHZ
-    from torch_mccavi.nmr.library.selection import advice, check_panel
+    from torch_mccavi.nmr.library.selection import advice, check_panel, warn_if_untested
     from torch_mccavi.nmr.library.spin_file import format_compounds
 
     query, mhz = " ".join(args.query), args.mhz or NOMINAL_MHZ
     found = _matches(query, _compounds(args.library))
     if args.panel is not None:
         panel = check_panel(args.panel)
+        warn_if_untested(panel)
         found = [each for each in found if panel in each.panels]
     if not found:
         where = (args.library or "the library") if args.panel is None else f"the {args.panel} panel"
@@ -106,7 +107,10 @@ def _show(args: argparse.Namespace) -> int:
 def _matches(query: str, compounds: "tuple[Compound, ...]") -> "list[Compound]":
     from torch_mccavi.nmr.io.files.names import stem
     from torch_mccavi.nmr.io.files.numbers import to_number
+    from torch_mccavi.nmr.library.identifier_table import as_identifier
 
+    if as_identifier(query) and (found := _named(query, compounds)):
+        return found
     ppm = to_number(query.lower().removesuffix("ppm"))
     if ppm is None:
         key = stem(query)

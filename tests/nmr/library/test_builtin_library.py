@@ -4,15 +4,18 @@ import pytest
 
 from torch_mccavi.cli import main
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.io import InputWarning
 from torch_mccavi.nmr.io.files.names import stem
 from torch_mccavi.nmr.library import (
+    PANELS,
     for_spectrum,
     for_standard,
     same_metabolite,
     select_metabolites,
     split_names,
 )
-from torch_mccavi.nmr.library.built_in import built_in
+from torch_mccavi.nmr.library.built_in import built_in, find
+from torch_mccavi.nmr.library.listing import provenance
 
 TABLE = (
     "Metabolite,pos_in_ppm,couple_code,J_constant,relative_intensity\n"
@@ -22,7 +25,11 @@ TABLE = (
 
 def test_sizes():
     urine = [each.name for each in select_metabolites(panel="Urine")]
-    assert len(built_in()) >= 60
+    assert len(built_in()) >= 230
+    assert Counter(map(provenance, built_in()))["recalled"] <= 15
+    assert all(each.sources for each in built_in() if each.fitted)
+    assert {panel for each in built_in() for panel in each.panels} == set(PANELS)
+    assert set(urine) < {each.name for each in built_in() if "urine-extended" in each.panels}
     assert len(urine) >= 50
     assert {"TSP", "Creatinine", "Hippurate"} <= set(urine)
     assert {"Glucose", "Lactate"} <= {each.name for each in select_metabolites(panel="serum")}
@@ -51,6 +58,9 @@ PROTONS = {
     "Lactate": 4, "Lactose": 14, "Leucine": 10, "Lysine": 9, "Mannitol": 8, "Methionine": 8,
     "myo-Inositol": 6, "Ornithine": 7, "Phenylalanine": 8, "Proline": 7, "Proline betaine": 13,
     "Sucrose": 14, "tau-Methylhistidine": 8, "Trigonelline": 7, "Tryptophan": 8, "TSP": 9, "Valine": 8,
+    "Anserine": 12, "Azelate": 14, "Ca-EDTA": 12, "Carnosine": 9, "CTP": 8, "EDTA": 12, "GTP": 7,
+    "Glucose 6-phosphate": 7, "Glutathione": 10, "Glycerophosphocholine": 18, "Maltose": 14, "Mg-EDTA": 12,
+    "NAD": 18, "Oxidized glutathione": 20, "Spermidine": 14, "UDP-glucose": 15,
 }  # fmt: skip
 
 
@@ -85,6 +95,41 @@ def test_synonyms_keep_the_typed_name():
     assert same_metabolite("tmsp", "TSP")
     assert same_metabolite("L-Tartaric acid", "Tartrate")
     assert not same_metabolite("Alanine", "beta-Alanine")
+
+
+@pytest.mark.parametrize(
+    "typed", ["HMDB0000190", "hmdb00190", "CHEBI:422", "ChEBI 422", "C00186", "kegg:C00186"]
+)
+def test_an_identifier_stands_for_the_name(typed, capsys):
+    assert [each.name for each in select_metabolites(f"Alanine,{typed}")] == ["Alanine", "Lactate"]
+    assert main(["library", typed]) == 0
+    assert capsys.readouterr().out.startswith("Lactate\n  Synonyms: Lactic acid\n  Identifiers: HMDB0000190")
+
+
+def test_an_identifier_finds_a_compound_of_ones_own(tmp_path):
+    (path := tmp_path / "own.csv").write_text(TABLE + "Xanthine,7.9,0,,1\nC00186,3,0,,1\n")
+    chosen = select_metabolites("HMDB0000292,C00186", library=path)
+    assert [(each.name, each.multiplets[0].position) for each in chosen] == [("Xanthine", 7.9), ("C00186", 3)]
+
+
+def test_a_panel_that_no_real_sample_has_tested_says_so():
+    with pytest.warns(InputWarning, match="faeces panel has not been tested"):
+        assert "Butyrate" in [each.name for each in select_metabolites(panel="Feces")]
+
+
+# Peaks of two wines, of pH 2.98 and 3.64, with ethanol at its listed position.
+@pytest.mark.parametrize(
+    ("name", "spin", "ppm"),
+    [
+        ("Acetate", 0, (2.089, 2.079)),
+        ("Succinate", 0, (2.663, 2.640)),
+        ("Lactate", 1, (1.416, 1.394)),
+        ("Tartrate", 0, (4.623, 4.522)),
+    ],
+)
+def test_acids_lie_where_wines_have_them(name, spin, ppm):
+    compound = find(name)
+    assert compound.spins[spin].ppm + compound.titration([2.98, 3.64])[spin] == pytest.approx(ppm, abs=0.005)
 
 
 def test_commas_inside_names():
@@ -141,6 +186,9 @@ def test_own_table(tmp_path):
         ({"names": "Hipurate"}, "Did you mean 'Hippurate'"),
         ({"names": "Hipurate,Lactate,Madeupine"}, "2 unknown .*\n.*'Hippurate'.*\n  'Madeupine'"),
         ({"names": "Lactate,lactic acid"}, "same metabolite"),
+        ({"names": "Lactate,HMDB0000190"}, "same metabolite"),
+        ({"names": "HMDB0000292"}, "It stands for Xanthine"),
+        ({"names": "CHEBI:1"}, "try the name"),
         ({"names": "3-Methylhistidine"}, "both ways round"),
         ({"names": "absent.txt"}, "no such file"),
         ({"panel": "saliva"}, "urine, serum, media"),

@@ -6,9 +6,12 @@ from importlib import resources
 
 from torch_mccavi.nmr.io.files.names import stem
 from torch_mccavi.nmr.library.compounds import Compound
+from torch_mccavi.nmr.library.identifier_table import names_for
 from torch_mccavi.nmr.library.spin_file import parse_compounds
 
 PANELS = ("urine", "serum", "media", "urine-extended", "extract", "faeces", "csf", "wine")
+UNTESTED_PANELS = ("faeces", "csf")
+"""No real sample of these kinds has been fitted."""
 
 
 @cache
@@ -24,7 +27,8 @@ def _by_stem() -> dict[str, Compound]:
 
 @lru_cache(maxsize=4_096)
 def find(name: str) -> Compound | None:
-    return _by_stem().get(stem(name))
+    """The compound with this name, synonym or identifier."""
+    return next(filter(None, (_by_stem().get(stem(each)) for each in (name, *names_for(name)))), None)
 
 
 @lru_cache(maxsize=16_384)

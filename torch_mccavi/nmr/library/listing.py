@@ -1,11 +1,13 @@
 """Compounds and refinements as text for the terminal."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
+from torch_mccavi.nmr.library.identifiers import identifiers_of
 from torch_mccavi.nmr.library.patterns import groups
 
 if TYPE_CHECKING:
@@ -22,11 +24,13 @@ def provenance(compound: Compound) -> str:
 
 def overview(compounds: Sequence[Compound], mhz: float) -> str:
     width = max(len(each.name) for each in compounds)
-    lines = [f"{'Metabolite':{width}}  {'Panels':19}  {'Source':8}  ppm against TSP"]
+    lines = [f"{'Metabolite':{width}}  {'Source':9}  {'HMDB':11}  ppm against TSP (panels)"]
     for each in compounds:
         centres = (np.mean([each.spins[index].ppm for index in group]) for group in groups(each, mhz))
         peaks = ", ".join(f"{ppm:.2f}" for ppm in centres)
-        lines.append(f"{each.name:{width}}  {', '.join(each.panels):19}  {provenance(each):8}  {peaks}")
+        peaks += f" ({', '.join(each.panels)})" if each.panels else ""
+        hmdb = identifiers_of(each.name).hmdb_id
+        lines.append(f"{each.name:{width}}  {provenance(each):9}  {hmdb:11}  {peaks}")
     return "\n".join(lines)
 
 
@@ -38,6 +42,7 @@ def details(compound: Compound, mhz: float) -> str:
     lines = [
         name,
         f"  Synonyms: {'; '.join(synonyms) or 'none'}",
+        f"  Identifiers: {', '.join(filter(None, astuple(identifiers_of(name)))) or 'none'}",
         f"  Panels: {', '.join(compound.panels) or 'none'}",
         f"  Fitted to a pure spectrum: {f'at {fields} MHz' if fields else 'no'}",
         f"  Seen in real spectra: {', '.join(compound.seen) or 'no'}",

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -17,10 +18,11 @@ from torch_mccavi.nmr.io.batman.multiplet_table import (
     rows_named,
 )
 from torch_mccavi.nmr.io.files.names import did_you_mean, fold, nearest, stem
-from torch_mccavi.nmr.io.files.text import StrPath
+from torch_mccavi.nmr.io.files.text import InputWarning, StrPath
 from torch_mccavi.nmr.io.name_list import read_name_list, title_hint
-from torch_mccavi.nmr.library.built_in import PANELS, built_in, find, same_metabolite
+from torch_mccavi.nmr.library.built_in import PANELS, UNTESTED_PANELS, built_in, find, same_metabolite
 from torch_mccavi.nmr.library.compounds import Compound
+from torch_mccavi.nmr.library.identifier_table import as_identifier, names_for
 from torch_mccavi.nmr.library.placement import place
 from torch_mccavi.nmr.library.spin_file import holds_spin_systems, read_compounds
 
@@ -30,6 +32,12 @@ _MOST_UNKNOWN = 50
 _LOCANTS = re.compile(
     r"(?<![^\s,;(\[-])(?:\d{1,2}|[NOS]\d?)'?(?:,(?:\d{1,2}|[NOS]\d?)'?)+(?=-)", re.IGNORECASE
 )
+_OTHER_PANEL_NAMES = {
+    "serum": "plasma",
+    "media": "medium",
+    "extract": "extracts, tissue, cells",
+    "faeces": "feces, faecal, fecal, stool",
+}
 _METHYLHISTIDINES = (
     "The literature numbers the two methylhistidines both ways round. Ask for 'pi-Methylhistidine' "
     "(from dietary anserine) or 'tau-Methylhistidine' (from muscle protein)."
@@ -91,9 +99,10 @@ def select_metabolites(
 ) -> tuple[Metabolite, ...]:
     """The metabolites of a panel, and those named, under the names given.
 
-    `names` is a sequence, text such as "Lactate,Alanine", or a file with one name a line. `library` is a
-    TOML file of spin systems or a multiplet table in BATMAN's format, whose entries take the place of
-    built-in ones. With a panel or no names, all of that file is used.
+    `names` is a sequence, text such as "Lactate,Alanine", or a file with one name a line. An HMDB, ChEBI or
+    KEGG identifier stands for its compound's name. `library` is a TOML file of spin systems or a multiplet
+    table in BATMAN's format, whose entries take the place of built-in ones. With a panel or no names, all of
+    that file is used.
     """
     own = _OwnLibrary.read(library)
     in_panel = panel is not None
@@ -103,6 +112,7 @@ def select_metabolites(
     else:
         asked = read_name_list(listing, [*_built_in_names(), *own.names])
     _refuse_repeats(asked, own)
+    asked = [_spelled_out(name, own) for name in asked]
     resolved = {name: _resolve(name, own, in_panel) for name in asked}
     if unknown := [name for name, metabolite in resolved.items() if metabolite is None]:
         raise InputError(
@@ -116,6 +126,7 @@ def select_metabolites(
         taken = {listed for name in asked for listed in own.alike(name)}
         chosen += [own.metabolite(name, name, in_panel) for name in own.in_use if name not in taken]
     if panel is not None:
+        warn_if_untested(check_panel(panel))
         # A sample has one standard, and both would claim the same peak.
         replaced = {"TSP"} if _among("DSS", chosen) else set()
         # Slopes for so many would be slow, and each fit places them anew for its spectrum.
@@ -144,16 +155,30 @@ def split_names(text: str) -> list[str]:
 
 
 def check_panel(panel: str) -> str:
-    key = {"plasma": "serum", "medium": "media"}.get(fold(panel), fold(panel))
+    key = re.sub("[ _]", "-", fold(panel))
+    key = next((name for name, others in _OTHER_PANEL_NAMES.items() if key in others.split(", ")), key)
     if key not in PANELS:
         raise InputError(f"unknown panel {panel!r}. The panels are {', '.join(PANELS)}.")
     return key
+
+
+def warn_if_untested(panel: str) -> None:
+    if panel in UNTESTED_PANELS:
+        warnings.warn(
+            f"The {panel} panel has not been tested on a real sample of that kind. Its positions are those "
+            "in buffer or urine, so check the close-ups of the compounds that you rely on.",
+            InputWarning,
+            stacklevel=1,
+        )
 
 
 def advice(name: str, others: Iterable[str] = ()) -> str:
     """What to tell someone who asks for a name that the library lacks."""
     if stem(name) in _LEFT_OUT:
         return " " + _LEFT_OUT[stem(name)]
+    if as_identifier(name):
+        known = names_for(name)
+        return f" It stands for {known[0]}." if known else " Some entries have no identifier: try the name."
     return did_you_mean(nearest(name, [*others, *_built_in_names()]))
 
 
@@ -196,6 +221,14 @@ def _refuse_repeats(names: list[str], own: _OwnLibrary) -> None:
             apart = fold(name) != fold(earlier) and own.has(name) and own.has(earlier)
             if same_metabolite(name, earlier) and not apart:
                 raise InputError(f"{earlier!r} and {name!r} are the same metabolite. Name it once.")
+
+
+def _spelled_out(name: str, own: _OwnLibrary) -> str:
+    """The name that an identifier stands for, since that is what a table of results should show."""
+    if own.has(name) or not as_identifier(name):
+        return name
+    compound = find(name)
+    return compound.name if compound else next(filter(own.alike, names_for(name)), name)
 
 
 def _resolve(name: str, own: _OwnLibrary, in_panel: bool) -> Metabolite | None:
