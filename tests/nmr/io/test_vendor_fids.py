@@ -217,6 +217,25 @@ def test_a_bruker_fid_out_of_its_numbered_folder_is_one_tube(tmp_path, moved, mo
     assert_allclose(signal(tmp_path), SHORT.signal, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("file", "columns", "mhz", "names", "note"),
+    [
+        ("other", "intensity", 700, ["other", "rat"], "read as further"),
+        ("other", "intensity", None, ["rat"], "without --mhz"),
+        ("Rat", "intensity", 700, ["rat"], "named like"),
+        ("all", "rat,mouse", 700, ["rat"], "named like"),
+    ],
+)
+def test_a_table_beside_experiments_is_read_unless_it_is_an_export(tmp_path, file, columns, mhz, names, note):
+    write_bruker(tmp_path / "rat/10", SHORT)
+    table = np.c_[np.linspace(0, 9, 50), np.random.default_rng(0).normal(size=(50, columns.count(",") + 1))]
+    np.savetxt(tmp_path / f"{file}.csv", table, delimiter=",", header=f"ppm,{columns}", comments="")
+    (tmp_path / "sheet.csv").write_text("spectrum,group\nrat,a\n")
+    with pytest.warns(InputWarning) as notes:
+        assert [each.name for each in open_spectra(tmp_path, mhz=mhz)] == names
+    assert note in str(notes[0].message)
+
+
 def test_another_tube_above_a_numbered_folder_stays(tmp_path):
     write_bruker(tmp_path / "rat/10", SHORT, DATE=100)
     write_bruker(tmp_path / "rat", SHORT, DATE=200)

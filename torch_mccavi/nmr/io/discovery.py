@@ -17,6 +17,7 @@ from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.delimited import Line, number_lines
 from torch_mccavi.nmr.io.files.folders import find_entry
 from torch_mccavi.nmr.io.files.listing import InputFile, list_folder, list_zip, natural_order
+from torch_mccavi.nmr.io.files.names import fold
 from torch_mccavi.nmr.io.files.text import InputWarning, StrPath, decode_lines, reading
 from torch_mccavi.nmr.io.jcamp import spectra as jcamp
 from torch_mccavi.nmr.io.naming import with_distinct_names
@@ -146,8 +147,7 @@ def _open_collection(files: list[InputFile], path: Path, request: Request) -> li
     tables = [file for file in loose if file.suffix in _TABLE_SUFFIXES]
     with_axis = next((file for file in tables if holds_spectra(_lines(file))), None)
     if with_axis and from_instruments:
-        message = f"{with_axis} is not read: tables are passed over beside an instrument's files."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        located += _tables_beside(from_instruments, tables, request.mhz)
     elif with_axis or (len(tables) == 1 and not located):
         located += _open_tables(tables, check_mhz(request.mhz, str(with_axis)) if with_axis else request.mhz)
     if not located:
@@ -205,7 +205,32 @@ def _with_zips_opened(files: list[InputFile]) -> tuple[list[InputFile], list[Loc
     return opened, failures
 
 
-def _open_tables(tables: list[InputFile], mhz: float | None) -> list[Located]:
+def _tables_beside(instruments: list[Located], tables: list[InputFile], mhz: float | None) -> list[Located]:
+    """Tables beside an instrument's files are often its exports, which would count each tube twice."""
+    with_axis = [file for file in tables if holds_spectra(_lines(file))]
+    taken = {fold(name) for _, each in instruments for name in (each.name, each.original_name)}
+    found = [] if mhz is None else _open_tables(with_axis, mhz, by_file=True)
+    skipped = {
+        parts for parts, each in found if fold(each.name) in taken or isinstance(each.read, Unreadable)
+    }
+    read = [
+        file for file in with_axis if found and file.parts not in skipped and fold(file.stem) not in taken
+    ]
+    if left := [file for file in with_axis if file not in read]:
+        reason = "without --mhz" if mhz is None else "if they are named like its spectra, or are faulty"
+        message = f"{left[0]} is not read: tables are passed over beside an instrument's files {reason}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if read:
+        message = (
+            f"{len(read):,} table(s) beside an instrument's files, such as {read[0]}, are read as further "
+            "spectra. If they are exports of the same tubes, move them away or leave out --mhz."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    kept = {file.parts for file in read}
+    return [each for each in found if each[0] in kept]
+
+
+def _open_tables(tables: list[InputFile], mhz: float | None, *, by_file: bool = False) -> list[Located]:
     located: list[Located] = []
     spill = Spill()
     for file in tables:
@@ -214,7 +239,7 @@ def _open_tables(tables: list[InputFile], mhz: float | None) -> list[Located]:
         except InputError as error:
             located.append(_failed(file, error))
             continue
-        if len(sources) == 1 and len(tables) > 1:  # its column is called "intensity" or the like
+        if len(sources) == 1 and (by_file or len(tables) > 1):  # its column is "intensity" or the like
             sources = [replace(sources[0], name=file.stem, original_name=file.stem, origin=str(file))]
         located += [(file.parts, source) for source in sources]
     return located
