@@ -19,12 +19,18 @@ _IMPOSSIBLE = -1e30  # Stands for -inf, whose sums have no gradient.
 Scope = tuple[str, ...]
 
 
+def log_sum(table: Tensor) -> Tensor:
+    """Of a table of shape (rows, states, units). Its gradient is cheaper than that of `logsumexp`."""
+    top = table.detach().amax(1, keepdim=True).clamp(min=_IMPOSSIBLE)
+    return ((table - top).exp().sum(1).log() + top.squeeze(1)).sum(-1)
+
+
 class Enumeration:
     """A group of discrete variables. Tables have shape (rows, states of each variable, ..., units)."""
 
     def __init__(self, structure: Structure, variables: Sequence[str], *, large: bool = False) -> None:
         joint = self.log_joint = structure.log_joint
-        self.variables = tuple(variables)
+        self.variables, self._large = tuple(variables), large
         self.blanket = structure.blanket(variables)
         self.units = self.blanket.units.numel()
         bounds = {jacobian_term(name) for name in variables}
@@ -115,10 +121,8 @@ class Enumeration:
         return torch.cat([table for _, table in pending], -1).sum(-1), conditionals
 
     def log_sum(self, tables: Sequence[Tensor]) -> Tensor:
-        if len(self.variables) == 1 and self.elements > _MAX_ELEMENTS:
-            # The gradient of `logsumexp` would take every exponential again.
-            top = tables[0].detach().amax(1, keepdim=True).clamp(min=_IMPOSSIBLE)
-            return ((tables[0] - top).exp().sum(1).log() + top.squeeze(1)).sum(-1)
+        if len(self.variables) == 1 and self._large:
+            return log_sum(tables[0])
         total = self._eliminate(tables)[0]
         return total.masked_fill(total <= _IMPOSSIBLE / 2, -math.inf)
 

@@ -13,6 +13,7 @@ from torch_mccavi.inference.large.family import Climb, Objective, random_signs
 from torch_mccavi.inference.large.joining import Joined
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.inference.large.plate import POINTS, Density, Integrated, Proposal
+from torch_mccavi.inference.large.scouts import rugged_coordinates, scout
 from torch_mccavi.kernels.vector import uniform_like
 
 _STEPS_A_SWEEP = 3
@@ -92,7 +93,8 @@ class Ascent(Factor):
 
     @property
     def objective(self) -> Objective:
-        return Objective(self.plan.whole, self.plan.gamma.to(self.origin.device), self.held["signs"])
+        gamma = self.plan.gamma.to(self.origin.device)
+        return Objective(self.plan.whole, gamma, self.held["signs"], collapsed=not self.course.searching)
 
     @property
     def joined(self) -> Joined:
@@ -217,6 +219,8 @@ class Ascent(Factor):
         best, best_value = self.held.get("best", found), float(self.held.get("best_value", -math.inf))
         midway = float(self.objective((found + best) / 2)[0]) if course.starts else -math.inf
         again = midway > min(value, best_value) - _VALLEY
+        if "scouts" in self.held:  # Then a plain may lie between a low optimum and a high one.
+            again = again and abs(value - best_value) < _TIED
         if course.starts and not again and abs(value - best_value) < _TIED:
             course.tied = max(course.tied, 1 + self._is_relabelled(found, best))
         elif value > best_value + _TIED and not again:
@@ -262,15 +266,17 @@ class Ascent(Factor):
             return None if exhausted else components.reseeded(kept, freed, course.failures, home)
         if not plan.joined or plan.plate:
             return None
-        course.confirmed = again
-        if again or course.starts >= _MOST_STARTS:
-            return None
-        if course.starts % 2:
+        if course.starts == 1:
             return starts.scattered(plan, *starts.prior_moments(plan), home)
-        return starts.scattered(plan, best[0], starts.observation_scale(plan, best), home)
+        if course.starts == 2 and ((rugged := rugged_coordinates(plan, best)).any() or not again):
+            self.held["scouts"] = scout(plan, best, rugged, home).to(self.origin)
+        course.confirmed = again
+        waiting = self.held.get("scouts", best[:0])[course.starts - 2 :]
+        return waiting[0] if len(waiting) else None
 
     def _end_search(self, best: Tensor, generator: torch.Generator) -> None:
         self.course.searching = False
+        self.held.pop("scouts", None)
         self._climb_from(best)
         if not self.plan.joined:
             self.held["signs"] = random_signs(_LAST_PAIRS, self.origin, generator)

@@ -96,13 +96,16 @@ class Objective(NamedTuple):
     gamma: Tensor
     signs: Tensor
     """Of shape (pairs, coordinates)."""
+    collapsed: bool = True
+    """Whether discrete units are summed out at each corner, or have factors of their own."""
 
     def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = parameters.detach().requires_grad_()
             centre, half, entropy = two_points(leaf[0], leaf[1], self.gamma)
         signs = torch.cat([self.signs, -self.signs])
-        values, gradients = self.density.value_and_gradient(torch.addcmul(centre, half, signs))
+        evaluate = self.density.value_and_gradient if self.collapsed else self.density.mean_field
+        values, gradients = evaluate(torch.addcmul(centre, half, signs))
         with torch.enable_grad():
             linearised = centre @ gradients.mean(0) + half @ (gradients * signs).mean(0) + entropy
         value = (values.mean() + entropy).nan_to_num(-math.inf, -math.inf, -math.inf)

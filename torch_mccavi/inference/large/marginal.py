@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.density.enumeration import Enumeration
+from torch_mccavi.inference.density.enumeration import Enumeration, log_sum
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.traced import jacobian_term
 from torch_mccavi.inference.tracing.compiled import Compiled
@@ -78,7 +78,8 @@ class Marginal:
         self._rows = next(n for n in (_MOST_ROWS, 2, 1) if n == 1 or n * elements <= _ELEMENTS_AT_ONCE)
         # The gradient is taken of the recording, which is far shorter than what the model ran.
         self._one = recorded(joint, self._compute_one)
-        self._one({POSITION: self.layout.pack(joint.start)})
+        self._has_tables = len(self._one({POSITION: self.layout.pack(joint.start)})) > 1
+        self._shared = recorded(joint, partial(self._compute, ["value", "gradient"], shared=True))
         self._value, self._both, self._gradient = (
             recorded(joint, partial(self._compute, wanted))
             for wanted in (["value"], ["value", "gradient"], ["gradient"])
@@ -100,24 +101,39 @@ class Marginal:
         return self._constrained({POSITION: positions})
 
     def _compute_one(self, row: Statistics) -> Statistics:
+        """The sum of the plain terms, then a table for each written mixture and each enumerated scope."""
         joint, position = self.joint, row[POSITION]
-        total = position.new_zeros(())
-        if self._terms:
-            found = joint.evaluate_one(self.layout.split(position), joint.at_start.values, self._terms)
-            total = sum((term.sum() for term in found.terms.values()), total)
+        assert joint.traced is not None
+        compute = joint.traced.evaluator(self.layout.split(position), joint.at_start.values)
+        total, tables = position.new_zeros(()), []
+        for term in self._terms:
+            if mixture := _written_mixture(joint.traced.terms[term]):
+                table = compute(mixture.args[0]).movedim(mixture.args[1][0], 0)
+                tables.append(table.reshape(len(table), -1))
+            else:
+                total = total + compute(joint.traced.terms[term]).sum()
         values = self.values_one(position) if self.tables else {}
-        tables = [each.table(scope, values) for each in self.tables for scope in each.scopes]
+        tables += [each.table(scope, values) for each in self.tables for scope in each.scopes]
         return {"value": total, **{str(index): table for index, table in enumerate(tables)}}
 
-    def _compute(self, wanted: Sequence[str], rows: Statistics) -> Statistics:
+    def _summed(self, value: Tensor, *tables: Tensor) -> Tensor:
+        pending = list(tables)
+        for each in reversed(self.tables):
+            value = value + each.log_sum([pending.pop() for _ in each.scopes][::-1])
+        return sum(map(log_sum, pending), value)
+
+    def _compute(self, wanted: Sequence[str], rows: Statistics, *, shared: bool = False) -> Statistics:
         with torch.enable_grad():
             leaf = rows[POSITION].detach().requires_grad_("gradient" in wanted)
-            if len(leaf) == 1:
-                value, *tables = (x[None] for x in self._one({POSITION: leaf.squeeze(0)}).values())
+            if shared:
+                first, second = (self._one({POSITION: row}).values() for row in leaf.unbind())
+                value = self._summed(*((x + y)[None] / 2 for x, y in zip(first, second, strict=True))).expand(
+                    2
+                )
+            elif len(leaf) == 1:
+                value = self._summed(*(x[None] for x in self._one({POSITION: leaf.squeeze(0)}).values()))
             else:
-                value, *tables = torch.vmap(lambda row: self._one({POSITION: row}))(leaf).values()
-            for each in self.tables:
-                value, tables = value + each.log_sum(tables[: len(each.scopes)]), tables[len(each.scopes) :]
+                value = self._summed(*torch.vmap(lambda row: self._one({POSITION: row}))(leaf).values())
             gradient = torch.autograd.grad(value.sum(), leaf)[0] if value.requires_grad else 0 * leaf.detach()
         found = {"value": value.detach(), "gradient": gradient}
         return {name: found[name] for name in wanted}
@@ -138,3 +154,29 @@ class Marginal:
     def value_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._call(self._both, positions)
         return value, gradient
+
+    def mean_field(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """`value_and_gradient` where opposite points, one in each half, share the discrete units' factors.
+
+        Each factor is then exp E log p, as in CAVI. Left to follow its own point, it would let the two
+        points of a pair settle on different clusters.
+        """
+        if not self._has_tables:
+            return self.value_and_gradient(positions)
+        pairs = [
+            self._shared({POSITION: pair.contiguous()}) for pair in positions.unflatten(0, (2, -1)).unbind(1)
+        ]
+        self.seconds += len(pairs) * self._shared.seconds
+        value, gradient = (
+            torch.stack([each[x] for each in pairs], 1).flatten(0, 1) for x in ("value", "gradient")
+        )
+        return value, gradient
+
+
+def _written_mixture(term: Operand) -> Node | None:
+    """The `logsumexp` over one axis of which a term is the sum, if there is one."""
+    while isinstance(term, Node) and term.op and name_of(term.op) in ("sum", "reshape"):
+        term = term.args[0]
+    if isinstance(term, Node) and term.op is torch.ops.aten.logsumexp.default and len(term.args[1]) == 1:
+        return term
+    return None

@@ -20,8 +20,10 @@ _INVERSES = {
     aten.mul.Scalar: (aten.mul.Tensor, None),
     aten.div.Tensor: (aten.mul.Tensor, aten.reciprocal.default),
 }
+_REDUCTIONS = {aten.sum.dim_IntList, aten.logsumexp.default}
 _NO_REDUCTION = 0
 _COMPARED_BY_VALUE = 64  # Constants up to this size are merged, as a loop makes the same ones many times.
+_SHORT_ROW = 12
 _LONG = 2000  # From this many elements on, a pass over a tensor costs more than a few more operations.
 
 
@@ -207,6 +209,8 @@ class Graph:
                 return self._reshaped(args[0], like.shape)
             if like.numel() == 1:
                 return self._reshaped(self._total(args[0], count), like.shape)
+        if op in _REDUCTIONS and not kwargs and _unexpanded(args[0]) is not args[0]:
+            return self._reduced(op, *args)
         if op is aten.xlogy.Tensor and isinstance(args[0], Tensor) and args[0].numel() >= _LONG:
             # As in Poisson's density. torch's own kernel takes the elements one at a time.
             safe = self._pointwise(aten.add.Tensor, [args[1], (args[0] == 0).to(args[0].dtype)], {})
@@ -246,18 +250,22 @@ class Graph:
         return self._reshaped(self._emit(aten.gather.default, [table, 0, index], {}), indices[0].shape)
 
     def _gathered(self, table: Operand, dim: int, index: Tensor) -> Operand:
-        """A table that is the same along an axis is read once there, as for an enumerated label."""
-        compact = _unexpanded(table)
-        if compact is not table and index.numel() >= _LONG:
-            shape = [1] * (index.dim() - example_of(compact).dim()) + list(example_of(compact).shape)
-            few = _without_repeats(index)
-            sizes = [min(own, full) for own, full in zip(shape, index.shape, strict=True)]
-            sizes = list(map(max, sizes, few.shape))
-            sizes[dim] = few.shape[dim]
-            index, shape = few.expand(sizes), list(map(max, shape, sizes))
-            shape[dim] = example_of(table).shape[dim]
-            table = self._emit(aten.expand.default, [compact, shape], {})
-        return self._emit(aten.gather.default, [table, dim, index], {})
+        """A table that is the same along an axis is read without its repeats, as for an enumerated label."""
+        if (compact := _unexpanded(table)) is table or index.numel() < _LONG:
+            return self._emit(aten.gather.default, [table, dim, index], {})
+        shape = example_of(compact).shape
+        places = torch.arange(shape.numel(), device=index.device).view(shape).expand(example_of(table).shape)
+        places = _without_repeats(places.gather(dim, index))
+        flat = self._reshaped(compact, torch.Size([shape.numel()]))
+        return self._reshaped(self._emit(aten.gather.default, [flat, 0, places.flatten()], {}), places.shape)
+
+    def _reduced(self, op: Any, operand: Node, dims: Sequence[int], keep: bool = False) -> Operand:
+        """A reduction along axes that are not broadcast can come before the broadcasting."""
+        compact, full = _unexpanded(operand), operand.example.shape
+        shape = torch.Size([*[1] * (len(full) - example_of(compact).dim()), *example_of(compact).shape])
+        if dims and all(shape[dim] == full[dim] for dim in dims):
+            operand = self._reshaped(compact, shape)  # type: ignore[assignment]
+        return self._emit(op, [operand, dims, keep], {})
 
     def _total(self, operand: Any, count: int) -> Any:
         """The sum of `operand` broadcast to `count` elements, taken as early as linearity allows."""
@@ -299,7 +307,7 @@ class Graph:
 
     def _pointwise(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Operand:
         family = op.overloadpacket
-        compact = [_unexpanded(each) for each in args]
+        compact = [_long_axis_innermost(_unexpanded(each)) for each in args]
         if family in _NEUTRAL and len(args) == 2 and not kwargs:
             first, second = compact
             if isinstance(first, Node) and _is_everywhere(second, _NEUTRAL[family]):
@@ -365,6 +373,14 @@ def _long_axes(shape: Sequence[int]) -> list[int]:
     return [size for size in shape if size != 1]
 
 
+def _long_axis_innermost(operand: Any) -> Any:
+    """Results take the layout of a constant, and arithmetic on short rows is several times slower."""
+    if not isinstance(operand, Tensor) or operand.numel() < _LONG or not 1 < operand.shape[-1] <= _SHORT_ROW:
+        return operand
+    axis = operand.shape.index(max(operand.shape))
+    return operand if operand.stride(axis) == 1 else operand.movedim(axis, -1).contiguous().movedim(-1, axis)
+
+
 def _without_repeats(index: Any) -> Any:
     """A long constant index, cut to length one along each axis on which it does not change."""
     if isinstance(index, Tensor) and index.dtype == torch.long and index.numel() >= _LONG:
@@ -385,6 +401,7 @@ def _is_lookup(table: Operand, indices: Sequence[Any]) -> bool:
 _SECONDS_AN_OPERATION = 2.5e-6
 _SECONDS_AN_ELEMENT = 0.5e-9
 _SECONDS_A_PRODUCT = 0.06e-9
+_CACHED = 500_000  # Elements.
 _RELATIVE_COST = {
     **dict.fromkeys(["expand", "reshape", "select", "slice", "permute", "transpose", "t", "getitem"], 0),
     **dict.fromkeys(["unchanged", "split_with_sizes", "unbind"], 0),
@@ -410,7 +427,9 @@ def nominal_seconds(nodes: Sequence[Node]) -> tuple[float, float]:
         tensors = [each for each in leaves([node.example]) if isinstance(each, Tensor)]
         size, name = max((each.numel() for each in tensors), default=0), name_of(node.op)
         if name in ("mm", "bmm", "mv", "dot", "addmm"):
-            arithmetic += _SECONDS_A_PRODUCT * size * example_of(node.args[-2]).shape[-1]
+            products = _SECONDS_A_PRODUCT * size * example_of(node.args[-2]).shape[-1]
+            read = max(map(_elements, node.args))  # A large matrix comes from memory, not from the cache.
+            arithmetic += max(products, _SECONDS_AN_ELEMENT * read * (read > _CACHED))
         elif name in ("sum", "mean", "logsumexp", "amax"):
             size = math.prod(example_of(node.args[0]).shape)
         arithmetic += _SECONDS_AN_ELEMENT * size * _RELATIVE_COST.get(name, 1)
