@@ -24,6 +24,13 @@ _DEFAULT_DRAWS = 2000
 _MOST_DRAWS = 8000  # From chains. With a heavy tail, fewer leave a correlation uncertain by 0.1.
 
 
+def _central_interval(draws: Tensor) -> tuple[Tensor, Tensor]:
+    ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
+    ends = np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
+    lower, upper = torch.from_numpy(ends)
+    return lower, upper
+
+
 class PosteriorDraws:
     """Summaries from draws; subclasses replace those that they know better."""
 
@@ -34,6 +41,11 @@ class PosteriorDraws:
     def answered_by(self) -> str | None:
         """The method behind the means and sds, if it is not the trainer's own."""
         return None
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether the summary could have been checked against the exact joint, and was not."""
+        return False
 
     @property
     def chains(self) -> Statistics:
@@ -84,12 +96,7 @@ class PosteriorDraws:
         """Quantiles of the draws themselves, so that no bound of any support is crossed."""
         if name not in self.pooled:
             raise InputError(f"There are no draws of '{name}'; read it with mean() or in `statistics`")
-        draws = self.pooled[name]
-        ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
-        lower, upper = torch.from_numpy(
-            np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
-        )
-        return lower, upper
+        return _central_interval(self.pooled[name])
 
     def columns(self, name: str) -> Statistics:
         """Further columns of the summary."""
@@ -309,6 +316,36 @@ class MeanFieldPosterior(PosteriorDraws):
             "r_hat": r_hat(chains),
             "ess": effective_sample_size(chains),
         }
+
+
+class UncheckedPosterior(MeanFieldPosterior):
+    """Its summary needs no chains: an interval is that of the factor, stretched by linear response."""
+
+    factors: _Factors
+
+    @property
+    def unchecked(self) -> bool:
+        return True
+
+    def _stretched(self, name: str, draws: Tensor) -> Tensor:
+        ratio = self.factors.variance_ratios.get(name, draws.new_ones(())).nan_to_num(1.0)
+        if draws.shape[1:] != ratio.shape:  # As on a simplex.
+            ratio = ratio.mean()
+        return torch.lerp(draws.double().mean(0), draws.double(), ratio.sqrt().double())
+
+    @cached_property
+    def _widened(self) -> Statistics:
+        """A variable is stretched in unconstrained space, so that it stays within its support."""
+        pooled = self.factors.pooled
+        joint = self.factors.fitted.log_joint_of(pooled)
+        assert joint is not None
+        discrete = {name: pooled[name] for name in joint.at_start.limits}
+        free = {x: self._stretched(x, y) for x, y in joint.unconstrain(pooled).items() if x not in discrete}
+        values = joint.evaluate(free, discrete, ()).values
+        return {x: values[x] if x in joint.variables else self._stretched(x, y) for x, y in pooled.items()}
+
+    def interval(self, name: str) -> tuple[Tensor, Tensor]:
+        return _central_interval(self._widened[name]) if name in self.names else super().interval(name)
 
 
 class ContinuedPosterior(MeanFieldPosterior):

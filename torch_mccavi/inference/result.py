@@ -151,7 +151,8 @@ class Result:
             raise InputError(
                 "The model's factors declare no variables to summarise; read `statistics` instead"
             )
-        return pd.concat(tables).rename_axis(columns=f"by {_TITLES.get(self.answered_by, self.answered_by)}")
+        title = _TITLES.get(self.answered_by, self.answered_by) + ", unchecked" * self._posterior.unchecked
+        return pd.concat(tables).rename_axis(columns=f"by {title}")
 
     def plot_traces(self, variables: str | Sequence[str] | None = None) -> "Figure":
         """A panel for each traced statistic, with burn-in shaded."""

@@ -141,6 +141,32 @@ def test_a_mixture_keeps_one_labelling_and_says_so():
     )
 
 
+def test_chains_that_switch_labels_are_reported_in_one_labelling():
+    y = np.array([-1.0, 1.2])
+
+    def model():
+        centre = pyro.sample("centre", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        with pyro.plate("rows", 2):
+            label = pyro.sample("label", dist.Categorical(torch.ones(2)))
+            pyro.sample("y", dist.Normal(centre[label], 1.0), obs=torch.tensor(y))
+
+    pairs = np.stack(np.meshgrid(*[np.linspace(-5, 5, 201)] * 2), -1).reshape(-1, 2)
+    log_density = np.log(stats.norm.pdf(y[:, None, None], pairs).sum(-1)).sum(0) - (pairs**2).sum(1) / 2
+    with pytest.warns(UserWarning, match="One labelling is reported"):
+        result = fit(model)
+    assert result.converged
+    exact = special.softmax(log_density) @ np.sort(pairs)
+    np.testing.assert_allclose(result.mean("centre").sort().values, exact, atol=0.08)
+
+
+def test_a_fit_with_no_effort_is_summarised_without_chains(monkeypatch):
+    monkeypatch.delattr("torch_mccavi.inference.exact.continuation._Continuation")
+    table = fit(contrast, effort=0).summary()
+    exact = stats.norm(0, (5 / 9) ** 0.5).interval(0.95)
+    assert table.loc["a", ["lower", "upper"]].tolist() == pytest.approx(exact, abs=0.25)
+    assert table.columns.name == "by MC-CAVI, unchecked"
+
+
 def test_one_cause_explains_the_other_away():
     def model():
         rain, sprinkler = (

@@ -43,7 +43,6 @@ _SECONDS_AN_EVALUATION = 1e-3
 _LEAST_PARTICLES, _USUAL_PARTICLES, _MOST_PARTICLES = 8, 32, 96
 _LARGE_TERM = 10_000  # Elements.
 _WANTED_DRAWS = 1000
-_SWEEPING_SECONDS = 0.2  # Nominal. Beyond this, work is better spent on the exact joint.
 _MAX_METROPOLIS_SIZE = 4
 _ASCENT = "all variables"
 
@@ -163,10 +162,9 @@ class AutomaticModel(Model):
         return estimates[0].initial_statistics() if estimates else {}
 
     @property
-    def has_swept_enough(self) -> bool:
-        return (
-            sum(float(block.work) for block in self._blocks() if block.work is not None) > _SWEEPING_SECONDS
-        )
+    def work(self) -> float:
+        """The nominal seconds that the particles' sweeps have taken."""
+        return sum(float(block.work) for block in self._blocks() if block.work is not None)
 
     def particles(self, statistics: Statistics) -> Statistics:
         """Unconstrained values of every variable, from which chains on the exact joint can start."""

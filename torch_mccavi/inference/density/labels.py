@@ -1,17 +1,22 @@
 """The components of a mixture or factorisation: axes that can be permuted without changing the likelihood."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.traced import jacobian_term
+from torch_mccavi.inference.tracing.graph import ancestors, name_of
 
 _MOST_COMPONENTS = 100
+_ALIGNMENTS = 3
 _MOST_TRIALS = 64  # For each number of components.
 
 
@@ -39,12 +44,31 @@ class Labels(NamedTuple):
             found[name] = order.argsort()[values[name].long()].to(values[name].dtype)
         return found
 
-    def caution(self) -> str:
-        listed = ", ".join(f"'{name}'" for name in self.axes)
-        return (
-            f"The posterior has several modes, in which the elements of {listed} change places. "
-            "One labelling is reported; an ordering constraint would choose it"
-        )
+    def aligned(self, draws: Statistics) -> dict[str, Tensor]:
+        """Each row in the labelling that is nearest to the mean of the relabelled rows (Celeux, 1998)."""
+        parts = []
+        for name, axes in self.axes.items():
+            value = draws[name].double()
+            own = value.movedim(axes[0], -1) if len(axes) == 1 else value.diagonal(0, *axes[:2])
+            parts.append(own.reshape(len(own), -1, self.size))
+        features = torch.cat(parts, 1)
+        centre, variance = features[-1], features.var((0, 2))
+        for _ in range(_ALIGNMENTS):
+            weighted = centre / variance.clamp(min=1e-300)[:, None]
+            scores = (weighted.T @ features).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
+            orders = np.array([linear_sum_assignment(each, maximize=True)[1] for each in scores])
+            order = torch.as_tensor(orders, device=features.device)
+            relabelled = features.gather(2, order[:, None].expand_as(features))
+            centre, variance = relabelled.mean(0), relabelled.var(0).mean(1)
+        return {**draws, **torch.vmap(self.permuted)({name: draws[name] for name in self.names}, order)}
+
+
+def relabelling_caution(names: Iterable[str]) -> str:
+    listed = ", ".join(f"'{name}'" for name in names)
+    return (
+        f"The posterior has several modes, in which the elements of {listed} change places. "
+        "One labelling is reported; an ordering constraint would choose it"
+    )
 
 
 def _candidates(structure: Structure) -> Iterator[Labels]:
@@ -78,9 +102,12 @@ def find_labels(structure: Structure) -> Labels | None:
         else:
             low, high = joint.at_start.limits[name]
             free[name] = (low + ((high - low + 1) * noise).floor()).where((high - low).isfinite(), start)
-    found = joint.evaluate_one(free, {}, ()).values
-    values = {name: found[name] for name in joint.variables}
-    before = joint.evaluate_one({}, values).terms
+    try:
+        found = joint.evaluate_one(free, {}, ()).values
+        values = {name: found[name] for name in joint.variables}
+        before = joint.evaluate_one({}, values).terms
+    except torch.linalg.LinAlgError:
+        return None
     for labels in _candidates(structure):
         own = {*labels.axes, *map(jacobian_term, joint.variables)}
         others = {term for name in labels.axes for term in structure.terms[name]} - own
@@ -101,6 +128,12 @@ def find_labels(structure: Structure) -> Labels | None:
         else:
             return labels._replace(exchangeable=exchangeable)
     return None
+
+
+def is_mixture(joint: LogJoint) -> bool:
+    """Whether the model has discrete variables, or sums some out itself."""
+    nodes = ancestors(joint.traced.terms.values()) if joint.traced else ()
+    return bool(joint.at_start.limits) or any(x.op and name_of(x.op) == "logsumexp" for x in nodes)
 
 
 def _close(first: Tensor, second: Tensor, resolution: float) -> bool:

@@ -30,8 +30,8 @@ _FIELDS = 5
 _MAX_SHEARED_SIZE = 4
 _STEP = 0.1  # Standard deviations. A finite step also sees the curvature of a kink, such as |x| has.
 _MAX_COLUMNS = 1000
-_MIN_DRAWS, _MAX_DRAWS = 200, 2000
-_ELEMENT_BUDGET = 30_000_000
+_MIN_DRAWS, _MAX_DRAWS = 200, 1000
+_ELEMENT_BUDGET = 5_000_000
 _GRADIENT_CHUNK = 300_000
 _SOFTEST = 0.02  # Noise can make a block's own curvature, which is about 1, look smaller than this.
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import enumerations
+from torch_mccavi.inference.density.labels import Labels, find_labels, is_mixture, relabelling_caution
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.diagnosis import ExactDraws
@@ -142,24 +143,21 @@ class _Continuation:
             self.problems.append(
                 f"The parameters {_listed(sampler.target.learned)} have not settled; {_MORE_EFFORT}"
             )
-        if modes.relabelled:
-            self.cautions.append(
-                f"The posterior has several modes, in which the elements of {_listed(modes.relabelled)} "
-                "change places. One labelling is reported; an ordering constraint would choose it"
-            )
+        if relabelled := modes.relabelled or (self._aligned and list(self._aligned.axes)):
+            self.cautions.append(relabelling_caution(relabelled))
         if not modes.complete:
             self.problems.append(
                 f"The posterior of {_listed([*sampler.target.shapes, *sampler.discrete])} has more modes "
                 "than could be examined; add constraints or priors that identify the model, "
                 f"or {_MORE_EFFORT}"
             )
-        elif names := differing_variables(modes.samplers) or split_variables(sampler, draws.values):
+        elif names := differing_variables(modes.samplers) or split_variables(sampler, self._reported):
             self.cautions.append(
                 f"The posterior has several modes, which differ in {_listed(names)}. "
                 "A mean and sd describe it poorly; look at the draws"
             )
         self._review(draws, mixing)
-        return ExactDraws(draws.by_chain(), mixing, self.problems, self.cautions)
+        return ExactDraws(self._reported, mixing, self.problems, self.cautions)
 
     def _explored(self, sampler: Sampler) -> Sampler:
         """The sampler to draw from, once the parameters are learned and other modes looked for."""
@@ -217,10 +215,7 @@ class _Continuation:
         iterations = _FIRST_SWEEPS if sampler.sweeps else _FIRST_ROUND
         while True:
             draws.extend(iterations)
-            # The enumerated variables are drawn afresh each time, and so mix if the others do.
-            mixing = judge_mixing(
-                {name: x for name, x in draws.by_chain().items() if name not in self.summed}
-            )
+            mixing = self._judge(draws)
             # A goal is pursued only if another round would still fit within its seconds.
             ess, sd_error = next(goal for seconds, *goal in _GOALS if 1.5 * self.budget.spent < seconds)
             shortfall = max(ess / mixing.ess, (mixing.sd_error / sd_error) ** 2)
@@ -246,6 +241,28 @@ class _Continuation:
                 iterations = math.ceil(growth * draws.iterations)
                 if mixing.r_hat > _FAR_FROM_MIXED:
                     draws.drop_first(0.1)  # In case the warm-up was too short.
+
+    @cached_property
+    def _labels(self) -> Labels | None:
+        labels = find_labels(self.structure)
+        return labels if labels and labels.exchangeable else None
+
+    def _judge(self, draws: _Draws) -> Mixing:
+        """Also choose what to report: a mixture has one labelling, and so has whatever mixes only in one."""
+
+        def judged(chains: Statistics) -> Mixing:
+            # The enumerated variables are drawn afresh each time, and so mix if the others do.
+            return judge_mixing({name: x for name, x in chains.items() if name not in self.summed})
+
+        self._reported, self._aligned = draws.by_chain(), None
+        mixing, mixture = judged(self._reported), is_mixture(self.joint)
+        if (mixture or not mixing.mixed) and (labels := self._labels):
+            rows = labels.aligned({name: x.flatten(0, 1) for name, x in self._reported.items()})
+            rows |= self.joint.derived(rows)
+            aligned = {name: x.unflatten(0, (draws.chains, -1)) for name, x in rows.items()}
+            if (other := judged(aligned)).mixed or mixture:
+                self._reported, self._aligned, mixing = aligned, labels, other
+        return mixing
 
     def _recentred(self, sampler: Sampler) -> Sampler:
         """A new sampler, if the chains call for other coordinates than those that the particles suggested."""

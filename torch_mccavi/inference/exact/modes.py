@@ -179,7 +179,8 @@ def find_modes(sampler: Sampler, start_at: Callable[[Tensor, dict[str, Tensor]],
     peaks, heights = peaks[kept], heights[kept]
     pending = torch.zeros_like(kept, dtype=torch.bool)
     if len(peaks) and (pending := search.cut_off(peaks, _draws(sampler))).any():
-        pending &= search.cut_off(peaks, own_peaks)  # In a hierarchy they lie far from every draw.
+        # In a hierarchy a mode's peaks lie far from every draw. But its scouts may step over a penalty.
+        pending &= search.cut_off(peaks, own_peaks) | bool(sampler.structure.wall_ties)
     examined = 0
     while pending.any() and examined < _MAX_MODES and not budget.has_used(_SEARCH_SHARE):
         index = int(pending.nonzero()[0])

@@ -13,23 +13,25 @@ from torch_mccavi.inference.exact.budget import Budget, Watcher
 from torch_mccavi.inference.large.hamiltonian import CHAINS, Chains, standard_density
 from torch_mccavi.inference.large.marginal import POSITION, recorded
 from torch_mccavi.inference.large.plan import Plan
-from torch_mccavi.inference.large.plate import Density
+from torch_mccavi.inference.large.plate import Density, Integrated
 from torch_mccavi.inference.large.response import Response
 from torch_mccavi.inference.mixing import LEAST_ESS, Mixing, judge_mixing
 from torch_mccavi.inference.rank_statistics import effective_sample_size
 from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like
 
-_LEAST_SECONDS, _LEAST_GRADIENTS = 12.0, 4000  # The budget is the greater, in nominal seconds.
-_SLOWEST = 5.0  # CPU seconds for each nominal one, beyond which the clock ends the check.
+_LEAST_SECONDS, _LEAST_GRADIENTS = 24.0, 4000  # The budget is the greater, in nominal seconds.
+_SLOWEST = 2.5  # CPU seconds for each nominal one, beyond which the clock ends the check.
 _TOLERANCES = (0.15, 0.08, 0.2, 0.2)  # Of a mean, an sd and the ends of a 95% interval, in sds.
-_FIT_DRAWS = (16, 16, 32, 64)
+_FIT_DRAWS = (32, 32, 64)
 _TUNING, _WARM_UP, _CHECKED = 10, 30, (12, 12, 24, 48)  # Iterations.
 _WATCHED = 64  # Elements of an array.
 _LEAST_ELEMENT_ESS = 100  # For the worst element of a larger array, whose median has LEAST_ESS.
 _KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 4000
 _POOR_EFFICIENCY, _MOST_LENGTHENINGS = 0.05, 3
 _TOLERATED_DIVERGENCES = 0.01
+_LEAST_STEP = 0.2
+_OUTERMOST = 8
 _MORE_EFFORT = "raise `effort` in MCCAVITrainer"
 
 
@@ -83,6 +85,7 @@ class Check:
         self._watch = recorded(joint, lambda rows: torch.vmap(self._watch_one)(rows[POSITION]))
         self._sums: list[Tensor] = []
         self._shifts: list[Tensor] = []
+        self._smooth = True
 
     def _watch_one(self, position: Tensor) -> Statistics:
         assert self._traced is not None
@@ -135,7 +138,11 @@ class Check:
             standard = response.stretch(normal_like(self._sd.expand(count, -1), self.generator))
             value, gradient = standard_density(self.density, response, standard)
             residual = response.stretch(self._note(standard, gradient), -1)
-            if not (value.isfinite().all() and residual.square().sum(1).mean() < 1):
+            log_weights = value + response.stretch(standard, -1).square().sum(1) / 2
+            # Poincaré's inequality, with room for chance. It fails at a jump, which no gradient shows.
+            roughness = residual.square().sum(1).mean()
+            self._smooth = bool(log_weights.var() < 2 * roughness + _TOLERANCES[1] ** 2)
+            if not (self._smooth and roughness < 1):
                 return math.inf
             least, most = self._error()
             if most <= 1 or least > 1 or self._has_used(1.0):
@@ -151,10 +158,11 @@ class Check:
             return Outcome(error)
         self._sums, self._shifts, error = [], [], math.inf
         chains = Chains(self.density, self.response.trimmed(), self.generator)
+        first_step = chains.step
         for index in range(_TUNING):
             if not self._has_used(1.0):
                 chains.advance(adaptation=1.5 / (1 + index / 3), most_steps=12)
-        for length in _CHECKED if settled else ():
+        for length in _CHECKED if settled and self._smooth else ():
             before = chains.standard
             for _ in range(length):
                 if self._has_used(1.0):
@@ -163,7 +171,8 @@ class Check:
                 self._note(chains.standard, chains.gradient)
             least, error = self._error()
             moving = bool((chains.standard != before).any(1).all()) and not chains.divergences
-            if error <= 1 and moving:
+            # Only a fit that is right lets the chains take long steps.
+            if error <= 1 and moving and chains.step > _LEAST_STEP * first_step:
                 return Outcome(error)
             if least > 1:
                 break
@@ -250,6 +259,12 @@ class Check:
                 f"{share:.0%} of trajectories diverge, so the chains miss a narrow part of the posterior: "
                 "try the non-centred form, or firmer priors"
             )
+        if isinstance(self.density, Integrated) and not _reaches(self.density, positions.flatten(0, 1)):
+            units = ", ".join(self.density.plate.layout.shapes)
+            problems.append(
+                f"The units of {units} vary too much over the posterior to be integrated out: "
+                "try the non-centred form, or firmer priors"
+            )
         if mixing.mixed and not components.mixed:
             cautions.append(
                 "What no relabelling changes has converged, but the single elements of "
@@ -257,6 +272,15 @@ class Check:
                 "report their products with `pyro.deterministic`"
             )
         return Outcome(error, positions, problems, cautions)
+
+
+def _reaches(density: Integrated, positions: Tensor) -> bool:
+    """Whether the units' points still give the right density at the outermost draws."""
+    white = (positions - positions.mean(0)) / positions.std(0)
+    outermost = positions[white.abs().argmax(0)[:_OUTERMOST]]
+    rows = torch.cat([positions.mean(0, keepdim=True), outermost])
+    gaps = torch.cat([density.refitted(row).value(row[None]) for row in rows]) - density.value(rows)
+    return bool((gaps - gaps[0]).abs().max() < 1)
 
 
 def _some(value: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ POINTS = {1: (5, 8, 13, 21, 34), 2: (13, 34, 55, 89, 144), 3: (31, 89, 149, 233)
 """For a unit of each dimension, the Monte Carlo sizes through which a fit may grow."""
 _TAIL = 1.0  # The scale of the logistic proposal, in sds. At 0.55 it would have the factor's own variance.
 _LEAST_SHRINKAGE = 0.1  # Of a variance, in one update that rests on a single point.
+_SECONDS_A_POINT, _SECONDS_A_WEIGHT = 4e-5, 6e-9  # Nominal, outside the recordings.
 _OWN, _WEIGHTS = "own", "weights"
 
 
@@ -96,7 +97,7 @@ class Plate:
         example = dict(self._prepare({_OWN: self.by_unit(joint.start)}))
         del example[_OWN]
         self._one({POSITION: rest.layout.pack(joint.start), **example})
-        self.seconds = 0.0
+        self.seconds, self._handling = 0.0, _SECONDS_A_POINT + _SECONDS_A_WEIGHT * self.units
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It holds recordings of the log joint, and nothing of a fit.
@@ -157,7 +158,7 @@ class Plate:
             found = dict(self._prepare({_OWN: proposal.centre + _times(proposal.root, white)}))
             log_weights[index] = found.pop(_OWN) + sparsity + volume
             statistics.append(found)
-            self.seconds += self._prepare.seconds
+            self.seconds += self._prepare.seconds + self._handling
         return Points(proposal, log_weights, statistics)
 
     def weigh(self, points: Points, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +166,7 @@ class Plate:
         weights = torch.empty_like(points.log_weights)
         for row, own, statistics in zip(weights, points.log_weights, points.statistics, strict=True):
             torch.add(own, self._one({POSITION: position, **statistics})["value"], out=row)
-            self.seconds += 2 * self._one.seconds
+            self.seconds += self._one.seconds + self._handling
         top = weights.nan_to_num_(-math.inf, -math.inf, -math.inf).amax(0).nan_to_num(0.0, 0.0, 0.0)
         total = weights.sub_(top).exp_().sum(0)
         return (total.log() + top).sum(), weights.div_(total.clamp(min=1.0))
@@ -176,7 +177,7 @@ class Plate:
             self._gradient({POSITION: position, _WEIGHTS: row, **statistics})["gradient"]
             for row, statistics in zip(weights, points.statistics, strict=True)
         ]
-        self.seconds += len(parts) * self._gradient.seconds
+        self.seconds += len(parts) * (self._gradient.seconds + self._handling)
         return torch.stack(parts).sum(0)
 
     def refit(self, points: Points, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -205,6 +206,14 @@ class Integrated:
     @property
     def seconds(self) -> float:
         return self.plate.seconds + self.plate.rest.seconds
+
+    def refitted(self, position: Tensor) -> "Integrated":
+        """With as many points, moved to where the units are at `position`."""
+        plate, points = self.plate, self.points
+        for _ in range(2):
+            centre, root = plate.refit(points, plate.weigh(points, position)[1])
+            points = plate.points(Proposal(centre, root, points.proposal.shift), len(points.statistics))
+        return Integrated(plate, points)
 
     def value(self, positions: Tensor) -> Tensor:
         own = [self.plate.weigh(self.points, position)[0] for position in positions]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.labels import relabelling_caution
 from torch_mccavi.inference.diagnosis import ExactDraws
 from torch_mccavi.inference.exact.budget import Watcher
 from torch_mccavi.inference.exact.continuation import continue_particles
@@ -93,12 +94,16 @@ class LargePosterior(VariationalPosterior):
     def answered_by(self) -> str:
         return "mcmc" if self.outcome and self.outcome.chains is not None else "mccavi"
 
+    @property
+    def unchecked(self) -> bool:
+        return self.outcome is None
+
     def _review_search(self) -> None:
         """Say what the starts showed of other optima."""
         course, labels = self.ascent.course, self.plan.labels
         listed = ", ".join(f"'{name}'" for name in list(self.plan.rest.layout.shapes)[:6])
         if labels and labels.exchangeable:
-            self.cautions.append(labels.caution())
+            self.cautions.append(relabelling_caution(labels.axes))
         elif course.tied == 2 and not labels:
             self.cautions.append(f"The components in {listed} can change places. One labelling is reported")
         if course.tied == 1 or not course.confirmed:

@@ -5,10 +5,12 @@ import math
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.labels import Labels
-from torch_mccavi.inference.density.supports import is_simplex
+from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.supports import innermost, is_simplex
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.kernels.vector import normal_like
 
@@ -19,6 +21,10 @@ _MOST_LOSS = 10.0  # As a multiple of the log-density at the centre.
 _SPLIT = 0.5  # How far the halves of a component move, in sds of one observation.
 
 
+def _is_real(joint: LogJoint, name: str) -> bool:
+    return innermost(joint.variables[name].support) is constraints.real
+
+
 def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
     """Locations and scales: the prior's for a real variable that has them, and zero scale if it is given."""
     joint, layout = plan.whole.joint, plan.whole.layout
@@ -26,7 +32,7 @@ def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
     assert traced is not None
     for name, shape in layout.shapes.items():
         scales[name] = torch.full_like(locations[name], not joint.has_initial(name))
-        if name in traced.locations and not (joint.variables[name].bounded or joint.has_initial(name)):
+        if name in traced.locations and _is_real(joint, name) and not joint.has_initial(name):
             compute = traced.evaluator(locations, {})
             locations[name], scales[name] = (
                 compute(x[name]).expand(shape) for x in (traced.locations, traced.scales)
@@ -55,7 +61,7 @@ def observation_scale(plan: Plan, parameters: Tensor) -> Tensor:
     rows = max(term.numel() for term in plan.whole.joint.at_start.terms.values())
     joint, scales = plan.whole.joint, plan.whole.layout.split(parameters[1].exp() * math.sqrt(rows))
     return plan.whole.layout.pack(
-        {name: x.clamp(max=1.0) if joint.variables[name].bounded else x for name, x in scales.items()}
+        {name: x if _is_real(joint, name) else x.clamp(max=1.0) for name, x in scales.items()}
     )
 
 

@@ -18,7 +18,12 @@ from torch_mccavi.inference.exact.continuation import continue_particles
 from torch_mccavi.inference.large.ascent import Ascent
 from torch_mccavi.inference.large.posterior import FactorMeans, LargePosterior
 from torch_mccavi.inference.model import Model
-from torch_mccavi.inference.posterior import ContinuedPosterior, MeanFieldPosterior, PosteriorDraws
+from torch_mccavi.inference.posterior import (
+    ContinuedPosterior,
+    MeanFieldPosterior,
+    PosteriorDraws,
+    UncheckedPosterior,
+)
 from torch_mccavi.inference.result import Result
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.trainers.callbacks import Callback, deferred_interrupt, run_callbacks
@@ -28,6 +33,7 @@ from torch_mccavi.inference.trainers.sweep import Sweeper, initial_statistics
 from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
 _DEFAULT_BURN_IN = 20
+_SWEEPING_SECONDS, _UNCHECKED_SECONDS = 0.2, 0.5  # Nominal, for particles; the second is for `effort=0`.
 _LEAST_ITERATIONS = 4  # Of burn-in, and after it, before a fit may be handed over to the exact joint.
 
 
@@ -69,7 +75,7 @@ class MCCAVITrainer(VariationalTrainer):
                 self._stopped = self._has_converged()
             elif self._ascent:
                 self._ascent.go_on_unwatched(self.generator)
-            self._stopped = self._stopped or self._is_handed_over()
+            self._stopped = self._stopped or self._has_swept_enough()
 
     def __init__(
         self,
@@ -108,7 +114,7 @@ class MCCAVITrainer(VariationalTrainer):
         )
         self._sweeper = Sweeper(self.model, checked=check_every is not None)
         self.effort = effort
-        self._hands_over = isinstance(stopping, str) and effort > 0
+        self._own_rule = isinstance(stopping, str)
         self._least_burn_in = 0 if burn_in is None and schedule is None else self.burn_in
 
     def _start(self) -> None:
@@ -130,16 +136,22 @@ class MCCAVITrainer(VariationalTrainer):
         hurried = 2 * self.iteration >= self.max_iterations
         return self._ascent.review(self.generator, hurried=hurried) and self.stopping is not None
 
-    def _is_handed_over(self) -> bool:
-        """Slow sweeps are cut short where the exact joint will have the last word in any case."""
-        model = self.model
-        if not (self._hands_over and isinstance(model, AutomaticModel) and model.has_swept_enough):
+    def _has_swept_enough(self) -> bool:
+        """Particles stop where the exact joint would answer sooner, unless the user gave a stopping rule."""
+        if not (self._own_rule and isinstance(self.model, AutomaticModel)):
+            return False
+        if (work := self.model.work) <= _SWEEPING_SECONDS:
             return False
         if self.iteration >= max(_LEAST_ITERATIONS, self._least_burn_in):
             self.burn_in = min(self.burn_in, self.iteration)
-        if finished := self.iteration >= self.burn_in + _LEAST_ITERATIONS:
-            self._sweeper.check(self.statistics)
-        return finished
+        averaged = self.iteration - self.burn_in
+        if averaged < _LEAST_ITERATIONS or not (self.effort or work > _UNCHECKED_SECONDS):
+            return False
+        self._sweeper.check(self.statistics)
+        if not self.effort and self.stopping:
+            traces = self._stacked_traces(self.burn_in)
+            self._converged = self.stopping(traces, self._average.values, self.model.batch_shape).converged
+        return True
 
     def _continuation(self, averages: Statistics) -> Callable[..., ExactDraws]:
         model, seed = self.model, (self.seed + 1) % 2**63
@@ -149,8 +161,8 @@ class MCCAVITrainer(VariationalTrainer):
         return partial(continue_particles, model.structure, particles, seed, self.effort or 1.0)
 
     def _posterior(self, averages: Statistics) -> MeanFieldPosterior:
-        continuation = self._continuation(averages)
-        return MeanFieldPosterior(self.model, averages, self.seed, self.generator.device, continuation)
+        kind = UncheckedPosterior if isinstance(self.model, AutomaticModel) else MeanFieldPosterior
+        return kind(self.model, averages, self.seed, self.generator.device, self._continuation(averages))
 
     def _result(self) -> Result:
         if (ascent := self._ascent) is None:
