@@ -25,7 +25,7 @@ OFFLINE = [
     "--disable-component-update",
     "--disable-sync",
 ]
-VIEWS = (("", ".results"), ("#spectrum/2", "canvas.spectrum"))
+VIEWS = (("", ".verdicts"), ("#spectrum/2", "canvas.spectrum"))
 
 
 def timed_fit(simulation: Simulation) -> tuple[SpectrumFit, float]:
@@ -49,7 +49,7 @@ def peak_megabytes(path: Path, fit: SpectrumFit, count: int) -> float:
 
 
 def time_to_show(path: Path) -> str:
-    """Wall time to open the overview, and then a spectrum."""
+    """Wall time to open the first page, and then a spectrum."""
     if not (executable := shutil.which("chromium")):
         return "no chromium"
     from playwright.sync_api import sync_playwright

@@ -8,7 +8,17 @@ from pathlib import Path
 TAKE_A_DEVICE = ("accuracy", "nmr_speed", "cohort")
 BENCHMARKS = (
     *TAKE_A_DEVICE,
-    *("real_spectra", "release", "axis", "library", "processing", "reading", "report", "cohort_growth"),
+    *(
+        "real_spectra",
+        "release",
+        "axis",
+        "library",
+        "processing",
+        "reading",
+        "report",
+        "review",
+        "cohort_growth",
+    ),
     *("engine", "pyro_models", "calibration", "constraints"),
 )
 

@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import pytest
 
@@ -14,7 +12,6 @@ COMPOUNDS = (
     ("Acetate", 0.0, False, ((1.2, (0.0,)),)),
     ("Lactate", 100.0, True, ((1.33, (-0.006, 0.006)),)),
 )
-OFFLINE = ("disable-gpu", "disable-quic", "no-first-run", "disable-background-networking", "disable-sync")
 
 
 def known_fit(name="S1", *, compounds=COMPOUNDS, regions=((1.1, 1.6), (2.9, 3.3)), points=1500, flagged=()):
@@ -58,15 +55,3 @@ def known_fit(name="S1", *, compounds=COMPOUNDS, regions=((1.1, 1.6), (2.9, 3.3)
 @pytest.fixture(scope="session")
 def make_fit():
     return known_fit
-
-
-@pytest.fixture(scope="module")
-def browser():
-    executable = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not executable:
-        pytest.skip("chromium is not on PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        flags = [f"--{flag}" for flag in (*OFFLINE, "disable-component-update")]
-        launched = playwright.chromium.launch(executable_path=executable, args=flags)
-        yield launched
-        launched.close()

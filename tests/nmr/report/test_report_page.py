@@ -74,6 +74,12 @@ def go(page, label):
     settle(page)
 
 
+def unfold(page, *headings):
+    for heading in headings:
+        page.locator("summary", has_text=heading).click()
+    settle(page)
+
+
 def settle(page):
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
@@ -103,26 +109,36 @@ def in_millimolar(fit):
     return ReportedSpectrum(fit, [amounts])
 
 
-def test_overview_puts_trouble_first_and_sorts_and_filters(show, make_fit):
+def test_the_first_page_names_trouble_and_every_value_sorts_and_filters(show, make_fit):
     fits = [make_fit("S1"), make_fit("S2", flagged=["Alanine"]), replace(make_fit("S10"), converged=False)]
     page = show(fits, failures=[("S4", "1r is cut short")])
-    assert "S4: 1r is cut short" in page.locator("main section").first.inner_text()
-    assert rows(page, ".results")[0] == ["S2", "Alanine", "20.0", "18 – 22", "", "poor fit"]
-    assert [row[0] for row in rows(page, ".spectra")] == ["S10", "S2", "S1"]
-
-    page.locator(".spectra th button", has_text="Spectrum").click()
-    assert [row[0] for row in rows(page, ".spectra")] == ["S1", "S2", "S10"]
+    assert rows(page, ".needs-a-look") == [["S4", "not fitted1r is cut short"], ["S10", "not converged"]]
+    go(page, "Study")
+    page.locator(".outliers th button", has_text="Spectrum").click()
+    assert [row[0] for row in rows(page, ".outliers")] == ["S1", "S2", "S10"]
+    unfold(page, "Every value")
     page.locator(".results th button", has_text="Area").click()
     assert [row[2] for row in rows(page, ".results")][::3] == ["300", "100", "20.0", "< 2.50", "–"]
-    page.get_by_label("Filter the results").fill("s2 LACT")
+    page.get_by_label("Filter the values").fill("s2 LACT")
     assert [row[:2] for row in rows(page, ".results")] == [["S2", "Lactate"]]
-    page.get_by_label("Filter the results").fill("")
-    page.get_by_label("Kind of result").select_option("Flagged")
-    page.locator(".results td a", has_text="Alanine").click()
+    page.get_by_label("Filter the values").fill("")
+    page.get_by_label("Kind of value").select_option("Flagged")
+    assert rows(page, ".results") == [["S2", "Alanine", "20.0", "18 – 22", "", "poor fit"]]
+    page.locator(".results td a", has_text="S2").click()
     page.wait_for_selector("tr.chosen")
     left, right = visible_ppm(page)
     assert 1.55 > left > 1.49 and 1.47 > right > 1.41
     assert page.get_by_label("Choose a spectrum").input_value() == "S2"
+
+
+def test_a_long_queue_puts_the_doubtful_first_and_grows_as_it_is_gone_through(show, make_fit):
+    fits = [make_fit(f"S{k}", points=200, flagged=["Alanine"] * (k == 110)) for k in range(120)]
+    page = show(fits, "metabolite/2")
+    assert [row[0] for row in rows(page, ".queue")] == ["S110", *(f"S{k}" for k in range(99))]
+    page.keyboard.press("ArrowDown")
+    assert page.locator(".in-hand h2").inner_text() == "S0" and not page.get_by_label("Accept").count()
+    page.locator(".queue .scroll").evaluate("box => box.scrollTop = box.scrollHeight")
+    page.locator(".queue td", has_text="S119").wait_for()
 
 
 def test_dragging_zooms_to_the_ppm_under_the_pointer(show, make_fit):
@@ -165,6 +181,8 @@ def test_no_line_crosses_a_gap(show, make_fit):
 def test_close_ups_come_largest_first_with_bounds_for_the_undetected(show, make_fit):
     page = show([make_fit()], "spectrum")
     order = ["Creatinine", "Lactate", "Alanine", "Acetate"]
+    assert page.locator("canvas").count() == 1
+    unfold(page, "Close-ups", "Convergence")
     assert page.locator(".close-ups h3").all_inner_texts() == order
     assert page.locator(".convergence h3").all_inner_texts() == ["Noise sd", *order]
     assert page.locator(".close-ups canvas").count() == 5
@@ -179,7 +197,9 @@ def test_close_ups_come_largest_first_with_bounds_for_the_undetected(show, make_
 
 def test_millimolar_comes_first_and_a_spectrum_without_its_reference_says_so(show, make_fit):
     page = show([in_millimolar(make_fit(name)) for name in ("S1", "no TSP")], reference=Reference("TSP", 0.5))
-    page.get_by_label("Filter the results").fill("creatinine")
+    go(page, "Study")
+    unfold(page, "Every value")
+    page.get_by_label("Filter the values").fill("creatinine")
     assert [row[2:4] for row in rows(page, ".results")] == [["3.00", "2.7 – 3.3"], ["not available", ""]]
     page.get_by_label("Units").select_option("Area per proton")
     page.locator(".results th", has_text="Area/proton").wait_for()
@@ -200,11 +220,13 @@ def test_names_stay_text_in_every_view(show, make_fit):
         fits, title=text, failures=[(text, text)], notices=[text], library=text, versions={text: text}
     )
     assert page.locator("h1").text_content() == text
-    assert page.locator(".failures li").text_content() == f"{text}: {text}"
+    assert rows(page, ".needs-a-look") == [[text, f"not fitted{text}"]]
     assert page.locator(".notices li").text_content() == text
-    assert [row[0] for row in rows(page, ".spectra")] == names
-    for label in ("Spectra", "Metabolites"):
+    assert [row[0] for row in rows(page, ".verdicts")] == names
+    for label, folded in (("Spectra", "Close-ups"), ("Compounds", "Side by side")):
         go(page, label)
+        unfold(page, folded)
+        page.locator(".close-ups h3").first.wait_for()
         assert page.locator(".close-ups h3").all_text_contents() == names
     go(page, "Methods")
     assert text in page.locator(".methods").text_content()
@@ -218,7 +240,7 @@ def test_the_page_unpacks_the_curves_that_were_written(show, make_fit, scale):
     fit = replace(fit, **{name: getattr(fit, name) * scale for name in names})
     curves = show([fit]).evaluate(
         """async () => {
-            const { ppm, data, fitted, wavelets, multiplets, traces } = await unpackCurves(spectra[0]);
+            const { ppm, data, fitted, wavelets, multiplets, traces } = await source.whole(spectra[0]);
             const all = [ppm, data, fitted, wavelets, multiplets[0].curve, traces.amounts[2]];
             return all.map(values => Array.from(values));
         }"""
@@ -231,11 +253,11 @@ def test_the_page_unpacks_the_curves_that_were_written(show, make_fit, scale):
 
 
 def test_a_thinned_spectrum_says_so_and_keeps_its_peaks(show, make_fit, monkeypatch):
-    monkeypatch.setattr(html, "BUDGET_BYTES", 150_000)
+    monkeypatch.setattr(html, "BUDGET_BYTES", 300_000)
     fit = make_fit(points=65_536)
     page = show([fit], "spectrum")
     assert f"of {len(fit.ppm):,} points" in page.get_by_text("Thinned to").inner_text()
-    tallest = page.evaluate("async () => Math.max(...(await unpackCurves(spectra[0])).data)")
+    tallest = page.evaluate("async () => Math.max(...(await source.whole(spectra[0])).data)")
     assert tallest == pytest.approx(fit.data.max(), abs=fit.noise_sd / 20)
 
 
@@ -251,20 +273,22 @@ def test_a_fit_that_went_wrong_is_still_shown(show, make_fit):
         noise_trace=fit.noise_trace[:1],
     )
     page = show([broken], "spectrum/99/99")
+    unfold(page, "Close-ups", "Convergence")
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
     assert rows(page, ".amounts")[2][:3] == ["Alanine", "20.0", "18.0 – ∞"]
 
 
 def test_a_run_with_no_fit_names_its_failures(show):
     page = show([], "spectrum", failures=[("S1", "all zero")])
-    assert page.locator("nav a").all_inner_texts() == ["Overview", "Methods"]
-    assert page.locator(".failures li").inner_text() == "S1: all zero"
+    assert page.locator("nav a").all_inner_texts() == ["Summary", "Methods"]
+    assert rows(page, ".needs-a-look") == [["S1", "not fittedall zero"]]
 
 
 def test_a_real_fit_shows_the_simulated_truth(show):
     simulation = simulate(kind="clean", seed=1, regions=[(1.44, 1.52), (3.0, 3.09)])
     task = FitTask(simulation.spectra[0], simulation.metabolites, simulation.regions)
     page = show(fit_tasks([task], ModelSettings(device="cpu")), "spectrum")
+    unfold(page, "Close-ups")
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
     truth = dict(zip((entry.name for entry in simulation.metabolites), simulation.truth[0], strict=True))
     shown = {name.rstrip("!"): float(value) for name, value, *_ in rows(page, ".amounts") if value != "–"}
@@ -282,15 +306,17 @@ def test_the_study_page_has_outliers_cvs_and_groups_and_keeps_names_as_text(show
 
     cv = Repeatability(hostile, "Alanine", 3, 2, 1.0, 0.25)
     page = show([spectrum(number) for number in range(1, 6)], "study", repeatability=[cv])
-    assert rows(page, ".outliers")[0] == ["S4", hostile, hostile, "1.40", "50%", "broad lines"]
+    assert rows(page, ".outliers")[0] == ["S4", hostile, hostile, "1", "0", "1.40", "50%", "broad lines"]
+    unfold(page, "CV over", "Amounts by group")
     assert rows(page, ".replicates") == [["Alanine", "67%", "25% in 2"]]
     assert rows(page, ".groups") == [["Alanine", "45.0", "20.0 ±50%"]]
     page.locator(".groups a").click()
+    unfold(page, "By group")
     page.locator(".by-group canvas").wait_for()
     settle(page)
 
 
-def test_verdicts_unknowns_rivals_and_the_sheets_columns_are_shown_as_text(show, make_fit):
+def test_verdicts_rivals_and_the_sheets_columns_are_shown_as_text(show, make_fit):
     fit, markup = make_fit(flagged=["Alanine"]), "<b>x</b>"
     doubted = replace(fit.concentrations[0], rival="Lactate", rival_ppm=1.48, rival_amount=5.0)
     fit = replace(fit, concentrations=(doubted, *fit.concentrations[1:]))
@@ -299,21 +325,14 @@ def test_verdicts_unknowns_rivals_and_the_sheets_columns_are_shown_as_text(show,
         Verdict(metabolite=each.metabolite, verdict="check", reason=markup, blank=np.nan, **figures)
         for each in fit.concentrations
     ]
-    unknown = {
-        "unknown": "U7.838",
-        "pattern": "d",
-        "j_hz": "7.4",
-        "linked": "U7.642|U7.556",
-        "candidates": "",
-    }
     spectrum = ReportedSpectrum(fit, sample=Sample(other=(("batch", markup),)), by_hand={"Creatinine"})
     for view, texts in {
-        "compounds": ["check: 5", markup],
-        "unknowns": ["U7.642, U7.556"],
+        "summary": ["5 to check", markup],
         "study": ["batch", markup],
-        "spectrum/1": ["Lactate at 1.480 ppm, which would leave 25%", FLAG_ADVICE["poor fit"], "set by hand"],
+        "metabolite/2": ["which would leave 25%", FLAG_ADVICE["poor fit"], "Rival: Lactate, 1.330 ppm"],
+        "metabolite/3": ["set by hand"],
     }.items():
-        page = show([spectrum], view, verdicts=verdicts, unknowns=[unknown])
+        page = show([spectrum], view, verdicts=verdicts)
         for text in texts:
             page.locator("main").get_by_text(text).first.wait_for()
 
@@ -329,6 +348,8 @@ def test_a_compounds_page_overlays_its_multiplets_and_marks_the_stray(show, make
     for each in fits:
         object.__setattr__(each.multiplets[1], "expected_ppm", 3.2)
     page = show(fits, "metabolite/1")
+    page.locator(".overlay canvas").last.scroll_into_view_if_needed()
+    assert rows(page, ".queue")[0][::2] == ["S5", "far from its usual place"]
     assert page.locator(".overlay p").all_inner_texts() == ["Strays: S5 at 3.220", ""]
     settle(page)
     orange = """canvases => canvases.map(canvas => {
@@ -336,6 +357,6 @@ def test_a_compounds_page_overlays_its_multiplets_and_marks_the_stray(show, make
         return pixels.some((red, i) => i % 4 === 0 && red > 200 && pixels[i + 2] < 50);
     })"""
     assert page.locator(".overlay canvas").evaluate_all(orange) == [True, False]
+    page.keyboard.press("ArrowDown")
     page.locator(".overlay p a").click()
-    page.locator("canvas.spectrum").wait_for()
-    assert np.mean(visible_ppm(page)) == pytest.approx(3.22, abs=0.01)
+    page.locator(".in-hand figcaption", has_text="3.220 ppm").wait_for()

@@ -41,8 +41,10 @@ class ReportInfo:
     repeatability: Sequence[Repeatability] = ()
     """In the last of the run's units."""
     verdicts: Sequence[Verdict] = ()
-    unknowns: Sequence[Mapping[str, Any]] = ()
-    """The rows of unknowns.csv, without their areas."""
+    components: Mapping[str, Any] | None = None
+    unknowns: Mapping[str, Any] | None = None
+    decisions: Sequence[Mapping[str, Any]] = ()
+    """These three are as the page takes them."""
     error_rate: ErrorRate | None = None
 
 
@@ -58,3 +60,7 @@ class ReportedSpectrum:
     """More columns of samples.csv."""
     by_hand: Collection[str] = ()
     """The metabolites with a position that the user has set."""
+    judgements: Mapping[str, str] = field(default_factory=dict)
+    """By metabolite: accepted or rejected, where the review has decided on this value alone."""
+    record: str | None = None
+    """Changes when its curves do."""

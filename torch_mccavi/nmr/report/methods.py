@@ -29,6 +29,17 @@ NORMALISATION = {
     "pqn": "They were normalised by probabilistic quotients: each spectrum was divided by the median ratio "
     "of its detected compounds to the study's median profile, carrying through that median's standard error.",
 }
+_JUDGED = ("accept", "reject")
+_DECIDED = {
+    ("add", True): ("compound", "added {} to the list"),
+    ("move", True): ("multiplet", "moved {} in every spectrum"),
+    ("move", False): ("multiplet", "moved {} in single spectra"),
+    ("accept", True): ("compound", "accepted {}"),
+    ("reject", True): ("compound", "rejected {}"),
+    ("accept", False): ("single value", "accepted {}"),
+    ("reject", False): ("single value", "rejected {}"),
+}
+"""By the action, and whether it concerns every spectrum."""
 
 
 @dataclass
@@ -105,6 +116,23 @@ def _positions(info: ReportInfo) -> Iterator[str]:
         yield f"Some peaks were assigned by hand in {_counted(info.fixed_by_hand, 'spectrum', 'spectra')}."
 
 
+def _review(info: ReportInfo) -> Iterator[str]:
+    made = {
+        (each["action"], each["metabolite"], each["spectrum"], each["expected_ppm"])
+        for each in info.decisions
+    }
+    # Of accepting and rejecting the same thing, the later stands.
+    judged = {(e["metabolite"], e["spectrum"]): e["action"] for e in info.decisions if e["action"] in _JUDGED}
+    counts = Counter((action, spectrum is None) for (_, spectrum), action in judged.items())
+    counts.update((action, spectrum is None) for action, _, spectrum, _ in made if action not in _JUDGED)
+    if clauses := [
+        words.format(_counted(counts[key], noun, noun + "s"))
+        for key, (noun, words) in _DECIDED.items()
+        if counts[key]
+    ]:
+        yield f"In a review of the fits, we {'; '.join(clauses)}."
+
+
 def _effort(settings: ModelSettings, tally: Tally) -> str:
     if settings.method != "mccavi":
         return f"{_counted(settings.chains, 'chain', 'chains')} of {settings.draws:,} draws after warm-up"
@@ -168,6 +196,7 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
         _inference(info, tally),
         _intervals(info.settings, tally),
         *([info.error_rate.sentence()] if info.error_rate and info.error_rate.decoys else []),
+        *_review(info),
         _units(info),
     )
     return " ".join(parts)

@@ -52,8 +52,11 @@ class Unknown:
 
 def find_unknowns(
     load: Callable[[int], Unexplained], levels: Array, searched: Sequence[int], axis: Array
-) -> list[Unknown]:
-    """By falling area. `levels` has each spectrum's dilution, and `searched` the rows to seek peaks in."""
+) -> tuple[list[Unknown], Array]:
+    """The unknowns by falling area, and the mean signal that they were found in.
+
+    `levels` has each spectrum's dilution, and `searched` the rows to seek peaks in.
+    """
     spread = np.linspace(0, len(searched) - 1, min(len(searched), MOST_SEARCHED)).round().astype(int)
     kept = {searched[place]: load(searched[place]) for place in spread}
     mean = _aligned_mean([each.peaks / levels[row] for row, each in kept.items()])
@@ -63,7 +66,7 @@ def find_unknowns(
     )
     tops, starts, ends = find_lines(mean, lowest * needed / len(kept))
     if not len(tops):
-        return []
+        return [], mean
     measured = [_measure(kept.get(row) or load(row), mean, tops, starts, ends) for row in range(len(levels))]
     areas, seen = (np.array(each) for each in zip(*measured, strict=True))
     hz, heights = STEP_HZ * _refined(mean, tops), mean[tops]
@@ -91,7 +94,7 @@ def find_unknowns(
                 shape[starts[lines[0]] : ends[lines[-1]]].copy(),
             )
         )
-    return sorted(unknowns, key=lambda each: -each.shape.sum())
+    return sorted(unknowns, key=lambda each: -each.shape.sum()), mean
 
 
 def _whole_area(lines: Array, shares: Array) -> Array:

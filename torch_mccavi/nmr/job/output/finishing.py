@@ -11,7 +11,7 @@ from torch_mccavi.nmr.job.output.reporting import report_on
 from torch_mccavi.nmr.job.output.store import REPORT, FolderStore, Store
 from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.tables import write_tables
-from torch_mccavi.nmr.job.output.unknowns import unknown_rows
+from torch_mccavi.nmr.job.output.unknowns import unknowns_of
 
 
 def finish(store: Store, started: float, warn: Callable[[str], object]) -> Study:
@@ -28,9 +28,9 @@ def finish(store: Store, started: float, warn: Callable[[str], object]) -> Study
     manifest.error_rate = {key: None if math.isnan(n) else n for key, n in asdict(study.error_rate).items()}
     manifest.notices += (study.error_rate.sentence(),)  # no warning: every run has it
     if isinstance(store, FolderStore):
-        unknowns = unknown_rows(study)
+        unknowns = unknowns_of(study)
         store.take_over()
-        write_tables(store.folder, study, unknowns)
+        write_tables(store.folder, study, unknowns.rows)
         report_on(study, unknowns, store.folder / REPORT)
     manifest.complete = True
     if isinstance(store, FolderStore):

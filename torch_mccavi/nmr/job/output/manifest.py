@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from importlib import metadata
@@ -16,7 +16,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import Acquisition
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.job.output.records import FORMAT_VERSION, Record, check_version
-from torch_mccavi.nmr.job.planning.decisions import Decision, applicable, moves_of
+from torch_mccavi.nmr.job.planning.decisions import Decision, applicable, moves_of, renamed
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.request import Request
@@ -136,10 +136,11 @@ class Manifest:
         given = in_force(self.positions, status.positions, self.settings.metabolites)
         return *given, *moves_of(self.decisions, status.name)
 
-    def in_force(self, log: Sequence[Decision]) -> tuple[Decision, ...]:
-        return applicable(
-            log, {each.name: each.fingerprint for each in self.spectra}, self.settings.metabolites
-        )
+    def renamed(self, log: Iterable[Decision]) -> Iterator[tuple[Decision, Decision | None]]:
+        return renamed(log, {each.name: each.fingerprint for each in self.spectra}, self.settings.metabolites)
+
+    def in_force(self, log: Iterable[Decision]) -> tuple[Decision, ...]:
+        return applicable(self.renamed(log))
 
     def revised(self, decisions: Sequence[Decision]) -> "Manifest":
         """A copy under other decisions, in which the spectra that they move are pending."""

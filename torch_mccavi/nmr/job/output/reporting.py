@@ -3,13 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
-from torch_mccavi.nmr.job.output.study import Study
-from torch_mccavi.nmr.job.output.unknowns import UnknownRow
+import numpy as np
+
+from torch_mccavi.nmr.job.output.study import Converted, SpectrumFacts, Study
+from torch_mccavi.nmr.job.output.unknowns import Unknowns
 from torch_mccavi.nmr.report.html import write_report
 from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
+from torch_mccavi.nmr.study.components import principal_components
+from torch_mccavi.nmr.study.verdicts import USE
 
 _STANDARDS = {
     "TSP": "TSP at 0 ppm",
@@ -19,15 +24,22 @@ _STANDARDS = {
 }
 
 
-def report_on(study: Study, unknowns: Sequence[UnknownRow], path: Path) -> None:
+def report_on(study: Study, unknowns: Unknowns, path: Path) -> None:
+    write_report(
+        path, fits=reported_spectra(study), info=replace(report_info(study), unknowns=unknowns.picture)
+    )
+
+
+def report_info(study: Study) -> ReportInfo:
+    """All but the unknowns, which take every curve."""
     manifest = study.manifest
     standards = Counter(each.aligned_on for each in study.fitted.values() if each.aligned_on)
     aligned_on = " or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common())
     if aligned_on and any(math.isfinite(each.offset_sd_ppm) for each in study.overview.facts):
         aligned_on += ", and each spectrum's offset was refined on the compounds' peaks"
-    info = ReportInfo(
+    return ReportInfo(
         spectra=len(study.fitted),
-        title=Path(manifest.input).name,
+        title=_title(Path(manifest.input)),
         settings=manifest.settings.model,
         seed=manifest.seed,
         versions=manifest.versions,
@@ -42,21 +54,43 @@ def report_on(study: Study, unknowns: Sequence[UnknownRow], path: Path) -> None:
         fixed_by_hand=sum(bool(manifest.positions_of(each)) for each in study.fitted.values()),
         repeatability=study.repeatability(),
         verdicts=study.verdicts,
-        unknowns=[{key: value for key, value in vars(each).items() if key != "areas"} for each in unknowns],
+        components=_components(study),
+        decisions=[asdict(each) for each in manifest.decisions],
         error_rate=study.error_rate,
     )
-    write_report(path, fits=_spectra(study), info=info)
 
 
-def _spectra(study: Study) -> Iterator[ReportedSpectrum]:
-    overview = study.overview
-    for each, facts, reasons in zip(study, overview.facts, overview.outliers, strict=True):
-        yield ReportedSpectrum(
-            fit=each.record.fit,
-            amounts=each.amounts,
-            sample=each.status.sample,
-            acquisition=each.status.acquisition,
-            processing=each.record.processing,
-            facts=asdict(facts) | {"outlier": reasons},
-            by_hand={position.metabolite for position in study.manifest.positions_of(each.status)},
-        )
+def _title(source: Path) -> str:
+    says_nothing = source.stem.lower() in ("spectra", "data", "nmr", "fids", "raw")
+    return (says_nothing and source.parent.name) or source.name
+
+
+def _components(study: Study) -> dict[str, Any] | None:
+    rows = [row for row, each in enumerate(study.fitted.values()) if not each.sample.is_blank]
+    columns = [index for index in study.varying if study.verdicts[index].verdict == USE]
+    cells, overview = np.ix_(rows, columns), study.overview
+    if not (found := principal_components(overview.values[cells], np.isnan(overview.relative_sd[cells]))):
+        return None
+    return {
+        "spectra": rows,
+        "compounds": [study.metabolites[index] for index in columns],
+        **{key: value.round(3).tolist() for key, value in vars(found).items()},
+    }
+
+
+def reported_spectra(study: Study) -> Iterator[ReportedSpectrum]:
+    return map(reported, study, study.overview.facts, study.overview.outliers)
+
+
+def reported(spectrum: Converted, facts: SpectrumFacts, outlier: Sequence[str]) -> ReportedSpectrum:
+    return ReportedSpectrum(
+        fit=spectrum.record.fit,
+        amounts=spectrum.amounts,
+        sample=spectrum.status.sample,
+        acquisition=spectrum.status.acquisition,
+        processing=spectrum.record.processing,
+        facts=asdict(facts) | {"outlier": outlier},
+        by_hand=spectrum.by_hand,
+        judgements=spectrum.own_judgements,
+        record=spectrum.status.record,
+    )

@@ -13,7 +13,7 @@ from torch_mccavi.nmr.job.output import tables
 from torch_mccavi.nmr.job.output.manifest import read_manifest
 from torch_mccavi.nmr.job.output.store import MANIFEST, FolderStore, Store
 from torch_mccavi.nmr.job.output.study import Study
-from torch_mccavi.nmr.job.output.unknowns import UnknownRow, unknown_rows, unknowns_table
+from torch_mccavi.nmr.job.output.unknowns import Unknowns, unknowns_of, unknowns_table
 from torch_mccavi.nmr.job.planning.decisions import DECISIONS, REJECTED, read_decisions
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -95,15 +95,15 @@ class Run:
         return DataFrame(tables.compound_rows(self._study), columns=tables.COMPOUND_COLUMNS)
 
     @cached_property
-    def _unknowns(self) -> list[UnknownRow]:
-        return unknown_rows(self._study)
+    def _unknowns(self) -> Unknowns:
+        return unknowns_of(self._study)
 
     @cached_property
     def unknowns(self) -> "DataFrame":
         """A row for each recurring multiplet that no listed compound explains, as in unknowns.csv."""
         from pandas import DataFrame
 
-        header, *rows = unknowns_table(self._study, self._unknowns)
+        header, *rows = unknowns_table(self._study, self._unknowns.rows)
         return DataFrame(rows, columns=header)
 
     @cached_property

@@ -61,7 +61,7 @@ class FolderStore:
     def _curves_path(self, index: int) -> Path:
         return self.folder / _CURVES / f"{self._stems[index]}.csv"
 
-    def _record_path(self, index: int) -> Path:
+    def record_path(self, index: int) -> Path:
         return self.folder / _RECORDS / (self._entries[index].record or f"{index + 1:06d}.safetensors")
 
     @property
@@ -78,7 +78,7 @@ class FolderStore:
     def result_paths(self) -> Iterator[Path]:
         yield from (*self.summary_paths(), *self._curves())
         if self.manifest.format_version < 3:
-            yield from map(self._record_path, range(len(self._entries)))
+            yield from map(self.record_path, range(len(self._entries)))
         else:  # those of its earlier states too
             yield from (
                 path for path in self.folder.glob(f"{_RECORDS}/*") if STORED_FILE.fullmatch(path.name)
@@ -91,18 +91,15 @@ class FolderStore:
         # The record comes last, because it is what marks the spectrum as done.
         if not self.succeeds:
             write_text(self._curves_path(index), _curves_table(record.fit))
-        write_bytes(self._record_path(index), encode(record))
+        write_bytes(self.record_path(index), encode(record))
         self.manifest.spectra[index].mark_fitted(record)
 
     def add(self, name: str | None, record: Record) -> None:
         """Store a record that a later state of the run will use."""
         write_bytes(self.folder / _RECORDS / str(name), encode(record))
 
-    def holds(self, index: int) -> bool:
-        return self._record_path(index).is_file()
-
     def load(self, index: int) -> Record:
-        path, entry = self._record_path(index), self.manifest.spectra[index]
+        path, entry = self.record_path(index), self.manifest.spectra[index]
         with reading(path):
             content = path.read_bytes()
         record = decode(content, str(path))
@@ -178,14 +175,14 @@ def earlier_run(folder: Path, *, replaceable: bool) -> FolderStore | None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out of the folder. The system lets go if this process is killed."""
-    lock = FileLock(folder / LOCK, timeout=_LOCK_SECONDS)
+    lock = FileLock(folder / LOCK, timeout=_LOCK_SECONDS, thread_local=False)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
             lock.acquire()
         except Timeout:
             raise OutputError(
-                f"another run is writing to {folder}. Wait for it, or choose another folder."
+                f"another run is writing to {folder}, or a review is. Wait, or choose another folder."
             ) from None
         except (OSError, NotImplementedError) as error:
             if isinstance(error, OSError) and error.errno not in _NO_LOCKS:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -103,24 +103,24 @@ def merged(stored: Sequence[Decision], given: Sequence[Decision]) -> tuple[Decis
     return tuple({each.id: each for each in (*stored, *given)}.values())
 
 
-def applicable(
+def renamed(
     log: Iterable[Decision], fingerprints: Mapping[str, str], metabolites: Sequence[str]
-) -> tuple[Decision, ...]:
-    """Those in force, under today's names. The others wait for their spectrum or compound to return."""
+) -> Iterator[tuple[Decision, Decision | None]]:
+    """Each decision, with what it is in force and under today's names. None if the run lacks its subject."""
     by_data = {data: name for name, data in fingerprints.items()}
-    found = []
     for each in log:
-        name = listed_name(each.metabolite, metabolites)
-        if each.undone is not None or (name is None and each.action != "add"):
-            continue
-        spectrum = each.spectrum
-        if spectrum is not None:
-            if each.fingerprint not in (None, fingerprints.get(spectrum)):
-                spectrum = by_data.get(each.fingerprint or "")
-            if spectrum not in fingerprints:
-                continue
-        found.append(replace(each, metabolite=name or each.metabolite, spectrum=spectrum))
-    return tuple(found)
+        name, spectrum = listed_name(each.metabolite, metabolites), each.spectrum
+        if spectrum is not None and each.fingerprint not in (None, fingerprints.get(spectrum)):
+            spectrum = by_data.get(each.fingerprint or "")
+        if (name or each.action == "add") and (each.spectrum is None or spectrum in fingerprints):
+            yield each, replace(each, metabolite=name or each.metabolite, spectrum=spectrum, undone=None)
+        else:
+            yield each, None
+
+
+def applicable(pairs: Iterable[tuple[Decision, Decision | None]]) -> tuple[Decision, ...]:
+    """Of what `renamed` gives, those in force. The others wait for their spectrum or compound to return."""
+    return tuple(live for each, live in pairs if live and each.undone is None)
 
 
 def additions(decisions: Iterable[Decision]) -> list[str]:

@@ -16,7 +16,7 @@ from torch_mccavi.nmr.io import (
     read_name_list,
 )
 from torch_mccavi.nmr.io.files.folders import find_entry
-from torch_mccavi.nmr.job.planning.decisions import Decision, additions, applicable
+from torch_mccavi.nmr.job.planning.decisions import Decision, additions, applicable, renamed
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.positions import with_positions
@@ -79,7 +79,7 @@ def _with_added(plan: Plan, names: Sequence[str], options: Options) -> Plan:
 
 def _with_decisions(plan: Plan, log: Sequence[Decision]) -> Plan:
     fingerprints = plan.fingerprints or plan.read_fingerprints()
-    decisions = applicable(log, fingerprints, [each.name for each in plan.metabolites_for(0)])
+    decisions = applicable(renamed(log, fingerprints, [each.name for each in plan.metabolites_for(0)]))
     notices = plan.notices
     if waiting := sum(each.undone is None for each in log) - len(decisions):
         notices += (

@@ -1,13 +1,28 @@
 """The cores and memory that this process may use, within a batch job's or a container's share."""
 
 import math
+import multiprocessing
 import os
+import signal
+import threading
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
+
+
+def end_with_parent() -> None:
+    """For a worker. Ctrl-C is its parent's to handle."""
+
+    def wait() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def usable_cores() -> int:

@@ -1,8 +1,6 @@
 """Worker processes on this machine, which need no server and no `__main__` guard."""
 
 import multiprocessing
-import os
-import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -122,14 +120,7 @@ def _main_hidden() -> Iterator[None]:
 
 
 def _serve(connection: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    machine.end_with_parent()
     with suppress(EOFError, OSError):
         while (batch := connection.recv()) is not None:
             connection.send(fit_batch(batch))
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

@@ -1,55 +1,82 @@
-// The header, and the choice of view from the address: #spectrum/3/5/1 is spectrum 3, metabolite 5, multiplet 1.
+// The header, and the choice of view from the address: #spectrum/3/5/1 is spectrum 3, compound 5, multiplet 1.
 
-const main = document.querySelector("main");
-const VIEWS = {
-  overview: { label: "Overview", build: () => ({ content: overviewView() }) },
-  compounds: { label: "What can I use?", hidden: !run.verdicts.length, build: () => ({ content: compoundsView() }) },
-  spectrum: { label: "Spectra", items: spectra, build: spectrumView },
-  metabolite: { label: "Metabolites", items: metabolites, build: metaboliteView },
-  study: { label: "Study", hidden: !spectra.length, build: () => ({ content: studyView() }) },
-  unknowns: { label: "Unknowns", hidden: !run.unknowns.length, build: () => ({ content: unknownsView() }) },
-  methods: { label: "Methods", build: () => ({ content: methodsView() }) },
-};
+const main = document.querySelector("main"), header = document.querySelector("header");
+/**
+ * `build(item)` gives the `content`, and may give `focus(...numbers)` for the rest of the address, `press(key, event)`,
+ * and, for when the run changes, `update()` or `isCurrent()`. Without these two it is built again.
+ */
+const VIEWS = new Map(Object.entries({
+  summary: { label: "Summary", shown: () => run, build: () => ({ content: summaryView() }) },
+  metabolite: { label: "Compounds", items: () => metabolites, first: () => nextToCheck(), build: compoundView },
+  spectrum: { label: "Spectra", items: () => spectra, build: spectrumView },
+  unknowns: { label: "Unknowns", shown: () => run && unknowns, build: unknownsView },
+  study: { label: "Study", shown: () => spectra.length, build: () => ({ content: studyView() }) },
+  decisions: { label: "Decisions", shown: () => run && (editor || decisions.length), build: () => ({ content: decisionsView() }) },
+  methods: { label: "Methods", shown: () => run, build: () => ({ content: methodsView() }) },
+}));
 let shown = {}, latestRequest = 0;
 
+const isOffered = (view) => Boolean(view.items ? view.items().length : view.shown());
+
 function buildHeader() {
-  document.title = run.title ? `${run.title} · NMR report` : "NMR report";
-  const tabs = Object.entries(VIEWS).filter(([, view]) => view.items?.length !== 0 && !view.hidden)
-    .map(([name, view]) => (view.tab = link(`#${name}`, view.label)));
-  const unitChoice = dropdown("Units", run.units.map((unit) => unit.label), units.index, (index) => {
-    units.index = index;
-    shown = {};
-    route();
+  const title = run?.title || (editor ? "mccavi review" : "NMR report");
+  document.title = run?.title ? `${title} · NMR ${editor ? "review" : "report"}` : title;
+  const tabs = [...VIEWS].filter(([, view]) => isOffered(view)).map(([name, view]) =>
+    el("a", { href: view.last ?? `#${name}`, "aria-current": view === shown.view && "page" }, view.label));
+  const unitChoice = run?.units.length > 1 && dropdown("Units", run.units.map((unit) => unit.label), units.index, (index) => {
+    units.chosen = index;
+    route(true);
   });
-  document.querySelector("header").append(el("h1", null, run.title || "NMR report"), el("nav", null, tabs), run.units.length > 1 ? unitChoice : "");
+  keepingFocus(() => header.replaceChildren(...present([el("h1", null, title), el("nav", null, tabs), editor?.activity, unitChoice])));
 }
 
-async function route() {
-  const request = ++latestRequest, [name, number, ...rest] = location.hash.slice(1).split("/");
-  const view = Object.hasOwn(VIEWS, name) && VIEWS[name].tab ? VIEWS[name] : VIEWS.overview;
-  const item = view.items && (view.items[Number(number) - 1] ?? view.items[0]);
-  if (shown.view !== view || shown.item !== item) {
-    shown = {};
-    waiting.clear();
-    const focused = document.activeElement?.ariaLabel;
-    const built = await Promise.resolve(view.build(item)).catch((error) => ({
-      content: [el("section.failures", null, `The plots cannot be shown: the file is damaged, or the browser is older than 2023. (${error})`)],
-    }));
+/** Working from the keyboard must not lose the place, when a control is replaced by its like. */
+function keepingFocus(change) {
+  const before = document.activeElement;
+  change();
+  if (!before?.ariaLabel || before === document.activeElement) return;
+  const after = [...document.querySelectorAll("button, select, input")].find((control) => control.ariaLabel === before.ariaLabel);
+  after?.focus({ preventScroll: true });
+  if (after?.type === "search" || after?.type === "text") after.setSelectionRange(before.selectionStart, before.selectionEnd);
+}
+
+async function route(again = false) {
+  const request = ++latestRequest, [name, ...numbers] = location.hash.slice(1).split("/");
+  const view = [VIEWS.get(name), ...VIEWS.values()].find((each) => each && isOffered(each));
+  const item = view?.items && (view.items()[Number(numbers.shift()) - 1] ?? view.first?.() ?? view.items()[0]);
+  const isNew = shown.view !== view || shown.name !== item?.name;
+  if (isNew || again) {
+    shown.press = null;
+    const built = await Promise.resolve().then(() => view?.build(item) ?? { content: editor.placeholder() })
+      .catch((error) => ({ content: el("section.failures", null, plotFailure(error)) }));
     if (request !== latestRequest) return;
-    shown = { view, item, ...built };
-    main.replaceChildren(...present(built.content));
-    // Stepping through spectra from the keyboard must not lose the place.
-    if (focused) [...main.querySelectorAll("button, select")].find((control) => control.ariaLabel === focused)?.focus();
-    for (const other of Object.values(VIEWS)) other.tab?.toggleAttribute("aria-current", false);
-    view.tab.setAttribute("aria-current", "page");
-    if (item) view.tab.href = item.target;
+    shown = { view, name: item?.name, ...built };
+    if (item) view.last = item.target;
+    waiting.clear(main);
+    keepingFocus(() => main.replaceChildren(...present([built.content])));
+    buildHeader();
   }
-  shown.focus?.(...rest.map(Number));
-  scrollTo(0, 0);
+  shown.focus?.(...numbers.map(Number));
+  if (isNew || !again) scrollTo(0, 0);
 }
 
-addEventListener("hashchange", route);
+/** Show the run as it is now. */
+function refresh() {
+  if (shown.press !== null && shown.view && isOffered(shown.view) && (shown.update?.() || shown.isCurrent?.())) buildHeader();
+  else route(true);
+}
+
+addEventListener("hashchange", () => route());
 // A link to the current address changes no hash, but should still return the plot to its multiplet.
 main.addEventListener("click", (event) => { if (event.target.closest("a")?.hash === location.hash) route(); });
-buildHeader();
-route();
+addEventListener("keydown", (event) => {
+  if (event.ctrlKey || event.metaKey || event.altKey || event.defaultPrevented) return;
+  if (event.target.matches("input:not([type=checkbox]), select")) {
+    if (event.key === "Escape" || (event.key === "Enter" && event.target.matches("input"))) event.target.blur();
+  } else if (shown.press?.(event.key, event)) event.preventDefault();
+});
+
+function showReport() {
+  takeParts(Array.from(document.querySelectorAll("[data-part]"), (element) => [element.dataset.part, JSON.parse(element.textContent)]));
+  route();
+}

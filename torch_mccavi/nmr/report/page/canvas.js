@@ -2,7 +2,7 @@
 
 const COLOURS = {
   data: "#1c2530", metabolites: "#0b72c4", wavelets: "#e08a00", residual: "#7b8794", chosen: "#00996b",
-  rest: "#a9795a", text: "#5d6976", rule: "#c5cdd6", wash: "#eef1f4", stray: "#d9480f",
+  rest: "#a9795a", text: "#5d6976", rule: "#c5cdd6", wash: "#eef1f4", stray: "#d9480f", rival: "#9c36b5",
 };
 
 /** Clear a canvas and give its context, in CSS pixels and sharp on any screen. */
@@ -138,9 +138,12 @@ const waiting = {
     this.jobs.delete(canvas);
     this.observer.unobserve(canvas);
   },
-  clear() {
-    this.jobs.clear();
-    this.observer.disconnect();
+  /** Forget those that have left the page. */
+  clear(old) {
+    for (const canvas of old.querySelectorAll("canvas")) {
+      this.jobs.delete(canvas);
+      this.observer.unobserve(canvas);
+    }
   },
 };
 addEventListener("beforeprint", () => [...waiting.jobs.keys()].forEach((canvas) => waiting.draw(canvas)));

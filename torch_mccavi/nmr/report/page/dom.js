@@ -22,14 +22,16 @@ const FLAG_MEANINGS = {
   "axis off": "The axis was not aligned, and the peaks lie beyond their shift limits.",
   "axis uncertain": "A few peaks overruled the standard in placing this spectrum's axis.",
   "doubtful phasing": "The FID's automatic phasing may be wrong. The spectrum's page says why.",
+  "reference rejected": "The review has rejected the reference, so this spectrum has no values in mM.",
+  "creatinine rejected": "The review has rejected creatinine, so this spectrum has no normalised values.",
   "reference flagged": "The reference has a flag of its own, which puts all of this spectrum's mM in doubt.",
 };
 
 /** Make an element from "tag.class.class", attributes or on-event handlers, and children. */
 function el(selector, attributes, ...children) {
   const [tag, ...classes] = selector.split(".");
-  const element = document.createElement(tag);
-  if (classes.length) element.className = classes.join(" ");
+  const element = tag.startsWith("svg:") ? document.createElementNS("http://www.w3.org/2000/svg", tag.slice(4)) : document.createElement(tag);
+  element.classList.add(...classes);
   for (const [name, value] of Object.entries(attributes ?? {})) {
     if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
     else if (value !== false && value != null) element.setAttribute(name, value);
@@ -47,6 +49,31 @@ const button = (label, title, onclick) => el("button", { type: "button", title, 
 const link = (target, text) => el("a", { href: target }, text);
 const flagChips = (flags) => flags.map((flag) => el("span.flag", { title: present([FLAG_MEANINGS[flag], run.advice[flag]]).join(" ") || null }, flag));
 const legendKey = (colour, label) => el("span.key", { style: `--colour:${colour}` }, label);
+const asPercent = (share) => (share == null ? "–" : `${(100 * share).toFixed(Math.abs(share) < 0.1 ? 1 : 0)}%`);
+const CHIP_STYLES = { use: ".good", accepted: ".good", check: "", "do not use": ".bad", rejected: ".bad", "set by hand": ".plain" };
+const chip = (text) => text ? el(`span.flag${CHIP_STYLES[text] ?? ".plain"}`, null, text) : null;
+const reviewChips = (result) => [chip(result.byHand && "set by hand"), chip(result.review)];
+
+/** Which folds the reader has opened or closed, by their heading. */
+const folds = new Map();
+
+/** A section that is built when it is first opened. `build` may be async. */
+function fold(selector, heading, hint, build, open = false) {
+  const body = el("div");
+  let built = false;
+  const fill = async () => {
+    if (built || !details.open) return;
+    built = true;
+    body.append(...present([await Promise.resolve(build()).catch(plotFailure)]));
+  };
+  const details = el("details", { open: folds.get(heading) ?? open, ontoggle: () => { folds.set(heading, details.open); fill(); } },
+    el("summary", null, el("h2", null, heading), hint && note(hint)), body);
+  fill();
+  return el(selector, null, details);
+}
+
+const plotFailure = (error) => el("p.failure", null,
+  editor ? error.message : `The plots cannot be shown: the file is damaged, or the browser is older than 2023. (${error})`);
 
 function dropdown(label, options, chosen, onchange) {
   const items = options.map((text, index) => el("option", { selected: index === chosen }, text));

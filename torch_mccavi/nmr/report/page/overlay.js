@@ -1,7 +1,7 @@
 // One compound's multiplets laid over each other across the spectra, with those that stray marked.
 
 /** More curves than this hide each other, and take seconds to unpack. Every position is still shown. */
-const MOST_OVERLAID = 40;
+const MOST_OVERLAID = 24;
 
 /** Strays first, up to half, then the others at even steps. */
 function chooseOverlaid({ results, multiplets }) {
@@ -16,8 +16,9 @@ function chooseOverlaid({ results, multiplets }) {
 function overlayTrace(curves, result, followed, low, high) {
   const position = followed.ppm[result.spectrum.index];
   if (position == null) return null;
-  const [own] = curves.multiplets.filter((multiplet) => multiplet.result === result)
+  const [own] = multipletsOf(curves, result.name)
     .sort((a, b) => Math.abs(a.position - position) - Math.abs(b.position - position));
+  if (!own) return null;
   const first = Math.max(indexAt(curves.ppm, low) - 1, 0), end = indexAt(curves.ppm, high) + 1, ppm = curves.ppm.slice(first, end);
   const regions = curves.regions.map(({ start, end }) => ({ start: start - first, end: Math.min(end - first, ppm.length) }));
   return {
@@ -42,32 +43,31 @@ function drawOverlay(context, width, height, traces, followed, results) {
   drawPpmAxis(context, across, low, high, floor, width);
 }
 
-async function overlaySection(metabolite) {
+async function overlayCards(metabolite) {
   // Wide enough for any close-up's frame, which is cut to size when it is drawn.
   const REACH_PPM = 0.15, { name, results, multiplets } = metabolite, chosen = chooseOverlaid(metabolite);
   const ranges = multiplets.map(({ ppm }) => present(ppm)).map((ppm) => extent([{ start: 0, end: ppm.length }], ppm));
   const traces = multiplets.map(() => []);
-  for (const result of chosen) {
-    const curves = await unpackCurves(result.spectrum);
+  // A few at a time, since a whole spectrum's curves are large.
+  const fetched = (result) => source.around(result, USUAL_REACH).catch((error) => error), coming = chosen.slice(0, 3).map(fetched);
+  for (const [place, result] of chosen.entries()) {
+    if (chosen[place + 3]) coming.push(fetched(chosen[place + 3]));
+    const curves = await coming.shift();
+    if (curves instanceof Error) throw curves;
     multiplets.forEach((followed, i) => traces[i].push(overlayTrace(curves, result, followed, ranges[i][0] - REACH_PPM, ranges[i][1] + REACH_PPM)));
   }
   const cards = multiplets.map((followed, i) => {
     const own = present(traces[i]), heading = `Expected at ${formatPpm(followed.expected, 0.001)} ppm`;
     const strays = results.filter(({ spectrum }) => followed.strays.includes(spectrum.index));
     const strayLink = (result, place) => [place ? ", " : "Strays: ",
-      link(`${result.target}/${multipletNumber(multiplets, followed, result)}`, result.spectrum.name), ` at ${formatPpm(followed.ppm[result.spectrum.index], 0.001)}`];
+      link(result.target, result.spectrum.name), ` at ${formatPpm(followed.ppm[result.spectrum.index], 0.001)}`];
     return own.length > 0 && el(strays.length ? "div.card.flagged" : "div.card", null, el("h3", null, heading),
-      lazyCanvas(380, 210, `${name} across the spectra. ${heading}`, (...surface) => drawOverlay(...surface, own, followed, results)),
+      lazyCanvas(290, 170, `${name} across the spectra. ${heading}`, (...surface) => drawOverlay(...surface, own, followed, results)),
       el("p.note", null, strays.map(strayLink)));
   });
-  return el("section.overlay", null,
-    el("div.bar", null, el("h2", null, "Across the spectra"),
-      note(`${chosen.length} of ${results.length} spectra, each on its own scale. --positions corrects a wrong assignment.`), el("span.push"),
+  return [
+    el("div.bar", null, note(`${chosen.length} of ${results.length} spectra, each on its own scale.`), el("span.push"),
       legendKey(COLOURS.chosen, "fitted positions"), legendKey(COLOURS.stray, "far from the usual position")),
-    el("div.cards", null, cards));
-}
-
-/** A spectrum's page numbers a compound's multiplets by falling fitted position. */
-function multipletNumber(multiplets, followed, { spectrum }) {
-  return 1 + multiplets.filter(({ ppm }) => ppm[spectrum.index] != null && ppm[spectrum.index] > followed.ppm[spectrum.index]).length;
+    el("div.cards", null, cards),
+  ];
 }

@@ -2,9 +2,9 @@
 
 const closeUpLegend = () => [
   legendKey(COLOURS.data, "data"),
-  legendKey(COLOURS.chosen, "this metabolite, on the local baseline"),
-  legendKey(COLOURS.rest, "other metabolites and wavelets"),
-  note("▲ fitted position  △ expected position"),
+  legendKey(COLOURS.chosen, "this compound"),
+  legendKey(COLOURS.rest, "everything else"),
+  note("▲ fitted  △ expected"),
 ];
 
 function drawMarker(context, x, y, filled) {
@@ -16,22 +16,25 @@ function drawMarker(context, x, y, filled) {
   else context.stroke();
 }
 
-function drawCloseUp(context, width, height, curves, multiplet) {
-  const { ppm, data, fitted, wavelets } = curves, { low, high, baseline } = multiplet;
+/** `frame` may differ from the multiplet's own. Gives the functions from ppm and intensity to pixels. */
+function drawCloseUp(context, width, height, curves, multiplet, frame = multiplet, colour = COLOURS.chosen) {
+  const { ppm, data, fitted, wavelets } = curves, { low, high } = frame, { baseline } = multiplet;
   const own = metaboliteCurve(curves, multiplet.result), floor = height - 20, ground = floor - 8;
-  const across = linear(high, low, 0, width), up = linear(multiplet.bottom, multiplet.top, ground, 0);
+  const across = linear(high, low, 0, width), up = linear(frame.bottom, frame.top, ground, 0);
   const runs = runsBetween(curves.regions, ppm, low, high), x = (i) => across(ppm[i]);
   clipped(context, 0, 0, width, ground, () => {
     fillBox(context, COLOURS.wash, 0, 0, width, ground);
     for (const { start, end } of runs) context.clearRect(x(end - 1), 0, x(start) - x(end - 1), ground);
-    fillRuns(context, runs, x, (i) => up(baseline + own[i]), up(baseline), `${COLOURS.chosen}55`);
+    if (frame.other) fillRuns(context, runs, x, (i) => up(baseline + frame.other[i]), up(baseline), `${frame.otherColour}55`);
+    fillRuns(context, runs, x, (i) => up(baseline + own[i]), up(baseline), `${colour}55`);
     strokeRuns(context, runs, x, (i) => up(fitted[i] + wavelets[i] - own[i]), COLOURS.rest);
-    strokeRuns(context, runs, x, (i) => up(baseline + own[i]), COLOURS.chosen);
+    strokeRuns(context, runs, x, (i) => up(baseline + own[i]), colour);
     strokeRuns(context, runs, x, (i) => up(data[i]), COLOURS.data, 1.1);
   });
   drawMarker(context, across(multiplet.expected), ground, false);
   drawMarker(context, across(multiplet.position), ground, true);
   drawPpmAxis(context, across, low, high, floor, width);
+  return { across, up, ground };
 }
 
 function drawPpmAxis(context, across, low, high, floor, width) {
@@ -51,22 +54,21 @@ function rivalOf({ rival }) {
 function remarksOn(result) {
   const share = result.rival?.[2] != null && result.detected && result.rival[2] / result.area.mean;
   return present([
-    Boolean(result.byHand) && "Its position was set by hand.",
     Boolean(result.rival) && `Rival: ${rivalOf(result)}${share === false ? "" : `, which would leave ${asPercent(share)} of this amount`}.`,
-    result.flags.map((flag) => run.advice[flag]),
+    result.flags.map((flag) => editor?.advice[flag] ?? run.advice[flag]),
   ]);
 }
 
 /** A card with all the multiplets of one result. Each links to its place in the spectrum. */
 function closeUpCard(curves, result, heading) {
-  const multiplets = curves.multiplets.filter((multiplet) => multiplet.result === result);
+  const multiplets = multipletsOf(curves, result.name);
   const figures = multiplets.map((multiplet, index) => {
     const position = `${formatPpm(multiplet.position, 0.001)} ppm`, shift = multiplet.position - multiplet.expected;
     const title = `Shift ${shift.toFixed(4)} ppm from the expected position; area ${formatNumber(multiplet.areaRatio)} times what its protons imply`;
     const canvas = lazyCanvas(194, 132, `${result.name} at ${position}`,
       (...surface) => drawCloseUp(...surface, curves, multiplet));
     const caption = `${position} · ${formatNumber(multiplet.width, 2)} Hz wide`;
-    return el("a.plot", { href: `${result.target}/${index + 1}`, title },
+    return el("a.plot", { href: `${result.inSpectrum}/${index + 1}`, title },
       el("figure", null, canvas, el("figcaption", null, caption)));
   });
   const unit = result.value != null ? units.suffix : "";
@@ -75,7 +77,7 @@ function closeUpCard(curves, result, heading) {
       el("span.note.push", { title: "The probability that it is present and these peaks are its own" }, `P ${result.probability.toFixed(2)}`, result.q != null && ` · q ${result.q}`)),
     el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
     el("div.cards", null, figures),
-    result.flags.length > 0 && el("div.bar", null, el("span", null, flagChips(result.flags))),
+    el("div.bar", null, el("span", null, reviewChips(result), flagChips(result.flags))),
     remarksOn(result).map((text) => el("div.bar", null, note(text))));
 }
 

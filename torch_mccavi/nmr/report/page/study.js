@@ -2,13 +2,9 @@
 
 /** Above this, a CV is marked: the usual limit for a compound's repeatability over QCs. */
 const HIGH_CV = 0.2;
-const studyState = { spectra: {}, replicates: {}, groups: {} };
+const studyState = { spectra: {}, replicates: {}, groups: {}, values: {}, kind: 0 };
 
-const groupOf = ({ sample }) => sample.group || (sample.is_qc ? "QC" : sample.is_blank ? "blank" : "");
-const groups = [...new Set(spectra.map(groupOf))].filter(Boolean).sort(textOrder);
-const asPercent = (share) => (share == null ? "–" : `${(100 * share).toFixed(Math.abs(share) < 0.1 ? 1 : 0)}%`);
 const fixed = (digits) => (value) => value?.toFixed(digits).replace(/^-(?=[0.]+$)/, "") ?? "–";
-const textColumn = (title, key) => ({ title, key: (row) => key(row) || null, cell: key });
 
 /** The title, the key in samples.csv and the format of each number about a whole spectrum. */
 const MEASURES = [
@@ -22,6 +18,8 @@ const MEASURES = [
   ["Explained", "explained", asPercent],
   ["Quotient", "quotient", formatNumber],
 ];
+
+const tableWithBar = (table, ...controls) => [el("div.bar", null, controls, table.search), table.element];
 
 function sampleColumns(spectrumOf) {
   return present([
@@ -40,16 +38,19 @@ function recordSection(spectrum) {
     ["Field", facts.mhz && `${facts.mhz.toFixed(2)} MHz`], ["From the FID", facts.processing],
     ...MEASURES.map(([title, key, format]) => [title, facts[key] != null && format(facts[key])]),
   ].filter(([, text]) => text);
-  return entries.length > 0 && el("section.record", null, el("h2", null, "This spectrum"),
+  return entries.length > 0 && fold("section.record", "This spectrum", "How it was recorded and processed.", () =>
     el("dl.facts", null, entries.map(([title, text]) => [el("dt", null, title), el("dd", null, text)])));
 }
 
+const remarks = ({ facts, converged }) => [...facts.problems ?? [], ...facts.outlier ?? [], ...converged ? [] : ["not converged"]];
+
 function outliersSection() {
-  const remarks = ({ facts }) => [...facts.problems ?? [], ...facts.outlier ?? []];
   const columns = [
     nameColumn("Spectrum", (spectrum) => spectrum),
     ...sampleColumns((spectrum) => spectrum),
-    spectra.some(({ facts }) => facts.pulse_program) && textColumn("Pulse program", ({ facts }) => facts.pulse_program),
+    numberColumn("Detected", (row) => countDetected(row.results), String),
+    numberColumn("Flagged", (row) => countFlagged(row.results), String),
+    new Set(spectra.map(({ facts }) => facts.pulse_program)).size > 1 && textColumn("Pulse program", ({ facts }) => facts.pulse_program),
     ...MEASURES.filter(([, key]) => spectra.some(({ facts }) => facts[key] != null))
       .map(([title, key, format]) => numberColumn(title, ({ facts }) => facts[key], format)),
     { title: "Stands apart by", key: (spectrum) => remarks(spectrum).join() || null, cell: (spectrum) => flagChips(remarks(spectrum)) },
@@ -59,14 +60,13 @@ function outliersSection() {
   ];
   const rows = [...spectra].sort((a, b) => remarks(b).length - remarks(a).length);
   const count = rows.filter((spectrum) => remarks(spectrum).length).length;
-  return el("section.outliers", null,
-    el("div.bar", null, el("h2", null, "Spectra"), note(`${count} of ${spectra.length} with a remark, listed first. None is left out of the results.`)),
-    new Table(present(columns), rows, { pageSize: PAGE_ROWS, state: studyState.spectra }).element);
+  return tableWithBar(new Table(columns, rows, { state: studyState.spectra, filter: "Filter the spectra" }),
+    note(`${count} of ${spectra.length} with a remark, listed first. None is left out of the results.`));
 }
 
 function replicatesSection() {
   const MOST_SETS_SHOWN = 8, byName = new Map(metabolites.map((metabolite) => [metabolite.name, { ...metabolite, sets: new Map() }]));
-  for (const [set, name, count, detected, cv] of run.repeatability) byName.get(name).sets.set(set, { count, detected, cv });
+  for (const [set, name, count, detected, cv] of run.repeatability) byName.get(name)?.sets.set(set, { count, detected, cv });
   const sizes = new Map(run.repeatability.map(([set, , count]) => [set, count]));
   const rows = [...byName.values()].filter(({ sets }) => [...sets.values()].some(({ detected }) => detected)).map((row) => {
     const own = [...row.sets.values()], total = (key) => own.reduce((sum, set) => sum + set[key], 0);
@@ -79,15 +79,13 @@ function replicatesSection() {
   });
   const largest = [...sizes].sort((a, b) => b[1] - a[1]).slice(0, MOST_SETS_SHOWN);
   const columns = [
-    nameColumn("Metabolite", (row) => row),
+    nameColumn("Compound", (row) => row),
     numberColumn("Detected", (row) => row.found, asPercent),
     sizes.size > 1 && numberColumn(`Median CV of ${sizes.size} sets`, (row) => row.cv, marked),
     ...largest.map(setColumn),
   ];
-  return el("section.replicates", null,
-    el("div.bar", null, el("h2", null, "CV over replicates and QCs"),
-      note(`Of the detected values, in: ${run.units.at(-1).label}. Marked above ${asPercent(HIGH_CV)}.`)),
-    new Table(present(columns), rows, { pageSize: PAGE_ROWS, state: studyState.replicates }).element);
+  return tableWithBar(new Table(columns, rows, { state: studyState.replicates, filter: "Filter the CVs" }),
+    note(`Of the detected values, in: ${run.units.at(-1).label}. Marked above ${asPercent(HIGH_CV)}.`));
 }
 
 const inGroup = (results, group) => results.filter((result) => groupOf(result.spectrum) === group);
@@ -112,13 +110,12 @@ function groupsSection() {
       return [formatNumber(median), cv != null && note(` ±${asPercent(cv)}`), detected > 0 && detected < count && note(` in ${detected}`)];
     },
   });
-  return el("section.groups", null,
-    el("div.bar", null, el("h2", null, "Amounts by group"), note(`The median and CV of the detected values, in: ${run.units[units.index].label}. Click a metabolite to see each sample.`)),
-    new Table([nameColumn("Metabolite", (row) => row), ...groups.map(groupColumn)], rows, { pageSize: PAGE_ROWS, state: studyState.groups }).element);
+  return tableWithBar(new Table([nameColumn("Compound", (row) => row), ...groups.map(groupColumn)], rows, { state: studyState.groups, filter: "Filter the amounts" }),
+    note(`The median and CV of the detected values, in: ${run.units[units.index].label}.`));
 }
 
 function drawGroups(context, width, height, results) {
-  const left = 60, floor = height - 22, shown = results.filter((result) => result.value != null);
+  const left = 60, floor = height - 22, shown = results.filter((result) => result.value != null && result.review !== "rejected");
   const top = shown.reduce((most, result) => Math.max(most, result.value), 0) || 1, up = linear(0, 1.05 * top, floor, 4);
   for (const tick of ticksBetween(0, 1.05 * top, roundStep(top / 5))) {
     fillBox(context, COLOURS.wash, left, up(tick), width - left, 1);
@@ -139,18 +136,34 @@ function drawGroups(context, width, height, results) {
   });
 }
 
-function groupPlotSection({ name, results }) {
-  const canvas = lazyCanvas(Math.min(60 + 130 * groups.length, 4000), 220, `${name} by group`, (...surface) => drawGroups(...surface, results));
-  return el("section.by-group", null,
-    el("div.bar", null, el("h2", null, "By group"), note(`${run.units[units.index].label}. A bar is the median, a ring is an upper bound, and orange is flagged.`)),
-    el("div.scroll", null, canvas));
+function groupPlot({ name, results }) {
+  return el("div.scroll", null, lazyCanvas(Math.min(60 + 130 * groups.length, 4000), 220, `${name} by group`, (...surface) => drawGroups(...surface, results)));
+}
+
+const RESULT_KINDS = [
+  ["All values", () => true],
+  ["Flagged", (result) => result.flags.length > 0],
+  ["Detected, with no flag", (result) => result.detected && !result.flags.length],
+  ["Not detected", (result) => result.measured && !result.detected],
+];
+
+function valuesSection() {
+  const all = spectra.flatMap((spectrum) => spectrum.largestFirst), matching = () => all.filter(RESULT_KINDS[studyState.kind][1]);
+  const columns = [nameColumn("Spectrum", (result) => result.spectrum, (result) => `${result.inSpectrum}/0`),
+    nameColumn("Compound", (result) => result), ...amountColumns(all), flagsColumn];
+  const table = new Table(columns, matching(), { state: studyState.values, filter: "Filter the values" });
+  return tableWithBar(table, dropdown("Kind of value", RESULT_KINDS.map(([label]) => label), studyState.kind, (kind) => {
+    studyState.kind = kind;
+    table.setRows(matching());
+  }));
 }
 
 function studyView() {
   return [
-    outliersSection(),
-    run.repeatability.length > 0 && replicatesSection(),
-    groups.length > 0 && groupsSection(),
+    fold("section.outliers", "Spectra", "Quality, and the sample sheet.", outliersSection, true),
+    run.repeatability.length > 0 && fold("section.replicates", "CV over replicates and QCs", null, replicatesSection),
+    groups.length > 0 && fold("section.groups", "Amounts by group", null, groupsSection),
+    fold("section.results", "Every value", "As in concentrations.csv.", valuesSection),
     !groups.length && !run.repeatability.length && el("p.note", null, "A sample sheet (--samples) adds each compound's CV over replicates, and amounts by group."),
   ];
 }

@@ -1,20 +1,29 @@
-// A table that sorts, and shows a page of rows at a time.
+// A table that sorts, filters and scrolls. Rows are made as they come into view.
+
+const ROWS_AT_ONCE = 100;
 
 class Table {
   /**
    * A column has a `title`, a `cell(row)`, and may have a sort `key(row)`, a `hint`, and be `numeric`.
-   * `state` holds the order and the page, and can outlive the table. `decorate(tr, row)` sees each row shown.
+   * `state` holds the order, filter and place, and can outlive the table. `decorate(tr, row)` sees each row shown.
+   * `filter` labels `this.search`, which looks through the keys that are text.
    */
-  constructor(columns, rows, { pageSize = Infinity, state = {}, decorate } = {}) {
-    Object.assign(this, { columns, pageSize, state, decorate });
-    this.headings = columns.map((column, index) =>
+  constructor(columns, rows, { state = {}, decorate, filter } = {}) {
+    Object.assign(this, { columns: present(columns), state, decorate });
+    this.headings = this.columns.map((column, index) =>
       el(column.numeric ? "th.number" : "th", { scope: "col", title: column.hint },
         column.key ? button(column.title, column.hint ?? "Sort", () => this.sortBy(index)) : column.title));
     this.body = el("tbody");
-    this.footer = el("div");
-    const table = el("table", null, el("thead", null, el("tr", null, this.headings)), this.body);
-    this.element = [el("div.scroll", null, table), this.footer];
-    this.setRows(rows, state.page);
+    this.footer = el("p.note");
+    this.box = el("div.scroll", { onscroll: () => this.scrolled() }, el("table", null, el("thead", null, el("tr", null, this.headings)), this.body));
+    this.element = [this.box, this.footer];
+    this.search = filter && el("input.push", {
+      type: "search", placeholder: "Filter", "aria-label": filter, value: state.text,
+      oninput: (event) => { state.text = event.target.value; this.setRows(this.given); },
+    });
+    const top = state.top;
+    this.setRows(rows, state.count);
+    if (top) requestAnimationFrame(() => { this.box.scrollTop = top; });
   }
 
   sortBy(index) {
@@ -24,10 +33,16 @@ class Table {
     this.setRows(this.given);
   }
 
-  setRows(rows, page = 0) {
-    const { column, falling } = this.state;
-    this.given = this.rows = rows;
-    if (column !== undefined) {
+  setRows(rows, count = 0) {
+    const { column, falling, text } = this.state, words = (text ?? "").toLowerCase().split(/\s+/).filter(Boolean);
+    const searched = this.columns.filter(({ key, numeric }) => key && !numeric);
+    const matches = (row) => {
+      const own = searched.map(({ key, text }) => (text ?? key)(row) ?? "").join(" ").toLowerCase();
+      return words.every((word) => own.includes(word));
+    };
+    this.given = rows;
+    this.rows = rows = words.length ? rows.filter(matches) : rows;
+    if (this.columns[column]?.key) {
       const compare = (a, b) => (typeof a === "string" ? textOrder(a, b) : a - b) * (falling ? -1 : 1);
       this.rows = rows.map((row) => [this.columns[column].key(row), row])
         .sort(([a], [b]) => (a == null || b == null ? (a == null) - (b == null) : compare(a, b)))
@@ -36,28 +51,36 @@ class Table {
     this.headings.forEach((heading, index) => {
       heading.ariaSort = index === column ? (falling ? "descending" : "ascending") : null;
     });
-    this.showPage(page);
+    this.body.replaceChildren();
+    if (!count) this.box.scrollTop = 0;
+    this.extend(Math.max(count, ROWS_AT_ONCE));
+    this.footer.textContent = rows.length ? "" : "Nothing matches.";
   }
 
-  showPage(page) {
-    this.state.page = page;
-    const first = page && page * this.pageSize;
-    this.body.replaceChildren(...this.rows.slice(first, first + this.pageSize).map((row) => {
+  extend(count) {
+    this.body.append(...this.rows.slice(this.body.children.length, count).map((row) => {
       const line = el("tr", null, this.columns.map(({ cell, numeric }) => el(numeric ? "td.number" : "td", null, cell(row))));
       this.decorate?.(line, row);
       return line;
     }));
-    this.footer.replaceChildren(
-      this.rows.length ? pager(this.rows.length, this.pageSize, page, (next) => this.showPage(next)) : note("Nothing matches."));
+    this.state.count = this.body.children.length;
   }
-}
 
-function pager(count, pageSize, page, onturn) {
-  if (count <= pageSize) return "";
-  const first = page * pageSize, last = Math.min(first + pageSize, count);
-  const turn = (label, next, disabled) => el("button", { type: "button", disabled, onclick: () => onturn(next) }, label);
-  return el("div.bar.controls", null, turn("Previous", page - 1, page === 0), turn("Next", page + 1, last === count),
-    note(`${first + 1}–${last} of ${count.toLocaleString("en")}`));
+  scrolled() {
+    const { scrollTop, scrollHeight, clientHeight } = this.box;
+    this.state.top = scrollTop;
+    if (scrollTop + 2 * clientHeight > scrollHeight) this.extend(this.state.count + ROWS_AT_ONCE);
+  }
+
+  /** Mark one row, or none, and bring it into view. */
+  choose(row) {
+    const place = this.rows.indexOf(row), box = this.box;
+    this.extend(place + 1);
+    this.body.querySelector(".chosen")?.classList.remove("chosen");
+    const line = this.body.children[place];
+    line?.classList.add("chosen");
+    if (line) box.scrollTop = clamp(box.scrollTop, line.offsetTop + 2 * line.offsetHeight - box.clientHeight, line.offsetTop - 30);
+  }
 }
 
 /** The columns that show a result's amount, its interval, and both on a scale that holds `results`. */
@@ -77,4 +100,10 @@ function amountColumns(results) {
 
 const nameColumn = (title, subject, target = (row) => subject(row).target) =>
   ({ title, cell: (row) => link(target(row), subject(row).name), key: (row) => subject(row).name });
-const flagsColumn = { title: "Flags", cell: (result) => [flagChips(result.flags), note(result.byHand && "set by hand ", result.rival && `or ${rivalOf(result)}`)], key: (result) => result.flags.join() || null };
+const textColumn = (title, key) => ({ title, key: (row) => key(row) || null, cell: key });
+const numberColumn = (title, key, format = formatNumber) => ({ title, numeric: true, key, cell: (row) => format(key(row)) });
+const flagsColumn = {
+  title: "Flags",
+  cell: (result) => [reviewChips(result), flagChips(result.flags), result.rival && note(`or ${rivalOf(result)}`)],
+  key: (result) => present([result.flags, result.review, result.byHand && "set by hand"]).join() || null,
+};

@@ -1,0 +1,1 @@
+"""`mccavi review`: the report's page, served from this machine, with a fit behind it."""
