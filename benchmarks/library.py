@@ -4,6 +4,7 @@ usage: MCCAVI_DATA=... python benchmarks/library.py
 """
 
 import contextlib
+import csv
 import io
 import os
 import re
@@ -15,9 +16,15 @@ from pathlib import Path
 import numpy as np
 
 from torch_mccavi.cli import main
+from torch_mccavi.nmr.data import Spectrum
 from torch_mccavi.nmr.library import for_spectrum, select_metabolites
 from torch_mccavi.nmr.library.built_in import built_in, find
 from torch_mccavi.nmr.library.listing import provenance
+from torch_mccavi.nmr.library.refinement import refine
+
+AXIOM_PH = 6.7
+"""What the imidazoles and phosphates of that collection show."""
+MISLABELLED = {"GTP": "CTP", "dAMP": "dGMP", "UDP": "GDP", "CTP": "water"}
 
 
 def placing() -> None:
@@ -47,7 +54,34 @@ def refitting(pure: Path) -> None:
     print("over 8%:", {name: float(value) for name, value in misfits.items() if value > 8})
 
 
+def auditing(folder: Path) -> None:
+    """Refine each entry on its MetaToul-AXIOM spectrum, and count the multiplets found past their limit."""
+    data, misfits, beyond, count = dict(np.load(folder / "measured.npz")), [], [], 0
+    for row in csv.DictReader((folder / "measured.csv").read_text().splitlines()):
+        name = MISLABELLED.get(row["compound"], row["compound"])
+        if not (entry := find(name) or find(name.replace("2-", "", 1))):
+            print("no entry for", name)
+            continue
+        intensity = data["spectra"][list(data["names"]).index(row["name"])].astype(float)
+        (fit,) = refine(
+            entry, [Spectrum(name, data["ppm"], intensity, float(data["mhz"]))], ph=AXIOM_PH
+        ).spectra
+        misfits.append(np.median([each.misfit for each in fit.multiplets]))
+        listed = {spin.name: index for index, spin in enumerate(entry.spins)}
+        moved = entry.titration(AXIOM_PH)[:, 0] if entry.pka else np.zeros(len(listed))
+        for each in (each for each in fit.multiplets if each.quantifies):
+            own = [listed[spin] for spin in each.spins]
+            ppm = np.average([entry.spins[i].ppm + moved[i] for i in own], weights=entry.areas[own])
+            limit = max(entry.spins[i].limit + entry.titration_error * abs(moved[i]) for i in own)
+            beyond += [f"{entry.name} {each.ppm - ppm:+.3f}"] if abs(each.ppm - ppm) > limit else []
+            count += 1
+    print(f"{len(misfits)} spectra: median misfit {np.median(misfits):.1%}")
+    print(f"{len(beyond)} of {count} multiplets beyond their limit:", ", ".join(beyond))
+
+
 if __name__ == "__main__":
     placing()
     if "MCCAVI_DATA" in os.environ:
-        refitting(Path(os.environ["MCCAVI_DATA"]).parent / "real" / "pure")
+        real = Path(os.environ["MCCAVI_DATA"]).parent / "real"
+        auditing(real / "compounds")
+        refitting(real / "pure")
