@@ -1,7 +1,7 @@
 """What goes into a fit: spectra, metabolites and regions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import comb, hypot, isfinite
 
 import numpy as np
@@ -125,6 +125,8 @@ class CohortKnowledge:
     compounds: Mapping[int, LearnedCompound]
     unknowns: tuple[Metabolite, ...]
     """Recurring peaks, which are fitted but not reported."""
+    decoys: Mapping[tuple[int, int], LearnedCompound] = field(default_factory=dict)
+    """By a metabolite's place and the number of its decoy."""
 
 
 @dataclass(frozen=True, eq=False)

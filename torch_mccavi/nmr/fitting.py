@@ -14,7 +14,7 @@ from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccav
 from torch_mccavi.nmr.model.search.scan import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem, padded_sizes
-from torch_mccavi.nmr.model.summary.estimates import Estimates, by_spectrum, search_estimates
+from torch_mccavi.nmr.model.summary.estimates import Estimates, on_host, search_estimates
 from torch_mccavi.nmr.model.summary.summarise import summarise
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
@@ -22,10 +22,10 @@ from torch_mccavi.nmr.simulation import simulate
 
 
 def _prepare(task: FitTask, settings: ModelSettings) -> Prepared:
-    return prepare(task, use_standard=settings.templates == "learned")
+    return prepare(task, as_paper=settings.templates == "paper")
 
 
-def _start(tasks: Sequence[FitTask], settings: ModelSettings) -> Start:
+def start_of(tasks: Sequence[FitTask], settings: ModelSettings) -> Start:
     problem = build_problem(
         [_prepare(task, settings) for task in tasks],
         compiled=settings.backend == "numba",
@@ -40,7 +40,7 @@ def _fit_batch(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Spectr
     began = time.perf_counter()
     # Inference mode makes small operations cheaper, but NUTS needs tensors that autograd can use.
     with torch.no_grad() if settings.method == "nuts" else torch.inference_mode():
-        start = _start(tasks, settings)
+        start = start_of(tasks, settings)
         run = {"mccavi": run_mccavi, "mcmc": run_mcmc, "nuts": run_nuts}[settings.method]
         result = run(start, settings, sum(task.seed for task in tasks) % 2**63)
         return summarise(start, result, time.perf_counter() - began)
@@ -64,9 +64,8 @@ def search_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[tupl
     found: list[tuple[Prepared, Estimates]] = []
     with torch.inference_mode():
         for batch in _batches(tasks, settings):
-            start = _start(batch, settings)
-            fits = (Estimates(**each) for each in by_spectrum(search_estimates(start)))
-            found += zip(start.posterior.problem.batch, fits, strict=True)
+            start = start_of(batch, settings)
+            found += zip(start.posterior.problem.batch, on_host(search_estimates(start)), strict=True)
     return found
 
 

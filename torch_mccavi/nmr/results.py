@@ -25,6 +25,8 @@ FLAG_ADVICE = {
 }
 """What to do about each flag that concerns one row."""
 
+UNKNOWN_PEAK, ABSENCE = "unknown peak", "absence"
+"""The rivals that are not compounds."""
 DETECTED_ABOVE = 0.5
 """The `probability` above which a compound is detected."""
 

@@ -95,10 +95,21 @@ def test_the_stored_prior_is_read_back_whole(study, tmp_path):
     assert CohortPrior.load(tmp_path / "prior.json") == study[2]
 
 
+def test_a_prior_of_format_1_still_places_the_multiplets(study, tmp_path):
+    tasks, amounts, prior, _ = study
+    table = json.loads(prior.to_json()) | {"format_version": 1}
+    del table["decoys"]
+    (tmp_path / "prior.json").write_text(json.dumps(table))
+    old = CohortPrior.load(tmp_path / "prior.json")
+    assert json.loads(old.to_json()) == table
+    (fit,) = fit_tasks([with_prior(tasks[DECOYED[0]], old)], ModelSettings())
+    assert fit.concentrations[1].mean == pytest.approx(amounts[DECOYED[0], 1], rel=0.2)
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda table: table.update(format_version=2), "format version 2"),
+        (lambda table: table.update(format_version=3), "format version 3"),
         (lambda table: table.pop("mhz"), "damaged"),
         (lambda table: table["multiplets"][0]["learned"].update(sd_hz=0), "sd_hz positive"),
         (lambda table: table["multiplets"][0]["learned"].update(loadings_hz=[]), "same number of loadings"),

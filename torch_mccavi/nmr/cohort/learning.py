@@ -2,10 +2,10 @@
 
 The factors share these statistics, over S spectra and U multiplets, of which the last are unknown peaks:
 
-    position, limit, weight, presence, identity, shape, shape_weight    (S, U, ...), as in `Observation`
+    position, limit, weight, log_odds, area_ratio, shape, shape_weight  (S, U, ...), as in `Observation`
     coefficients, position_sd, learned, scores, agreement               as in `PositionModel`
     usual_shape                  (U, 5)
-    prevalence, sure_identity    (U,), of each multiplet's compound
+    prevalence, pooled           (U,) and (U, F), of each multiplet's compound or decoy
     unknown_hz                   each recurring unknown peak's first position, or 0
 
 No amount is among them, so none is drawn toward the cohort's.
@@ -20,9 +20,11 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from torch_mccavi.errors import InputError
 from torch_mccavi.factors import Factor, Statistics, Step
 from torch_mccavi.inference import MCCAVITrainer, Model
+from torch_mccavi.nmr.cohort.identity import FEATURES, identity_of, pooled_features
 from torch_mccavi.nmr.cohort.observation import Observation
 from torch_mccavi.nmr.cohort.positions import fit_positions
 from torch_mccavi.nmr.cohort.prior import (
+    DECOY_MARK,
     MOST_FACTORS,
     MOST_UNKNOWN_PEAKS,
     UNKNOWN_LIMIT_HZ,
@@ -40,8 +42,6 @@ ROWS_PER_FACTOR = 5
 """Spectra, and multiplets, for each factor. With fewer, a factor would fit wrong assignments."""
 SHAPE_COUNT = 2.0
 """The library's shape counts as this many spectra."""
-IDENTITY_QUANTILE = 0.75
-"""Spectra do not add up as evidence of whose a recurring peak is, but the clearer ones show it best."""
 UNKNOWN_SD_HZ, UNKNOWN_STEP_HZ = 0.5, 0.1
 RECURRING_SHARE = 0.4
 """Of the spectra. A rarer peak is left to the wavelets."""
@@ -74,7 +74,7 @@ class _SpectraFactor(Factor):
     def _gather(self, observations: Iterable[Observation], unknowns: int) -> Statistics:
         rows = {each.name: row for row, each in enumerate(self.first)}
         columns = {key: column for column, key in enumerate(self.keys[: self.listed + unknowns])}
-        names = "position", "limit", "weight", "presence", "identity", "shape", "shape_weight"
+        names = "position", "limit", "weight", "log_odds", "area_ratio", "shape", "shape_weight"
         arrays = {
             name: np.zeros((len(rows), len(self.keys), *getattr(self.first[0], name).shape[1:]))
             for name in names
@@ -99,7 +99,7 @@ class _SpectraFactor(Factor):
         coefficients, sd, shape, learned = _arrays(
             expected, "coefficients", "position_sd", "usual_shape", "learned"
         )
-        prevalence, identity, unknown_hz = _arrays(expected, "prevalence", "sure_identity", "unknown_hz")
+        prevalence, pooled, unknown_hz = _arrays(expected, "prevalence", "pooled", "unknown_hz")
 
         def multiplet(usual: float, loadings: Array, own_sd: float, own_shape: Array) -> LearnedMultiplet:
             rounded = (tuple(each.round(4).tolist()) for each in (loadings, own_shape))
@@ -109,11 +109,13 @@ class _SpectraFactor(Factor):
             u: multiplet(coefficients[u, 0], coefficients[u, 1:], sd[u], shape[u])
             for u in np.flatnonzero(learned)
         }
-        listed = [u for u in found if u < self.listed]
-        compounds = {
-            self.keys[u][0]: LearnedCompound(round(float(prevalence[u]), 4), round(float(identity[u]), 4))
-            for u in listed
-        }
+        listed = [u for u in found if u < self.listed and DECOY_MARK not in self.keys[u][0]]
+        compounds = [
+            StoredCompound(
+                name, LearnedCompound(round(float(prevalence[u]), 4), round(identity_of(pooled[u]), 4))
+            )
+            for name, u in {key[0]: u for u, key in enumerate(self.keys[: self.listed])}.items()
+        ]
         if final:
             unknowns = [each for u, each in found.items() if u >= self.listed]
         else:
@@ -123,8 +125,9 @@ class _SpectraFactor(Factor):
             self.mhz,
             len(self.first),
             tuple(StoredMultiplet(self.keys[u], found[u]) for u in listed),
-            tuple(StoredCompound(*each) for each in compounds.items()) if final else (),
+            tuple(each for each in compounds if DECOY_MARK not in each.name),
             tuple(unknowns),
+            tuple(each for each in compounds if DECOY_MARK in each.name) if final else None,
         )
 
 
@@ -141,7 +144,9 @@ def _common_loadings(expected: Statistics) -> Array:
 class _PositionFactor(Factor):
     def __init__(self, first: Sequence[Observation], mhz: float) -> None:
         super().__init__()
-        seen = float(np.mean([each.weight.sum() for each in first]))
+        seen = float(
+            np.mean([each.weight @ [DECOY_MARK not in key[0] for key in each.keys] for each in first])
+        )
         self.mhz, self.factors = mhz, int(np.clip(min(len(first), seen) // ROWS_PER_FACTOR, 1, MOST_FACTORS))
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
@@ -167,28 +172,26 @@ class _ShapeFactor(Factor):
 
 
 class _PresenceFactor(Factor):
-    """How often each compound is there, and how surely its usual peaks are its own."""
+    """How often each compound is there, and the evidence that its usual peaks are its own."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], mhz: float) -> None:
         super().__init__()
-        self.compound = np.unique(names, return_inverse=True)[1]
+        compound = np.unique(names, return_inverse=True)[1]
+        self.members, self.mhz = [np.flatnonzero(compound == each) for each in np.unique(compound)], mhz
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
-        presence, identity, agreement = _arrays(expected, "presence", "identity", "agreement")
-        updated = {"prevalence": (presence.sum(axis=0) + 0.5) / (len(presence) + 1)}
+        names = "log_odds", "agreement", "area_ratio", "position_sd", "limit"
+        log_odds, agreement, area_ratio, sd, limit = _arrays(expected, *names)
+        seen = (agreement.sum(axis=0) + 0.5) / (len(agreement) + 1)
+        wander = sd / np.maximum(limit.max(axis=0) * self.mhz, sd)
+        prevalence, pooled = np.zeros(len(seen)), np.zeros((len(seen), len(FEATURES)))
+        for own in self.members:
+            prevalence[own], pooled[own] = (
+                seen[own].max(),
+                pooled_features(own, log_odds, agreement, area_ratio, wander),
+            )
         # Later passes look where the cohort says, so only the first can tell whose the peaks there are.
-        if step.iteration == 0:
-            sure = np.zeros(len(self.compound))
-            for compound in np.unique(self.compound):
-                own = self.compound == compound
-                agrees = agreement[:, own].max(axis=1) > agreement[:, own].max() / 2
-                sure[own] = (
-                    np.quantile(identity[agrees][:, own].max(axis=1), IDENTITY_QUANTILE)
-                    if agrees.any()
-                    else 0
-                )
-            updated["sure_identity"] = sure
-        return _tensors(**updated)
+        return _tensors(prevalence=prevalence, **({} if step.iteration else {"pooled": pooled}))
 
 
 class _UnknownPeakFactor(Factor):
@@ -234,18 +237,29 @@ def learn(run_pass: RunPass) -> CohortPrior:
             f"at {high.mhz:.0f} MHz. Fit each field by itself."
         )
     spectra = _SpectraFactor(first, run_pass)
+    return spectra.prior(_ascend(spectra, PASSES), final=True)
+
+
+def pooled_evidence(first: Sequence[Observation]) -> dict[str, Array]:
+    """The features that `learn` gives to `identity_of`, by the name of each compound and decoy."""
+    spectra = _SpectraFactor(first, lambda _: ())
+    pooled = _ascend(spectra, 1)["pooled"].numpy()
+    return {key[0]: row for key, row in zip(spectra.keys, pooled, strict=True)}
+
+
+def _ascend(spectra: _SpectraFactor, passes: int) -> Statistics:
     factors = {
         "spectra": spectra,
-        "positions": _PositionFactor(first, spectra.mhz),
+        "positions": _PositionFactor(spectra.first, spectra.mhz),
         "shapes": _ShapeFactor(),
-        "presence": _PresenceFactor([key[0] for key in spectra.keys]),
-        "unknown peaks": _UnknownPeakFactor(first, spectra.mhz),
+        "presence": _PresenceFactor([key[0] for key in spectra.keys], spectra.mhz),
+        "unknown peaks": _UnknownPeakFactor(spectra.first, spectra.mhz),
     }
     trainer = MCCAVITrainer(
         Model(factors),
         schedule=1,
-        max_iterations=PASSES,
-        burn_in=PASSES - 1,
+        max_iterations=passes,
+        burn_in=passes - 1,
         stopping=None,
         check_every=None,
         trace=("weight",),
@@ -253,4 +267,4 @@ def learn(run_pass: RunPass) -> CohortPrior:
         in_place=True,
     )
     trainer.fit()
-    return spectra.prior(trainer.statistics, final=True)
+    return trainer.statistics

@@ -4,18 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
-from torch_mccavi.nmr.cohort.prior import Key, key_of
+from torch_mccavi.nmr.cohort.prior import Key, decoy_name, key_of
 from torch_mccavi.nmr.data import Array, FitTask
 from torch_mccavi.nmr.fitting import search_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
+from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED, decoy_offsets
 from torch_mccavi.nmr.model.setup.prepare import Prepared
-from torch_mccavi.nmr.model.summary.chance import find_peaks
 from torch_mccavi.nmr.model.summary.estimates import Estimates
-from torch_mccavi.nmr.model.summary.presence import odds_of
-from torch_mccavi.nmr.model.summary.summarise import evidence_of
-from torch_mccavi.nmr.model.summary.verdict import shares_of
+from torch_mccavi.nmr.model.summary.presence import decoys_of, listed_shares
 from torch_mccavi.nmr.settings import ModelSettings
 
 SEEN_SCORE = 2.0
@@ -26,11 +24,12 @@ PEAK_NOISE_SD, PEAK_ERRORS = 8.0, 3.0
 """An unknown peak stands this far above the noise, and above the error of the templates under it."""
 NEAR_HALF_WIDTHS = (1.5, 9.0)
 """Unknown peaks matter this near a listed line. Closer still, they cannot be told from it."""
+FILTER_REACH = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """The arrays up to `shape_weight` have a row for each of `keys`."""
+    """The arrays up to `shape_weight` have a row for each of `keys`, among which are the decoys."""
 
     name: str
     mhz: float
@@ -40,9 +39,10 @@ class Observation:
     limit: Array
     weight: Array
     """From 0 to 1: how surely the multiplet was seen there."""
-    presence: Array
-    identity: Array
-    """Of its compound: the chance that it has its fitted peaks, if it is to be found in the study at all."""
+    log_odds: Array
+    """That its compound has those peaks, by this spectrum alone."""
+    area_ratio: Array
+    """The log of its area over what its compound's amount implies."""
     shape: Array
     """How its other local parameters differ from the library's."""
     shape_weight: Array
@@ -53,11 +53,13 @@ class Observation:
 def _peaks_near_lines(prepared: Prepared, fit: Estimates, weight: Array) -> Array:
     half_width, spacing = float(np.exp(fit.common[0])), prepared.grid.spacing_hz
     axis, mhz = prepared.axis(len(fit.residual)), prepared.task.spectrum.mhz
-    point, height = find_peaks(fit.residual, axis.measured, half_width / spacing)
-    clear = height > np.maximum(
-        PEAK_NOISE_SD, PEAK_ERRORS * np.median(fit.template_error) * fit.signal[point]
-    )
-    hz, height = axis.hz[point[clear]], height[clear]
+    line = 1 / (1 + (np.arange(-FILTER_REACH, FILTER_REACH + 1) * spacing / half_width) ** 2)
+    sharpen = -np.diff(line, 2)
+    sharpen -= sharpen.mean()
+    height = np.convolve(fit.residual, sharpen, "same") / (sharpen @ line[1:-1])
+    top = (height > np.roll(height, 1)) & (height >= np.roll(height, -1)) & axis.measured
+    top &= height > np.maximum(PEAK_NOISE_SD, PEAK_ERRORS * np.median(fit.template_error) * fit.signal)
+    hz, height = axis.hz[top], height[top]
     rows = []
     for u, placement in enumerate(prepared.placements):
         amount, lines = fit.amounts[placement.metabolite], placement.lines
@@ -74,33 +76,48 @@ def _peaks_near_lines(prepared: Prepared, fit: Estimates, weight: Array) -> Arra
     return np.column_stack([hz / mhz, disturbance.max(axis=1)])[apart]
 
 
-def _observation(prepared: Prepared, fit: Estimates) -> Observation:
-    task, placements, mhz = prepared.task, prepared.placements, prepared.task.spectrum.mhz
-    count, odds = len(placements), odds_of(prepared, fit)
-    presence, identity, score = np.zeros(count), np.zeros(count), np.zeros(count)
-    for own, its_odds in zip(prepared.members(), odds, strict=True):
-        if own:
-            evidence = evidence_of(prepared, fit, own, its_odds)
-            presence[own], identity[own] = (shares_of(evidence, absence).own for absence in (None, 1.0))
-            score[own] = its_odds.scores or 0.0
-    weight = expit(2 * (score - SEEN_SCORE)) * np.sqrt(identity)
+def observation_of(prepared: Prepared, fit: Estimates) -> Observation:
+    task, placements, mhz, scored = prepared.task, prepared.placements, prepared.task.spectrum.mhz, fit.scored
+    assert scored
+    log_odds = scored.log_odds.copy()
+    # Given its look-alikes' claims, which the decoys do not have to meet.
+    alone = listed_shares(prepared, fit, scored, alone=True)[:, FITTED]
+    log_odds[: len(alone), FITTED] = logit(alone.clip(1e-9, 1 - 1e-9))
+    rows = [(u, FITTED) for u, each in enumerate(placements) if not each.is_satellite]
+    keys = [key_of(task, placements[u].listed) for u, _ in rows]
+    shift, offsets = [fit.local[u, SHIFT] for u, _ in rows], decoy_offsets(prepared)
+    fitted = len(rows)
+    for index, number in decoys_of(prepared, scored):
+        for u in prepared.reported[index]:
+            name, *place = key_of(task, placements[u].listed)
+            rows.append((u, LISTED + FREE * number))
+            keys.append((decoy_name(name, number), place[0], place[1]))
+            shift.append(scored.shift[rows[-1]] + offsets[number, u])
+    multiplet, kind = np.array(rows).T
+    owner = np.array([placements[u].metabolite for u in multiplet])
+    odds, seen = log_odds[owner, kind], expit(2 * (scored.score[multiplet, kind] - SEEN_SCORE))
+    weight = seen * np.sqrt(expit(odds + SEEN_SCORE))
     others = np.arange(fit.local.shape[1]) != SHIFT
-    seen = (1 - (fit.local_sd / fit.local_prior_sd)[:count, others] ** 2).clip(0, 1)
-    departure = (fit.local - fit.local_prior_mean)[:count, others] / np.maximum(seen, LEAST_SHAPE_SHARE)
+    known = (1 - (fit.local_sd / fit.local_prior_sd)[multiplet][:, others] ** 2).clip(0, 1)
+    departure = (fit.local - fit.local_prior_mean)[multiplet][:, others] / np.maximum(
+        known, LEAST_SHAPE_SHARE
+    )
     return Observation(
         task.spectrum.name,
         mhz,
-        tuple(key_of(task, each.listed) for each in placements),
-        np.array([each.multiplet.position for each in placements]) + fit.local[:count, SHIFT] / mhz,
-        np.array([each.multiplet.max_shift for each in placements]),
+        tuple(keys),
+        np.array([placements[u].multiplet.position for u in multiplet]) + np.array(shift) / mhz,
+        np.array([placements[u].multiplet.max_shift for u in multiplet]),
         weight,
-        presence,
-        identity,
-        prepared.learned_shapes()[:, others] + departure,
-        seen,
-        _peaks_near_lines(prepared, fit, weight),
+        odds,
+        np.log(scored.area_ratio[multiplet, kind].clip(LEAST_SHAPE_SHARE)),
+        prepared.learned_shapes()[multiplet][:, others] + departure,
+        known,
+        _peaks_near_lines(
+            prepared, fit, np.bincount(multiplet[:fitted], weight[:fitted], len(placements)).astype(float)
+        ),
     )
 
 
 def observe(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Observation]:
-    return [_observation(prepared, fit) for prepared, fit in search_tasks(tasks, settings)]
+    return [observation_of(prepared, fit) for prepared, fit in search_tasks(tasks, settings)]

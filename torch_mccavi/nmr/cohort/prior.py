@@ -15,14 +15,17 @@ from torch_mccavi.nmr.data import (
     Metabolite,
     Multiplet,
 )
+from torch_mccavi.nmr.model.identity.candidates import DECOYS
 from torch_mccavi.schema import from_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 has no decoys."""
 LARGEST_FILE_BYTES = 20 * 2**20
 MOST_FACTORS, MOST_UNKNOWN_PEAKS = 4, 60
 SAME_FIELD = 0.01
 """Spectrometers of one nominal field differ by less than this share."""
 UNKNOWN_LIMIT_HZ = 4.0
+DECOY_MARK = "\tdecoy "
 
 Key = tuple[str, int, int]
 """A metabolite's name, the multiplet's place in it, and how many it has. Unknown peaks have no name."""
@@ -48,6 +51,8 @@ class CohortPrior:
     multiplets: tuple[StoredMultiplet, ...]
     compounds: tuple[StoredCompound, ...]
     unknown_peaks: tuple[LearnedMultiplet, ...]
+    decoys: tuple[StoredCompound, ...] | None = None
+    """None in format 1, whose `compounds` no decoy has tested."""
 
     def __post_init__(self) -> None:
         learned = [*(each.learned for each in self.multiplets), *self.unknown_peaks]
@@ -60,7 +65,10 @@ class CohortPrior:
             raise ValueError("mhz must be positive")
 
     def to_json(self) -> str:
-        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, separators=(",", ":")) + "\n"
+        table = {"format_version": FORMAT_VERSION, **asdict(self)}
+        if self.decoys is None:
+            table["format_version"], _ = 1, table.pop("decoys")
+        return json.dumps(table, separators=(",", ":")) + "\n"
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CohortPrior":
@@ -77,9 +85,9 @@ class CohortPrior:
             raise InputError(f"{path}: is not a cohort prior, which is JSON ({error})") from None
         if not isinstance(table, dict) or not {"format_version", "unknown_peaks"} <= table.keys():
             raise InputError(f"{path}: is not a cohort prior. `mccavi fit --cohort` writes one.")
-        if (version := table.pop("format_version")) != FORMAT_VERSION:
+        if (version := table.pop("format_version")) not in (1, FORMAT_VERSION):
             raise InputError(
-                f"{path}: has format version {version!r:.20}, and this release reads {FORMAT_VERSION}. "
+                f"{path}: has format version {version!r:.20}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade torch_mccavi."
             )
         try:
@@ -90,6 +98,10 @@ class CohortPrior:
 
 def is_same_field(first_mhz: float, second_mhz: float) -> bool:
     return abs(first_mhz / second_mhz - 1) < SAME_FIELD
+
+
+def decoy_name(name: str, number: int) -> str:
+    return f"{name}{DECOY_MARK}{number + 1}"
 
 
 def key_of(task: FitTask, listed: tuple[int, int]) -> Key:
@@ -120,18 +132,24 @@ def with_prior(task: FitTask, prior: CohortPrior) -> FitTask:
                 <= multiplet.max_shift + 2 * learned.spread_hz / mhz
             ):
                 multiplets[index, number] = learned
+    known = {each.name for each in prior.compounds} | {name for name, _, _ in stored}
+    new = [multiplet for each in task.metabolites if each.name not in known for multiplet in each.multiplets]
+    lines = [(each.position + hz / mhz, each.max_shift) for each in new for hz in each.offsets_hz]
     unknowns: list[Metabolite] = []
     for learned in prior.unknown_peaks:
-        multiplets[len(task.metabolites) + len(unknowns), 0] = learned
-        singlet = Multiplet(learned.position, (0.0,), (1.0,), UNKNOWN_LIMIT_HZ / mhz)
-        unknowns.append(Metabolite(f"unknown peak at {learned.position:.3f} ppm", (singlet,)))
-    by_name, placed = (
-        {each.name: each.learned for each in prior.compounds},
-        {index for index, _ in multiplets},
-    )
-    compounds = {
-        index: by_name[each.name]
-        for index, each in enumerate(task.metabolites)
-        if index in placed and each.name in by_name
-    }
-    return replace(task, cohort=CohortKnowledge(multiplets, compounds, tuple(unknowns)))
+        # It may be a compound that was not listed when the prior was learned.
+        if all(abs(learned.position - ppm) > limit for ppm, limit in lines):
+            multiplets[len(task.metabolites) + len(unknowns), 0] = learned
+            singlet = Multiplet(learned.position, (0.0,), (1.0,), UNKNOWN_LIMIT_HZ / mhz)
+            unknowns.append(Metabolite(f"unknown peak at {learned.position:.3f} ppm", (singlet,)))
+    tested = () if prior.decoys is None else (*prior.compounds, *prior.decoys)
+    by_name, compounds, decoys = {each.name: each.learned for each in tested}, {}, {}
+    for index, metabolite in enumerate(task.metabolites):
+        keys = [key_of(task, (index, number)) for number in range(len(metabolite.multiplets))]
+        moved = any(key in stored for key in keys) and not any((index, key[1]) in multiplets for key in keys)
+        if metabolite.name in by_name and not moved:
+            compounds[index] = by_name[metabolite.name]
+        for number in range(DECOYS):
+            if decoy_name(metabolite.name, number) in by_name:
+                decoys[index, number] = by_name[decoy_name(metabolite.name, number)]
+    return replace(task, cohort=CohortKnowledge(multiplets, compounds, tuple(unknowns), decoys))

@@ -97,14 +97,10 @@ def test_back_ends_score_the_search_grid_alike():
         posterior, scanner = initial_posterior(problem, ModelSettings()), scanner_for(problem)
         parameters = random_parameters(problem)
         scanner.refresh(posterior, parameters)
-        scores.append(
-            scanner(
-                posterior,
-                multiplet_curves(problem, parameters),
-                scanner.log_prior(posterior),
-                try_patterns=True,
-            ).score
+        seen = scanner.seen(
+            scanner.background(posterior, *multiplet_curves(problem, parameters)), scanner.each
         )
+        scores.append(scanner(seen, scanner.log_prior(posterior.positions), try_shapes=True).score)
     torch.testing.assert_close(*scores, atol=0.02, rtol=1e-3)
 
 

@@ -72,8 +72,13 @@ class Positions:
         return replace(self, mean=mean, sd=sd)
 
 
+def library_positions(problem: Problem) -> Positions:
+    sd, zero = problem.max_shift.clamp_min(LEAST_LIMIT_HZ) / LIMIT_IN_SD, torch.zeros_like(problem.max_shift)
+    return Positions(sd, zero > 0, zero, sd, zero[..., None], zero, sd)
+
+
 def initial_positions(problem: Problem) -> Positions:
-    library_sd = problem.max_shift.clamp_min(LEAST_LIMIT_HZ) / LIMIT_IN_SD
+    library_sd = library_positions(problem).sd
     table = problem.per_multiplet([each.learned_positions() for each in problem.batch])
     usual, own_sd, loadings = table[..., 0], table[..., 1], table[..., 2:]
     learned = own_sd > 0

@@ -45,7 +45,9 @@ SMALL_MULTIPLET_SD_RATIO = 3.0
 # The range of the spread learned from a spectrum, and the Student-t for a multiplet that strays alone.
 LEAST_LOCAL_SD = (0.3, 1.0, 1.0, 0.3, 0.05, 1.0)
 """As multiples of the spectrum's template error: templates that are wrong in shape are so in these too."""
-MOST_LOCAL_SD = (1.0, 1.0, 1.0, 0.04, 0.01, 1.0)
+MOST_LOCAL_SD = (0.1, 1.0, 1.0, 0.04, 0.01, 1.0)
+"""Areas stray no further than relaxation explains. Absent compounds that sit on unknown peaks would teach a
+wider spread, and then every listed compound could drop a multiplet."""
 TAIL_DEGREES = (10.0, 4.0, 4.0, 10.0, 10.0, 4.0)
 EXCESS_AREA_DEGREES = 1.5
 """Too much area is commoner than too little: an unknown peak may lie underneath."""

@@ -6,8 +6,10 @@ unknown signal is not negative.
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +18,10 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT
+from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT, WIDTH
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.positions import Positions
 from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
 from torch_mccavi.nmr.model.setup.problem import Problem
@@ -61,6 +64,10 @@ PRIOR_WEIGHT = 0.5
 A cohort's prior has such tails itself, and counts in full."""
 PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
 """The values of `PATTERN` to try, close enough together for Gauss-Newton to find the best from one."""
+SHARP_COST = 1.0
+"""Of a line that lacks the extra width which the library lists, as exchange broadening often does."""
+SHAPES = slice(WIDTH, PATTERN + 1)
+"""The parameters that may be too far from the library's for Gauss-Newton to find."""
 CHUNK_ELEMENTS = 2**18
 """Of the torch path's largest array, for each spectrum."""
 
@@ -86,9 +93,22 @@ class Landscape:
     amounts: Tensor  # (B, M, AMOUNTS)
     score: Tensor  # (B, M, AMOUNTS)
     multiplet_score: Tensor  # (B, U, AMOUNTS), at each amount of its metabolite
-    shift: Tensor  # (B, U, AMOUNTS), the best for each
-    pattern: Tensor  # (B, U, AMOUNTS), the same
+    index: Tensor  # (B, U, AMOUNTS), of the best shift for each, among the trials' phases
+    shift: Tensor  # (B, U, AMOUNTS)
+    shape: Tensor  # (B, U, AMOUNTS, 2), its best `SHAPES`
     missing: Tensor  # (B, U, AMOUNTS), whether it is best left out
+
+
+class Background(NamedTuple):
+    """The fit as it stands, against which each multiplet is scanned."""
+
+    windows: Windows
+    curves: Tensor  # (B, U, L), with those of twins added
+    error: Tensor  # (B, U)
+    signal: Tensor  # (B, n), as are the rest
+    baseline: Tensor
+    variance: Tensor
+    """Of the templates' errors."""
 
 
 @has_twin
@@ -151,20 +171,36 @@ class Scanner:
             expected_hz=spacing * problem.centre,
         )
         self._scored = trials.first_point[..., None] + trials.points.clamp_min(0)
-        self.any_variants = any(p.multiplet.variants for each in problem.batch for p in each.placements)
+        self._twin = problem.per_multiplet([each.twins for each in problem.batch], problem.multiplets - 1)
+        self.each = torch.arange(problem.multiplets, device=self._twin.device).expand_as(self._twin)
+        self._has_twin = self._twin != self.each
+        self._broad = problem.per_multiplet(
+            [
+                [0 < p.multiplet.extra_width_hz < 2 * each.grid.width_hz for p in each.placements]
+                for each in problem.batch
+            ]
+        )
+        self._any_variants = any(p.multiplet.variants for each in problem.batch for p in each.placements)
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
-        self._quantifies = problem.per_multiplet([each.quantifying() for each in problem.batch])
-        self._area_weight = torch.where(self._quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
+        self.quantifies = problem.per_multiplet([each.quantifying() for each in problem.batch])
+        self._area_weight = torch.where(self.quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
 
-    def log_prior(self, posterior: Posterior) -> Tensor:
-        """Of each trial's shifts, relative to the likeliest."""
-        positions, owner = posterior.positions, self.trials.owner
+    def log_prior(self, positions: Positions, offset: Tensor | None = None) -> Tensor:
+        """Of each trial's shifts, relative to the likeliest. They count from each multiplet's `offset`."""
+        owner, shift = self.trials.owner, self.trials.shift
+        shift = shift if offset is None else shift - offset.gather(1, owner)[..., None]
         weight = torch.where(positions.learned, 1.0, PRIOR_WEIGHT).gather(1, owner)[..., None]
         return weight * (
-            positions.log_density(self.trials.shift, owner) - positions.log_peak().gather(1, owner)[..., None]
+            positions.log_density(shift, owner) - positions.log_peak().gather(1, owner)[..., None]
         )
+
+    def _with_twins(self, windows: Windows, curves: Tensor) -> Tensor:
+        """Each curve plus its twin's, so that the two are scored as one pattern and move together."""
+        place = self.problem.window + (windows.start - windows.start.gather(1, self._twin))[..., None]
+        twins = take(curves, self._twin).gather(2, place.clamp(0, curves.shape[2] - 1))
+        return curves + twins * self._has_twin[..., None]
 
     def _draw(self, problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
@@ -173,6 +209,7 @@ class Scanner:
             problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
             windows = windows_at(problem, parameters)
             curves = unit_curves(problem, parameters, windows)
+            curves = self._with_twins(windows, curves)
             first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(0, curves.shape[2] - taps)
             drawn.append(filter_at(problem, curves, first, self._filters_and_centre))
         bands, values = (torch.stack(drawn, 2) * self._usual_area).split(BANDS, 4)
@@ -181,86 +218,91 @@ class Scanner:
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
         return drawing, values[:, :, 0, :, 0].amax(2)
 
-    def refresh(
-        self,
-        posterior: Posterior,
-        parameters: Tensor,
-        *,
-        fitted_shapes: bool = False,
-        by_majority: bool = False,
-    ) -> None:
-        """Draw the templates with the line shape and patterns of `parameters`, or with all their shapes.
-
-        `by_majority` tries every amount for which half of a metabolite's multiplets have room.
-        """
+    def refresh(self, posterior: Posterior, parameters: Tensor) -> None:
+        """Draw the templates with the line shape and patterns of `parameters`."""
         problem = self.problem
         amounts, fitted, common = problem.split(parameters)
-        local = (fitted if fitted_shapes else problem.split(posterior.prior.mean)[1]).clone()
+        local = problem.split(posterior.prior.mean)[1].clone()
         local[..., PATTERN] = torch.where(problem.strongly_coupled, fitted[..., PATTERN], local[..., PATTERN])
+        # A template that is broader than its line rises above the data, and would be ruled out.
+        local[..., WIDTH] = torch.minimum(local[..., WIDTH], fitted[..., WIDTH])
         self._misfit = posterior.template_error.clamp_min(MISFIT)[..., None, None, None]
         self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
         self._shapes = problem.join(amounts, local, common)
-        self._drawn, height = self._draw(self._unbroken, self._shapes)
-        self._amounts = self._largest_amounts(height, by_majority)[..., None] * self._steps.exp()
+        self.drawn, self.height = self._draw(self._unbroken, self._shapes)
+        self._amounts = self._amount_grid(by_majority=False)
 
     def _best_shifts(
-        self, seen: Tensor, log_prior: Tensor, try_patterns: bool
+        self, seen: Tensor, log_prior: Tensor, try_shapes: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For each multiplet and amount, the best score, with the index of its shift and its pattern."""
+        """For each multiplet and amount, the best score, with the index of its shift and its shape."""
         problem, trials = self.problem, self.trials
-        amounts, shapes = take(self._amounts, problem.owner), self._shapes.clone()
-        score, index = shift_scores(problem, trials, seen, self._drawn, amounts, log_prior)
-        tried = problem.split(shapes)[1][..., PATTERN]
-        pattern = tried[..., None].expand_as(score).clone()
-        if not (try_patterns and self.any_variants):
-            return score, index, pattern
-        log_prior = log_prior.masked_fill(
-            ~problem.strongly_coupled.gather(1, trials.owner)[..., None], -torch.inf
-        )
-        lines = problem.lines * problem.strongly_coupled.gather(1, problem.line_owner)[..., None, None]
-        coupled = replace(self._unbroken, lines=lines)
-        for value in PATTERNS:
-            tried.fill_(value)
+        amounts = take(self._amounts, problem.owner)
+        drawn = self.drawn[:, :, : trials.shift.shape[2]].contiguous()
+        score, index = shift_scores(problem, trials, seen, drawn, amounts, log_prior)
+        shape = problem.split(self._shapes)[1][:, :, None, SHAPES].expand(*score.shape, -1)
+        others = [(self._broad, WIDTH, 0.0, SHARP_COST)] if try_shapes else []
+        for value in PATTERNS if try_shapes and self._any_variants else ():
             cost = math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
-            other, other_index = shift_scores(
-                problem, trials, seen, self._draw(coupled, shapes)[0], amounts, log_prior - cost
-            )
+            others.append((problem.strongly_coupled, PATTERN, value, cost))
+        for chosen, column, value, cost in others:
+            parameters = self._shapes.clone()
+            tried = problem.split(parameters)[1]
+            tried[..., column] = value
+            lines = problem.lines * chosen.gather(1, problem.line_owner)[..., None, None]
+            drawn = self._draw(replace(self._unbroken, lines=lines), parameters)[0]
+            prior = (log_prior - cost).masked_fill(~chosen.gather(1, trials.owner)[..., None], -torch.inf)
+            other, other_index = shift_scores(problem, trials, seen, drawn, amounts, prior)
             better = other > score
-            score, index, pattern = (
-                torch.maximum(other, score),
-                torch.where(better, other_index, index),
-                pattern.masked_fill(better, value),
-            )
-        return score, index, pattern
+            score, index = torch.maximum(other, score), torch.where(better, other_index, index)
+            shape = torch.where(better[..., None], tried[:, :, None, SHAPES], shape)
+        return score, index, shape
 
-    def _largest_amounts(self, height: Tensor, by_majority: bool) -> Tensor:
-        """The top of each metabolite's grid, from the tallest peak that each multiplet can reach."""
-        problem, trials = self.problem, self.trials
+    def _amount_grid(self, by_majority: bool) -> Tensor:
+        """Each metabolite's amounts, up to the tallest peak that each multiplet can reach."""
+        problem, trials, height = self.problem, self.trials, self.height
         above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
         room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
-        most = problem.of_members(torch.where(self._quantifies, room / height, torch.inf))
+        most = problem.of_members(torch.where(self.quantifies, room / height, torch.inf))
         ordered = pad(most, (0, 1), value=torch.inf).sort(2).values
         if by_majority:
             allowed = ordered.gather(2, ordered.isfinite().sum(2, keepdim=True) // 2)[..., 0]
         else:
             least, second = ordered[..., :2].unbind(2)
             allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
-        return HEADROOM * allowed.nan_to_num(posinf=1.0)
+        return HEADROOM * allowed.nan_to_num(posinf=1.0)[..., None] * self._steps.exp()
 
-    def _seen(self, posterior: Posterior, windows: Windows, curves: Tensor) -> Tensor:
-        """Along each multiplet's run, what is left when all the others are taken away."""
-        problem, trials = self.problem, self.trials
-        signal, error = windows.assemble(curves), posterior.template_error
-        place = trials.run_point - windows.start.gather(1, trials.run_owner)
-        inside = place.clamp(0, curves.shape[2] - 1)
-        own = curves.flatten(1).gather(1, trials.run_owner * curves.shape[2] + inside) * (place == inside)
-        left = (problem.data - signal).gather(1, trials.run_point) + own
+    def moved(self, trials: Trials, *, by_majority: bool = False) -> "Scanner":
+        """The same templates, tried elsewhere or at fewer phases.
+
+        `by_majority` tries every amount for which half of a metabolite's multiplets have room.
+        """
+        other = copy(self)
+        other.trials = trials
+        other._amounts = other._amount_grid(by_majority)
+        return other
+
+    def background(self, posterior: Posterior, windows: Windows, curves: Tensor) -> Background:
+        problem, error = self.problem, posterior.template_error
+        signal = windows.assemble(curves)
         baseline = self._envelope - opening(signal, ENVELOPE_REACH)
         # On a steep slope the envelope climbs into the peaks, and the floor is the lower.
         baseline = torch.minimum(baseline, local_floor(problem.data, signal))
-        baseline = baseline.gather(1, trials.run_point)
-        errors = windows.assemble((error[..., None] * curves).square()).gather(1, trials.run_point)
-        noise = NOISE_ENERGY + (errors - (error.gather(1, trials.run_owner) * own).square()).clamp_min(0)
+        variance = windows.assemble((error[..., None] * curves).square())
+        return Background(windows, self._with_twins(windows, curves), error, signal, baseline, variance)
+
+    def seen(self, background: Background, *restored: Tensor) -> Tensor:
+        """Along each multiplet's run, what the fit leaves, with the multiplets `restored` (B, U) put back."""
+        trials, (windows, curves, error, *along_axis) = self.trials, background
+        signal, baseline, variance = (each.gather(1, trials.run_point) for each in along_axis)
+        left = self.problem.data.gather(1, trials.run_point) - signal
+        for multiplets in restored:
+            source = multiplets.gather(1, trials.run_owner)
+            place = trials.run_point - windows.start.gather(1, source)
+            inside = place.clamp(0, curves.shape[2] - 1)
+            curve = curves.flatten(1).gather(1, source * curves.shape[2] + inside) * (place == inside)
+            left, variance = left + curve, variance - (error.gather(1, source) * curve).square()
+        noise = NOISE_ENERGY + variance.clamp_min(0)
         bands = (
             pad(left, (FILTER_REACH, FILTER_REACH)).unfold(1, 2 * FILTER_REACH + 1, 1).contiguous()
             @ self._filters
@@ -269,26 +311,22 @@ class Scanner:
         return torch.cat([bands, torch.stack([(left - baseline).clamp_min(0), noise, weight], 2)], 2)
 
     def __call__(
-        self,
-        posterior: Posterior,
-        placed: tuple[Windows, Tensor],
-        log_prior: Tensor,
-        *,
-        try_patterns: bool = False,
+        self, seen: Tensor, log_prior: Tensor, *, try_shapes: bool = False, missing_cost: float = math.inf
     ) -> Landscape:
-        """Scan each multiplet with all the others as they are `placed`. `log_prior` is by trial."""
+        """`log_prior` is by trial. At `missing_cost` even a multiplet that quantifies may be left out."""
         problem, trials = self.problem, self.trials
-        seen = self._seen(posterior, *placed)
         log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
-        own, shift_index, pattern = self._best_shifts(seen, log_prior, try_patterns)
+        own, index, shape = self._best_shifts(seen, log_prior, try_shapes)
         score, own_index = torch.addcmul(
             own.float()[:, :, None], self._area_weight, self._area_cost, value=-1
         ).max(3)
-        missing = ~self._quantifies[..., None] & (score < -MISSING_COST)
-        score = score.masked_fill(missing, -MISSING_COST)
-        score = torch.where((problem.protons > 0)[..., None], score.to(own.dtype), 0.0)
+        least = -torch.where(self.quantifies, missing_cost, MISSING_COST)[..., None]
+        missing = score < least
+        score = torch.where((problem.protons > 0)[..., None], score.maximum(least).to(own.dtype), 0.0)
         total = add_rows(score, problem.owner, problem.metabolites)
         log_size = (self._steps - self._steps[AMOUNTS // 3]).clamp_min(0)
         total = total + SIZE_BONUS * log_size * (total / CLEAR_SCORE).clamp(0, 1)
-        shift = trials.shift.flatten(1).gather(1, shift_index.gather(2, own_index).flatten(1)).view_as(score)
-        return Landscape(self._amounts, total, score, shift, pattern.gather(2, own_index), missing)
+        index = index.gather(2, own_index)
+        shift = trials.shift.flatten(1).gather(1, index.flatten(1)).view_as(score)
+        shape = shape.gather(2, own_index[..., None].expand_as(shape))
+        return Landscape(self._amounts, total, score, index, shift, shape, missing)

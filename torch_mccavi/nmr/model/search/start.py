@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.backends import is_known_false
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.posterior.priors import Prior, learn_spreads, with_shift_prior
 from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error, sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import probes
-from torch_mccavi.nmr.model.search.assignment import assign, crossover, swapped
+from torch_mccavi.nmr.model.search.assignment import assign
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
@@ -21,8 +20,6 @@ from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
 CAUTION = 2.5
 """The search divides the data's weight by this, or it takes unknown peaks for signs of bent templates."""
-SWAP_STEPS = 4
-"""Enough for exchanged multiplets to settle, so that they are compared fairly."""
 
 
 class Pass(NamedTuple):
@@ -30,14 +27,13 @@ class Pass(NamedTuple):
     """Of assignment."""
     steps: int
     """Of Gauss-Newton."""
-    try_patterns: bool = False
-    try_swaps: bool = False
+    try_shapes: bool = False
 
 
-PASSES = (Pass(3, 4), Pass(2, 2, try_patterns=True), Pass(2, 10, try_swaps=True))
+PASSES = (Pass(3, 4), Pass(2, 2, try_shapes=True), Pass(2, 10))
 """Each scans with a better line shape, and with less of the other metabolites' misfit in the way. The last
 also learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
-COHORT_PASSES = (Pass(3, 2), Pass(2, 6, try_patterns=True))
+COHORT_PASSES = (Pass(3, 2), Pass(2, 6, try_shapes=True))
 """A cohort has already placed the multiplets and shaped them."""
 
 
@@ -112,14 +108,10 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
         posterior.prior.upper,
         replace(posterior, prior=_without_unknown_peaks(problem, posterior.prior)),
     )
-    for turn, (rounds, steps, try_patterns, try_swaps) in enumerate(passes, 1):
-        if try_swaps and not is_known_false(
-            problem, (rival := swapped(problem, posterior.prior, parameters)) != parameters
-        ):
-            parameters = crossover(posterior, parameters, polish(posterior, rival, SWAP_STEPS)[1])
+    for turn, (rounds, steps, try_shapes) in enumerate(passes, 1):
         if turn > 1:
             posterior = _follow_cohort(posterior, parameters)
-        parameters = assign(posterior, scanner, parameters, rounds, try_patterns=learn and try_patterns)
+        parameters = assign(posterior, scanner, parameters, rounds, try_shapes=learn and try_shapes)
         posterior = _follow_cohort(posterior, parameters)
         posterior, parameters = polish(posterior, parameters, steps, learn=learn and turn == len(passes))
         posterior = replace(posterior, prior=replace(posterior.prior, upper=upper))

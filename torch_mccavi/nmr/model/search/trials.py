@@ -53,18 +53,19 @@ class Trials:
 
 @lru_cache(maxsize=MAX_MULTIPLETS)
 def _scored_points(
-    placement: Placement, spacing_hz: float, width_hz: float
+    placement: Placement, twin: Placement, spacing_hz: float, width_hz: float
 ) -> tuple[NDArray[np.int64], float]:
-    """The points under the unshifted multiplet, and for how many each one stands."""
+    """The points under the unshifted multiplet and its twin, and for how many each one stands."""
+    both = dict.fromkeys([placement, twin])
     half_width = max((width_hz + placement.multiplet.extra_width_hz) / 2 / spacing_hz, 1.0)
-    places = placement.centre + MIDDLE_PHASE + placement.lines.offsets_hz / spacing_hz
+    places = np.concatenate([p.centre + MIDDLE_PHASE + p.lines.offsets_hz / spacing_hz for p in both])
     margin = NEAR_HALF_WIDTHS * half_width
     points = np.arange(int(places.min() - margin), int(places.max() + margin) + 2)
     square = ((points[:, None] - places) / half_width) ** 2
-    height = 1 / (1 + square) @ placement.lines.areas
+    height = 1 / (1 + square) @ np.concatenate([p.lines.areas for p in both])
     points = points[(square.min(axis=1) <= NEAR_HALF_WIDTHS**2) & (height >= LEAST_HEIGHT * height.max())]
     stride = max(len(points) / MOST_POINTS, 1)
-    return points[((np.arange(min(len(points), MOST_POINTS)) + 0.5) * stride).astype(int)], stride
+    return points[((np.arange(min(len(points), MOST_POINTS)) + 0.5) * stride).astype(int)], stride / len(both)
 
 
 def _counting(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -76,7 +77,11 @@ def _counting(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.
 def _arrays(prepared: Prepared, ranges: NDArray[np.float64], points: int, phases: int) -> dict[str, Any]:
     spacing, placements = prepared.grid.spacing_hz, prepared.placements
     scored, weight = zip(
-        *(_scored_points(each, spacing, prepared.grid.width_hz) for each in placements), strict=True
+        *(
+            _scored_points(each, placements[twin], spacing, prepared.grid.width_hz)
+            for each, twin in zip(placements, prepared.twins, strict=True)
+        ),
+        strict=True,
     )
     first, last = np.array([(each[0], each[-1]) for each in scored]).T
     lowest, highest = np.floor(ranges / spacing).astype(int).T
@@ -109,10 +114,10 @@ def shift_ranges(prepared: Prepared) -> NDArray[np.float64]:
     """The shift limits in Hz, but only half-way to a sibling that looks alike: both would take one peak."""
     placements = prepared.placements
     ranges = np.outer([each.multiplet.max_shift for each in placements], [-1.0, 1.0])
-    for siblings in prepared.members():
+    for siblings in prepared.reported:
         for u in siblings:
             own = placements[u]
-            for other in (placements[v] for v in siblings):
+            for other in (placements[v] for v in siblings if v != prepared.twins[u]):
                 halfway = (other.multiplet.position - own.multiplet.position) / 2
                 if (
                     len(other.lines.areas) == len(own.lines.areas)

@@ -1,7 +1,9 @@
 """Decide, for one spectrum, which points and multiplets the model holds."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from torch_mccavi.nmr.data import Array, FitTask, LearnedMultiplet, Metabolite, 
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHIFT
 from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, lay_out, make_grid
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
+from torch_mccavi.nmr.model.setup.satellites import SHARE, satellites_of
 
 MAX_MULTIPLETS = 1000
 MAX_REACH_POINTS = 3000
@@ -22,6 +25,10 @@ STANDARD_POINTS, STANDARD_OFFSET, STANDARD_SIGNAL_TO_NOISE, STANDARD_WIDTH_HZ = 
 """What a peak needs to teach the line shape: enough points, a place near 0, height, and sharpness."""
 STANDARD_LIMIT = 0.003
 SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
+DOMINANT_SHARE, VISIBLE_SD = 0.2, 5.0
+"""A multiplet gets satellites if it may be this share of the tallest peak, and they would be visible."""
+TWIN_PPM = 0.015
+"""Like methyls of one compound that are this close, as leucine's are, feel the same surroundings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +47,7 @@ class Placement:
     first: int
     last: int
     """The indices that its lines can reach at the ends of its shift range."""
+    is_satellite: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +70,28 @@ class Prepared:
         for u, placement in enumerate(self.placements):
             members[placement.metabolite].append(u)
         return members
+
+    @cached_property
+    def reported(self) -> list[list[int]]:
+        """For each of the task's metabolites, the indices of its placements but for satellites."""
+        listed = self._members[: len(self.task.metabolites)]
+        return [[u for u in own if not self.placements[u].is_satellite] for own in listed]
+
+    @cached_property
+    def twins(self) -> NDArray[np.int64]:
+        """For each placement, the sibling with which the search moves it as one, or else itself."""
+        twins = np.arange(len(self.placements))
+        for own in self.reported:
+            for u, v in pairwise(own):
+                low, high = self.placements[u].multiplet, self.placements[v].multiplet
+                if (
+                    twins[u] == u
+                    and round(low.protons) == round(high.protons) >= 3
+                    and high.position - low.position < TWIN_PPM
+                    and not (low.set_by_hand or high.set_by_hand)
+                ):
+                    twins[[u, v]] = v, u
+        return twins
 
     def quantifying(self) -> NDArray[np.bool_]:
         """Which placements set their metabolite's amount: those trusted for it, or else all that it has."""
@@ -136,11 +166,30 @@ def _place(
     )
 
 
-def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
+def _satellites(task: FitTask, placements: list[Placement], grid: Grid) -> Iterator[Placement]:
+    values = lay_out(grid, grid.points).values
+    placements = [each for each in placements if each.metabolite < len(task.metabolites)]
+    peak = np.array([np.ptp(values[max(each.first, 0) : each.last + 1]) for each in placements])
+    line = np.array([each.lines.areas.max() for each in placements])
+    owner = np.array([each.metabolite for each in placements])
+    # A compound's amount is at most what its trusted multiplet with least room allows.
+    most = np.full(len(task.metabolites), np.inf)
+    np.minimum.at(most, owner, np.where([p.multiplet.quantifies for p in placements], peak / line, np.inf))
+    height = np.nan_to_num(most[owner], posinf=0) * line
+    for u in np.flatnonzero(height > max(DOMINANT_SHARE * peak.max(), VISIBLE_SD * grid.noise_sd / SHARE)):
+        parent, mhz = placements[u], task.spectrum.mhz
+        for multiplet in satellites_of(parent.multiplet, mhz):
+            lines = lines_of(multiplet, task.metabolites[parent.metabolite], mhz)
+            if placement := _place((parent.metabolite, -1), multiplet, lines, grid, mhz):
+                yield replace(placement, is_satellite=True)
+
+
+def prepare(task: FitTask, *, as_paper: bool = False) -> Prepared:
+    """`as_paper` leaves out what the paper's templates lack: the shift standard and the satellites."""
     spectrum, regions, metabolites = task.spectrum, task.regions, task.metabolites
     metabolites += task.cohort.unknowns if task.cohort else ()
     grid = make_grid(spectrum, regions)  # Its refusals hold whether or not there is a standard.
-    if use_standard and (standard := _shift_standard(spectrum, regions)):
+    if not as_paper and (standard := _shift_standard(spectrum, regions)):
         metabolites = (*metabolites, standard)
         grid = make_grid(spectrum, tuple(sorted((*regions, STANDARD_REGION))))
     placements = []
@@ -165,4 +214,6 @@ def prepare(task: FitTask, *, use_standard: bool = True) -> Prepared:
             f"Spectrum {spectrum.name}: {len(placements)} multiplets lie in the regions; the limit is "
             f"{MAX_MULTIPLETS}. Fit fewer metabolites at a time."
         )
+    if not as_paper:
+        placements += list(_satellites(task, placements, grid))
     return Prepared(task, grid, tuple(sorted(placements, key=lambda each: each.centre)), len(metabolites))

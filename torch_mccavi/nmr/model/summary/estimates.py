@@ -1,26 +1,41 @@
 """All that the summary needs of a batch's fit, worked out on the device and then brought to the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.inference import Result
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA
+from torch_mccavi.nmr.model.identity.candidates import find_candidates
+from torch_mccavi.nmr.model.identity.features import FEATURES
+from torch_mccavi.nmr.model.identity.score import log_odds
 from torch_mccavi.nmr.model.methods.trainers import Start
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import Spread, collapsed_spread, rough_spread
-from torch_mccavi.nmr.model.search.scan import Scanner
-from torch_mccavi.nmr.model.search.trials import lay_trials
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
 TAIL = 0.025
-BEYOND_PPM = 0.06
-"""How far past its limits a multiplet is looked for, before its compound is called absent."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """One spectrum's `Candidates`, with their log odds against absence in place of their features."""
+
+    amount: Array
+    shift: Array
+    score: Array
+    main: NDArray[np.int64]
+    holder: NDArray[np.int64]
+    has_decoy: NDArray[np.bool_]
+    largest_hidden: Array
+    log_odds: Array
+    area_ratio: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,30 +65,17 @@ class Estimates:
     converged: bool = True
     limits: Array | None = None
     """Quantiles of the amounts' draws, from the methods that make them."""
-    grid: Array | None = None
-    """(scans, M, AMOUNTS): the amounts of the last scan within the limits, and of any wider one."""
-    grid_score: Array | None = None
-    """(scans, U, AMOUNTS), as is the next."""
-    grid_shift: Array | None = None
+    scored: Scored | None = None
+    """None without a search."""
 
 
-def _scans(start: Start, linear: Linearisation, *, beyond_limits: bool) -> dict[str, Tensor]:
-    assert start.scanner
-    posterior, problem = start.posterior, start.posterior.problem
-    parameters, placed = linear.parameters, (linear.windows, linear.curves)
-    start.scanner.refresh(posterior, parameters, fitted_shapes=True)
-    scans = [start.scanner(posterior, placed, start.scanner.log_prior(posterior))]
-    if beyond_limits:
-        ranges = [
-            np.outer([p.multiplet.max_shift + BEYOND_PPM for p in each.placements], [-1, 1])
-            * each.task.spectrum.mhz
-            for each in problem.batch
-        ]
-        scanner = Scanner(problem, lay_trials(problem, ranges, phases=1))
-        scanner.refresh(posterior, parameters, by_majority=True)
-        scans.append(scanner(posterior, placed, torch.zeros_like(scanner.trials.shift)))
-    fields = {"grid": "amounts", "grid_score": "multiplet_score", "grid_shift": "shift"}
-    return {name: torch.stack([getattr(each, field) for each in scans], 1) for name, field in fields.items()}
+def _scored(start: Start, linear: Linearisation) -> dict[str, Tensor]:
+    if start.scanner is None:
+        return {}
+    found = find_candidates(start.scanner, start.posterior, linear)
+    tensors = found._asdict() | {"log_odds": log_odds(start.posterior.problem, found.amount, found.features)}
+    tensors["area_ratio"] = tensors.pop("features")[..., FEATURES.index("area ratio")].expm1()
+    return tensors
 
 
 def _at(posterior: Posterior, linear: Linearisation, spread: Spread, signal: Tensor) -> dict[str, Tensor]:
@@ -103,11 +105,11 @@ def _at(posterior: Posterior, linear: Linearisation, spread: Spread, signal: Ten
 
 
 def search_estimates(start: Start) -> dict[str, Tensor]:
-    """Of the search alone, with a rougher spread and no look beyond the limits."""
+    """Of the search alone, with a rougher spread."""
     assert start.parameters is not None
     linear = Linearisation(start.posterior.problem, start.parameters)
     estimates = _at(start.posterior, linear, rough_spread(start.posterior, linear), linear.signal)
-    return estimates | _scans(start, linear, beyond_limits=False)
+    return estimates | _scored(start, linear)
 
 
 def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
@@ -122,7 +124,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
         estimates["limits"] = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0).movedim(0, -1)
         estimates["remaining_step"] = torch.zeros_like(estimates["amounts"])
     estimates["converged"] = result.converged.expand(len(linear.signal))
-    return estimates | (_scans(start, linear, beyond_limits=True) if start.scanner else {})
+    return estimates | _scored(start, linear)
 
 
 def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
@@ -132,3 +134,12 @@ def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
         for name, each in tensors.items()
     }
     return [dict(zip(arrays, rows, strict=True)) for rows in zip(*arrays.values(), strict=True)]
+
+
+def on_host(tensors: dict[str, Tensor]) -> list[Estimates]:
+    """Each spectrum's part of `search_estimates` or `batch_estimates`."""
+    found = []
+    for row in by_spectrum(tensors):
+        scored = {each.name: row.pop(each.name) for each in fields(Scored) if each.name in row}
+        found.append(Estimates(**row, scored=Scored(**scored) if scored else None))
+    return found

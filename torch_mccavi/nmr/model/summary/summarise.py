@@ -8,14 +8,15 @@ import numpy as np
 from torch_mccavi.errors import ModelError
 from torch_mccavi.inference import Result
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.error_rate import q_values
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import TERMS
 from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.setup.grid import Axis, Grid, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.drawing import draw_fit
-from torch_mccavi.nmr.model.summary.estimates import Estimates, batch_estimates, by_spectrum
-from torch_mccavi.nmr.model.summary.presence import Odds, odds_of
+from torch_mccavi.nmr.model.summary.estimates import Estimates, batch_estimates, by_spectrum, on_host
+from torch_mccavi.nmr.model.summary.presence import Presence, decoy_probabilities, presence_of
 from torch_mccavi.nmr.model.summary.verdict import Evidence, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
 
@@ -37,7 +38,7 @@ class _Run:
     noise_trace: Array
 
 
-def evidence_of(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) -> Evidence:
+def _evidence(prepared: Prepared, fit: Estimates, own: list[int], presence: Presence) -> Evidence:
     multiplets, metabolite = (
         [prepared.placements[u].multiplet for u in own],
         prepared.placements[own[0]].metabolite,
@@ -45,12 +46,13 @@ def evidence_of(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) 
     trusted = [u for u, each in zip(own, multiplets, strict=True) if each.quantifies]
     limits = np.array([each.max_shift for each in multiplets]) * prepared.task.spectrum.mhz
     at_limit = (np.abs(fit.local[own, SHIFT]) > AT_LIMIT * limits) & (limits > 0)
+    at_limit &= [not each.set_by_hand for each in multiplets]
     return Evidence(
         mean=float(fit.amounts[metabolite]),
         sd=float(fit.amount_sd[metabolite]),
         unknown_share=float(fit.unknown_share[metabolite]),
         limits=None if fit.limits is None else (fit.limits[metabolite, 0], fit.limits[metabolite, 1]),
-        odds=odds,
+        presence=presence,
         template_error=float(np.average(fit.template_error[own], weights=fit.sharpness[own])),
         misfit=float(fit.misfit[trusted].min()) if trusted else 0.0,
         area_ratio=float(np.exp(np.abs(np.log1p(fit.local[trusted, AREA])).max(initial=0))),
@@ -60,22 +62,26 @@ def evidence_of(prepared: Prepared, fit: Estimates, own: list[int], odds: Odds) 
         measured=max(prepared.placements[u].measured for u in trusted or own),
         converged=bool(fit.converged),
         remaining_step=float(fit.remaining_step[metabolite]),
-        cohort=prepared.task.cohort.compounds.get(metabolite) if prepared.task.cohort else None,
     )
 
 
-def concentrations_of(prepared: Prepared, fit: Estimates, unit: float) -> tuple[Concentration, ...]:
-    task, found = prepared.task, []
-    for metabolite, own, odds in zip(
-        task.metabolites, prepared.members(), odds_of(prepared, fit), strict=False
-    ):
-        if own:
-            found.append(
-                judge(metabolite.name, evidence_of(prepared, fit, own, odds), unit / task.spectrum.mhz)
-            )
-        else:
-            found.append(Concentration(metabolite.name, nan, nan, nan, nan, False, (OUTSIDE_REGIONS,)))
-    return tuple(replace(each, flags=(*each.flags, *task.flags)) for each in found)
+def _concentrations(
+    prepared: Prepared, fit: Estimates, unit: float, decoys: tuple[float, ...]
+) -> tuple[Concentration, ...]:
+    task = prepared.task
+    found = [
+        judge(metabolite.name, _evidence(prepared, fit, own, presence), unit / task.spectrum.mhz)
+        if own
+        else Concentration(metabolite.name, nan, nan, nan, nan, False, (OUTSIDE_REGIONS,))
+        for metabolite, own, presence in zip(
+            task.metabolites, prepared.reported, presence_of(prepared, fit), strict=True
+        )
+    ]
+    rates = q_values([each.probability for each in found], decoys).tolist()
+    return tuple(
+        replace(each, flags=(*each.flags, *task.flags), q_value=q)
+        for each, q in zip(found, rates, strict=True)
+    )
 
 
 def _explained(axis: Axis, residual: Array, grid: Grid) -> float:
@@ -95,7 +101,8 @@ def _spectrum_fit(
     if not all(np.isfinite(values).all() for values in (fit.amounts, fit.amount_sd, fit.local, fit.common)):
         raise ModelError(f"Spectrum {task.spectrum.name}: the fit gave numbers that are not finite.")
     mhz, axis, half_width = task.spectrum.mhz, prepared.axis(len(fit.residual)), float(np.exp(fit.common[0]))
-    concentrations = concentrations_of(prepared, fit, unit)
+    decoys = decoy_probabilities(prepared, fit)
+    concentrations = _concentrations(prepared, fit, unit, decoys)
     drawing = draw_fit(prepared, axis, unit * fit.amounts, fit.local, fit.common, unit * run.wavelet_signal)
     multiplets = tuple(
         MultipletFit(
@@ -109,7 +116,7 @@ def _spectrum_fit(
             curve=drawing.curves[u][1],
         )
         for u, placement in sorted(enumerate(prepared.placements), key=lambda each: each[1].listed)
-        if placement.metabolite < len(task.metabolites)
+        if placement.metabolite < len(task.metabolites) and not placement.is_satellite
     )
     seen = np.array([np.isfinite(concentration.mean) for concentration in concentrations])
     return SpectrumFit(
@@ -129,6 +136,7 @@ def _spectrum_fit(
         converged=bool(fit.converged),
         seconds=seconds,
         explained=_explained(axis, unit * fit.residual, grid),
+        decoy_probabilities=decoys,
     )
 
 
@@ -145,14 +153,12 @@ def summarise(start: Start, result: Result, seconds: float) -> list[SpectrumFit]
     }
     rows = zip(
         problem.batch,
-        by_spectrum(batch_estimates(start, result)),
+        on_host(batch_estimates(start, result)),
         by_spectrum(runs),
         problem.intensity_unit,
         strict=True,
     )
     return [
-        _spectrum_fit(
-            prepared, Estimates(**fit), _Run(**run), unit, result.burn_in, seconds / len(problem.batch)
-        )
+        _spectrum_fit(prepared, fit, _Run(**run), unit, result.burn_in, seconds / len(problem.batch))
         for prepared, fit, run, unit in rows
     ]

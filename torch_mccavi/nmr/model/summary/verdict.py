@@ -1,38 +1,34 @@
 """From one metabolite's fitted numbers to its probability, interval and flags."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from torch_mccavi.nmr.data import Array, LearnedCompound
+from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.model.summary.estimates import TAIL
-from torch_mccavi.nmr.model.summary.presence import ABSENCE_ODDS, Odds
+from torch_mccavi.nmr.model.summary.presence import Presence, Rival
 from torch_mccavi.nmr.results import (
+    ABSENCE,
     AMBIGUOUS,
     BEYOND_LIMIT,
     CUT_BY_REGIONS,
+    DETECTED_ABOVE,
     NOT_CONVERGED,
     NOT_QUANTITATIVE,
     POOR_FIT,
     SHIFT_AT_LIMIT,
+    UNKNOWN_PEAK,
     Concentration,
 )
 
-LARGEST_LOG_ODDS = 300.0
-"""Keeps the odds finite."""
-COHORT_ABSENCE, MOST_COHORT_ABSENCE = 24.0, 12.0
-"""In a cohort the odds of absence go by how often the compound is missing. They are steeper, since
-the background recurs at a learned position too, and capped, so that a sample can be the exception."""
-HIDDEN_ODDS = 2.0
-"""The part of those odds that is for an amount too small to see."""
-DETECTED_ABOVE = 0.5
 DETECTION_LIMIT_SD = 3.0
 """The usual limit of detection."""
-DOUBT = 0.1
-"""A row is flagged when an explanation that contradicts it has this much probability."""
+DOUBT, NEARLY_DETECTED = 0.1, 0.3
+"""A row is flagged when the explanations that contradict it have this much probability. One that is not
+detected needs more, since its bound already allows for them."""
 NEGLIGIBLE_RIVAL = 0.01
 """A rival that is less probable hardly moves a 95% limit, but a distant one would swell the sd."""
 RIVAL_RELATIVE_SD = 0.1
@@ -42,7 +38,7 @@ UNSEEN_ERROR = 0.5
 of as much."""
 SKEW = 0.25
 """Unknown peaks only add, so the part of an error that they cause is more often upward."""
-POOR_MISFIT, POOR_AREA_RATIO = 0.45, 1.5
+POOR_MISFIT, POOR_AREA_RATIO = 0.5, 2.0
 """Beyond these the template does not describe the peaks, so the interval rests on a model that has failed."""
 WHOLE_SHARE = 0.85
 """A multiplet with less in the regions has no baseline on one side, and tends to read low."""
@@ -58,7 +54,7 @@ class Evidence:
     unknown_share: float
     limits: tuple[float, float] | None
     """Quantiles of draws, from the methods that make them."""
-    odds: Odds
+    presence: Presence
     template_error: float
     misfit: float
     """The residual's sharp features under the best fitting multiplet, relative to that multiplet's own."""
@@ -70,7 +66,6 @@ class Evidence:
     """The share that lies in the regions, of the trusted multiplet that is most whole."""
     converged: bool
     remaining_step: float
-    cohort: LearnedCompound | None = None
 
 
 def _degrees(unknown_share: float) -> float:
@@ -95,73 +90,56 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
-class Shares(NamedTuple):
-    """The probabilities of each explanation."""
-
-    fitted: float
-    rivals: Array
-    own: float
-    """That the compound has its fitted peaks, with an amount that stands out from 0."""
-
-
-def shares_of(evidence: Evidence, absence_odds: float | None = None) -> Shares:
-    odds, cohort = evidence.odds, evidence.cohort
-    if absence_odds is None:
-        absence_odds = (
-            min(COHORT_ABSENCE * (1 / cohort.prevalence - 1), MOST_COHORT_ABSENCE) if cohort else ABSENCE_ODDS
-        )
-    amounts, log_odds = np.array([(each.amount, each.log_odds) for each in odds.rivals]).reshape(-1, 2).T
-    # A Bayes factor of 1 is that of an amount too small to see, which the odds of absence already count.
-    fitted, *rivals = np.exp(np.minimum([odds.fitted, *log_odds], LARGEST_LOG_ODDS))
-    weights = (np.array(rivals) - (amounts > 0)).clip(0)
-    agrees = (
-        np.abs(amounts - evidence.mean) < 2 * np.hypot(evidence.sd, RIVAL_RELATIVE_SD * evidence.mean)
-    ) & (amounts > 0)
-    total, identity = absence_odds + fitted + weights.sum(), cohort.identity if cohort else 1.0
-    # The scan holds the neighbours still. The amount's own spread says whether they could stand in for it.
-    stands_out = 2 * stdtr(_degrees(evidence.unknown_share), evidence.mean / evidence.sd) - 1
-    share = identity * (fitted + weights[agrees].sum()) / total
-    return Shares(share, weights * ~agrees / total, share * float(stands_out))
+def _is_like_fit(evidence: Evidence, rival: Rival) -> bool:
+    tolerance = 2 * np.hypot(evidence.sd, (1 + rival.shares_peaks) * RIVAL_RELATIVE_SD * evidence.mean)
+    same = evidence.mean, evidence.presence.scanned_amount
+    return rival.amount > 0 and any(abs(rival.amount - each) < tolerance for each in same)
 
 
 def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
     """`unit` turns the model's amounts into area per proton."""
-    rivals, shares = evidence.odds.rivals, shares_of(evidence)
-    amounts, outside = np.array([each.amount for each in rivals]), [each.beyond_limits for each in rivals]
-    visible, beyond = (
-        shares.rivals * (amounts > 0),
-        shares.rivals[outside].sum(),
-    )
-    measurable = stdtr(_degrees(evidence.unknown_share), evidence.mean / evidence.sd - DETECTION_LIMIT_SD)
-    probability = float((shares.fitted + visible.sum() - beyond) * measurable)
+    presence, mean = evidence.presence, evidence.mean
+    rivals = [each for each in presence.rivals if not _is_like_fit(evidence, each)]
+    fitted = presence.fitted + sum(each.probability for each in presence.rivals if each not in rivals)
+    elsewhere = [each for each in rivals if each.amount > 0]
+    amounts, weights = np.array([(each.amount, each.probability) for each in elsewhere]).reshape(-1, 2).T
+    beyond = sum(each.probability for each in elsewhere if each.beyond_limits)
+    # The scan holds the neighbours still. The amount's own spread says whether they could stand in for it.
+    measurable = stdtr(_degrees(evidence.unknown_share), mean / evidence.sd - DETECTION_LIMIT_SD)
+    present = fitted + weights.sum()
+    named = fitted + sum(each.probability for each in elsewhere if each.shares_peaks)
+    probability = float(np.clip(named * measurable, 0, 1))
     detected = probability > DETECTED_ABOVE
-    if not detected:  # A bound must hold if the compound is there, however likely it is not to be.
-        shares = shares_of(evidence, HIDDEN_ODDS)
-        visible, beyond = shares.rivals * (amounts > 0), shares.rivals[outside].sum()
-    # A detected amount's interval takes the compound to be present too.
-    sd, lower, upper = _mixture(
-        evidence, amounts, visible / (shares.fitted + visible.sum() if detected else 1)
-    )
+    # An interval takes the compound to be present. A bound must hold however unlikely that is.
+    sd, lower, upper = _mixture(evidence, amounts, weights / present if detected else 0 * weights)
     if evidence.limits:
         sd, (lower, upper) = evidence.sd, evidence.limits
-    contradicting = 1 - shares.fitted if detected else shares.own + visible.sum()
+    if detected:
+        against = 1 - fitted - beyond
+        taken = sum(each.probability for each in rivals if each.amount == 0)
+        rivals.append(Rival(ABSENCE, presence.ppm, 0.0, 1 - present - taken))
+    else:
+        least = [NEGLIGIBLE_RIVAL if each.beyond_limits else NEGLIGIBLE_RIVAL**2 for each in elsewhere]
+        possible = amounts[weights > least].max(initial=0) * (1 + 2 * RIVAL_RELATIVE_SD)
+        lower, upper = 0.0, max(upper, possible, presence.largest_hidden)
+        takers = [each for each in rivals if each.amount == 0 and each.probability > DOUBT]
+        whose = max(takers, key=attrgetter("probability")).name if takers else UNKNOWN_PEAK
+        rivals = [*elsewhere, Rival(whose, presence.ppm, mean, fitted * float(measurable))]
+        against = sum(each.probability for each in rivals) - beyond
     unsettled = detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd
     flags = {
-        AMBIGUOUS: contradicting - beyond > DOUBT,
-        SHIFT_AT_LIMIT: probability > DOUBT and evidence.at_limit,
-        BEYOND_LIMIT: beyond > DOUBT,
+        AMBIGUOUS: against > (DOUBT if detected else NEARLY_DETECTED),
+        SHIFT_AT_LIMIT: probability > NEARLY_DETECTED and evidence.at_limit,
+        BEYOND_LIMIT: beyond > (DOUBT if detected else NEARLY_DETECTED),
         POOR_FIT: detected and (evidence.misfit > POOR_MISFIT or evidence.area_ratio > POOR_AREA_RATIO),
         CUT_BY_REGIONS: evidence.measured < WHOLE_SHARE,
         NOT_QUANTITATIVE: not evidence.quantitative,
         NOT_CONVERGED: not evidence.converged or unsettled,
     }
-    return Concentration(
-        name,
-        unit * evidence.mean,
-        unit * sd,
-        unit * min(lower, evidence.mean) if detected else 0.0,
-        unit * max(upper, evidence.mean, 0.0 if detected else evidence.odds.largest_hidden),
-        detected,
-        tuple(flag for flag, raised in flags.items() if raised),
-        probability,
-    )
+    raised = tuple(flag for flag, holds in flags.items() if holds)
+    amount = unit * mean, unit * sd, unit * min(lower, mean), unit * max(upper, mean)
+    row = Concentration(name, *amount, detected, raised, probability)
+    if not (flags[AMBIGUOUS] or flags[BEYOND_LIMIT]):
+        return row
+    rival = max(rivals, key=attrgetter("probability"))
+    return replace(row, rival=rival.name, rival_ppm=float(rival.ppm), rival_amount=unit * float(rival.amount))

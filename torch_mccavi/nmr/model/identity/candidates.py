@@ -1,0 +1,214 @@
+"""The ways in which each compound could be there, and the same for compounds that do not exist.
+
+A decoy is a listed compound's pattern at a wrong place. It is scanned against what the fit leaves, as a
+listed compound is, and takes nothing from the fit.
+"""
+
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.bases.layout import SHIFT
+from torch_mccavi.nmr.model.identity.features import context, crowding, match
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.positions import library_positions
+from torch_mccavi.nmr.model.search.scan import Landscape, Scanner
+from torch_mccavi.nmr.model.search.trials import Trials, lay_trials, shift_ranges
+from torch_mccavi.nmr.model.setup.prepare import Prepared
+from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.signal.linearisation import Linearisation
+from torch_mccavi.nmr.model.signal.templates import add_rows, amplitudes, take
+
+FITTED, HELD, BEYOND, FREE, LISTED = 0, 1, 2, 2, 5
+"""A compound's candidates are its fitted peaks, those that a look-alike holds, a match beyond its limits,
+and `FREE` among the unexplained peaks: `LISTED` in all. Then come `FREE` for each of its decoys."""
+DECOYS = 2
+DECOY_PPM = (0.04, 0.15)
+"""Past the usual limits, and near enough to be among peaks of the same kind."""
+BEYOND_PPM, BEYOND_COST = 0.06, 3.0
+"""How far past its limits a multiplet is sought, and what the scan charges for that or for its loss."""
+HELD_LIMITS = 2.0
+"""How many times its limit a multiplet may move to take a look-alike's peaks."""
+SAME_PEAK_HALF_WIDTHS, SAME_SPAN_HZ = 1.5, 0.7
+VISIBLE_SD = 3.0
+EXCLUDED = 2.0
+"""In nats, as for a 95% likelihood interval."""
+
+
+class Candidates(NamedTuple):
+    amount: Tensor  # (B, M, K), 0 where there is no such candidate
+    shift: Tensor  # (B, U, K), from where the compound or its decoy is expected
+    score: Tensor  # (B, U, K), the scan's
+    features: Tensor  # (B, U, K, F)
+    main: Tensor  # (B, M), the multiplet that shows each compound best
+    holder: Tensor  # (B, M), the compound whose peaks the candidate `HELD` would take
+    has_decoy: Tensor  # (B, M, DECOYS), whether it falls inside the regions
+    largest_hidden: Tensor  # (B, M), the largest amount that the unexplained signal leaves room for
+
+
+class _Found(NamedTuple):
+    amount: Tensor
+    shift: Tensor
+    score: Tensor
+    missing: Tensor
+    match: Tensor
+    offset: Tensor
+
+
+def decoy_offsets(prepared: Prepared) -> Array:
+    """(DECOYS, placements), in Hz. They follow from the names, so a decoy is the same in every spectrum."""
+    task, offsets = prepared.task, np.zeros((DECOYS, prepared.metabolites))
+    for index, metabolite in enumerate(task.metabolites):
+        shares = np.frombuffer(zlib.crc32(ascii(metabolite.name).encode()).to_bytes(4), np.uint8) / 255
+        offsets[:, index] = np.interp(shares[:DECOYS], (0, 1), DECOY_PPM) * np.resize([1, -1], DECOYS)
+    return offsets[:, [each.metabolite for each in prepared.placements]] * task.spectrum.mhz
+
+
+def _best(
+    scanner: Scanner, seen: Tensor, log_prior: Tensor, landscape: Landscape, merit: Tensor, count: int
+) -> _Found:
+    """The `count` greatest local maxima over the amounts, if their `merit` is positive."""
+    problem, padded = scanner.problem, pad(merit, (1, 1), value=-torch.inf)
+    peak = (merit > padded[..., :-2]) & (merit >= padded[..., 2:])
+    best, chosen = merit.masked_fill(~peak, -torch.inf).topk(count)
+    amount, own = landscape.amounts.gather(2, chosen) * (best > 0), take(chosen, problem.owner)
+    index, shift, score, missing = (
+        each.gather(2, own)
+        for each in (landscape.index, landscape.shift, landscape.multiplet_score, landscape.missing)
+    )
+    score = score - log_prior.flatten(1).gather(1, index.flatten(1)).view_as(index) * ~missing
+    score = score.nan_to_num(0.0, 0.0, 0.0)
+    matched = match(scanner, seen, index, take(amount, problem.owner))
+    return _Found(amount, shift, score, missing, matched, torch.zeros_like(shift))
+
+
+def _look_alikes(problem: Problem, shift: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+    """For each multiplet, the fitted one of another compound that it could best replace, and the shift."""
+    majors = [[p.lines.major() for p in each.placements] for each in problem.batch]
+    lines, span, middle = problem.per_multiplet(
+        [[(len(each), np.ptp(each), each.mean()) for each in row] for row in majors]
+    ).unbind(2)
+    centre = problem.expected_hz + middle
+    needed = ((centre + shift)[:, None] - centre[..., None]).to(shift.dtype)
+    relative = needed / problem.max_shift.clamp_min(1e-9)[..., None]
+    possible = (lines[..., None] == lines[:, None]) & ((span[..., None] - span[:, None]).abs() < SAME_SPAN_HZ)
+    possible &= (problem.owner[..., None] != problem.owner[:, None]) & (relative.abs() < HELD_LIMITS)
+    merit = height.clamp_min(1e-30).log()[:, None] - 4 * relative.square()
+    best, other = merit.masked_fill(~possible | (height < VISIBLE_SD)[:, None], -torch.inf).max(2)
+    moved = needed.gather(2, other[..., None])[..., 0].masked_fill(best.isinf(), torch.inf)
+    return other.masked_fill(best.isinf(), problem.multiplets - 1), moved
+
+
+def _by_trial(trials: Trials, values: Tensor) -> Tensor:
+    return values.gather(1, trials.owner)[..., None]
+
+
+class Seeker:
+    """Finds each kind of candidate, against one fit."""
+
+    def __init__(self, scanner: Scanner, posterior: Posterior, linear: Linearisation) -> None:
+        self.scanner, self.problem = scanner, (problem := scanner.problem)
+        scanner.refresh(posterior, linear.parameters)
+        self.background = scanner.background(posterior, linear.windows, linear.curves)
+        self.amounts, local, common = problem.split(linear.parameters)
+        self.shift, self.ranges = local[..., SHIFT], [shift_ranges(each) for each in problem.batch]
+        clearest = problem.of_members(scanner.height * scanner.quantifies).argmax(2, keepdim=True)
+        self.main = problem.members.gather(2, clearest)[..., 0]
+        self.is_main = self.main.gather(1, problem.owner) == scanner.each
+        self.height = scanner.height * amplitudes(problem, linear.parameters)
+        self.seen = scanner.seen(self.background, scanner.each)
+        self.log_prior = scanner.log_prior(posterior.positions)
+        self.reach = torch.maximum(SAME_PEAK_HALF_WIDTHS * common[:, 0].exp(), problem.spacing)[:, None, None]
+        self.at_fit = self._near(
+            scanner.trials, self.shift.clamp(*problem.per_multiplet(self.ranges).unbind(2))
+        )
+
+    def _near(self, trials: Trials, shift: Tensor) -> Tensor:
+        return (trials.shift - _by_trial(trials, shift)).abs() <= self.reach
+
+    def _within_limits(self, trials: Trials) -> Tensor:
+        excess = trials.shift.abs() - _by_trial(trials, self.problem.max_shift)
+        return -(excess / self.reach).clamp_min(0).log1p()
+
+    def _over(self, ranges: list[Array], phases: int = 0) -> Scanner:
+        trials = lay_trials(self.problem, ranges, phases or self.scanner.trials.shift.shape[2])
+        return self.scanner.moved(trials, by_majority=phases == 1)
+
+    def fitted(self) -> _Found:
+        landscape = self.scanner(self.seen, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
+        # The scan has the library's widths, so its amount may be some way from the fit's.
+        alike = (landscape.amounts / self.amounts[..., None]).log().abs() < np.log(2)
+        merit = (landscape.score - landscape.score.amin(2, keepdim=True) + 1) * alike
+        return _best(self.scanner, self.seen, self.log_prior, landscape, merit.nan_to_num(0.0), 1)
+
+    def free(self) -> tuple[_Found, Tensor]:
+        """Also the largest amount that the unexplained signal leaves room for."""
+        taken = self.at_fit & _by_trial(self.scanner.trials, self.is_main & (self.height > VISIBLE_SD))
+        landscape = self.scanner(self.seen, self.log_prior.masked_fill(taken, -torch.inf))
+        largest = (landscape.amounts * (landscape.score > -EXCLUDED)).amax(2)
+        return _best(self.scanner, self.seen, self.log_prior, landscape, landscape.score, FREE), largest
+
+    def held(self) -> tuple[_Found, Tensor]:
+        """Also the compound that holds the peaks."""
+        problem, scanner = self.problem, self._over([HELD_LIMITS * each for each in self.ranges])
+        trials, (other, needed) = scanner.trials, _look_alikes(problem, self.shift, self.height)
+        seen, log_prior = scanner.seen(self.background, scanner.each, other), self._within_limits(trials)
+        barred = _by_trial(trials, self.is_main) & ~self._near(trials, needed)
+        barred |= _by_trial(trials, needed.gather(1, self.main).isinf().gather(1, problem.owner))
+        landscape = scanner(seen, log_prior.masked_fill(barred, -torch.inf))
+        holder = problem.owner.gather(1, other.gather(1, self.main))
+        return _best(scanner, seen, log_prior, landscape, landscape.score, 1), holder
+
+    def beyond(self) -> _Found:
+        problem = self.problem
+        reaches = [
+            [(p.multiplet.max_shift + BEYOND_PPM) * each.task.spectrum.mhz for p in each.placements]
+            for each in problem.batch
+        ]
+        scanner = self._over([np.outer(each, [-1, 1]) for each in reaches], phases=1)
+        seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(scanner.trials)
+        landscape = scanner(seen, log_prior, missing_cost=BEYOND_COST)
+        strays = (landscape.shift.abs() > problem.max_shift[..., None]) & (landscape.multiplet_score > 0)
+        strays = ((strays | landscape.missing) & scanner.quantifies[..., None]).float()
+        merit = landscape.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
+        return _best(scanner, seen, log_prior, landscape, merit, 1)
+
+    def decoys(self, offsets: Sequence[Array]) -> tuple[_Found, Tensor]:
+        """Also whether each lies inside the regions. `offsets` has each spectrum's, by multiplet."""
+        problem = self.problem
+        scanner = self._over(
+            [each + offset[:, None] for each, offset in zip(self.ranges, offsets, strict=True)]
+        )
+        seen, offset = scanner.seen(self.background), problem.per_multiplet(offsets)
+        log_prior = scanner.log_prior(library_positions(problem), offset)
+        landscape = scanner(seen, log_prior)
+        unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
+        found = _best(scanner, seen, log_prior, landscape, landscape.score, FREE)
+        return found._replace(offset=offset[..., None].expand_as(found.shift)), unmeasured.gather(
+            1, self.main
+        ) == 0
+
+    def features(self, found: _Found) -> Tensor:
+        amount = take(found.amount, self.problem.owner)
+        crowds = crowding(self.scanner, self.background, found.shift, amount)
+        around = found.match[..., 0], found.score, found.missing, found.shift - found.offset
+        return torch.cat([found.match, crowds, context(self.scanner, self.background, *around)], 3)
+
+
+def find_candidates(scanner: Scanner, posterior: Posterior, linear: Linearisation) -> Candidates:
+    seeker = Seeker(scanner, posterior, linear)
+    (held, holder), (free, largest_hidden) = seeker.held(), seeker.free()
+    offsets = zip(*map(decoy_offsets, scanner.problem.batch), strict=True)
+    decoys, has_decoy = zip(*map(seeker.decoys, offsets), strict=True)
+    kinds = seeker.fitted(), held, seeker.beyond(), free, *decoys
+    found = _Found(*(torch.cat(each, 2) for each in zip(*kinds, strict=True)))
+    by_compound = seeker.main, holder, torch.stack(has_decoy, 2), largest_hidden
+    return Candidates(
+        found.amount, found.shift - found.offset, found.score, seeker.features(found), *by_compound
+    )
