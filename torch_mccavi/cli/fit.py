@@ -23,7 +23,7 @@ exit status: 0 all fitted, 1 error, 2 bad usage, 3 some spectra failed and the r
 
 _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     "what to fit": (
-        ("--panel", "NAME", str, "a built-in set of metabolites: urine, serum or media"),
+        ("--panel", "NAME", str, "a built-in set of metabolites, such as urine, serum, media or extract"),
         ("--metabolites", "A,B", str, "names, or a file with one a line; `mccavi library` lists them"),
         ("--library", "FILE", str, "your own compounds: spin systems (.toml), or BATMAN's multiplet table"),
         ("--regions", "RANGES", str, "ppm ranges such as 1.2-1.6,2.1-2.8 (default: around the metabolites)"),

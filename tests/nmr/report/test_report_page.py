@@ -306,7 +306,7 @@ def test_the_study_page_has_outliers_cvs_and_groups_and_keeps_names_as_text(show
 
     cv = Repeatability(hostile, "Alanine", 3, 2, 1.0, 0.25)
     page = show([spectrum(number) for number in range(1, 6)], "study", repeatability=[cv])
-    assert rows(page, ".outliers")[0] == ["S4", hostile, hostile, "1", "0", "1.40", "50%", "broad lines"]
+    assert rows(page, ".outliers")[0] == ["S4", hostile, hostile, "broad lines", "1", "0", "1.40", "50%"]
     unfold(page, "CV over", "Amounts by group")
     assert rows(page, ".replicates") == [["Alanine", "67%", "25% in 2"]]
     assert rows(page, ".groups") == [["Alanine", "45.0", "20.0 ±50%"]]
@@ -349,7 +349,7 @@ def test_a_compounds_page_overlays_its_multiplets_and_marks_the_stray(show, make
         object.__setattr__(each.multiplets[1], "expected_ppm", 3.2)
     page = show(fits, "metabolite/1")
     page.locator(".overlay canvas").last.scroll_into_view_if_needed()
-    assert rows(page, ".queue")[0][::2] == ["S5", "far from its usual place"]
+    assert rows(page, ".queue")[0][::2] == ["S5", "strayed"]
     assert page.locator(".overlay p").all_inner_texts() == ["Strays: S5 at 3.220", ""]
     settle(page)
     orange = """canvases => canvases.map(canvas => {

@@ -60,7 +60,7 @@ class OpenRun:
         with self._changed:
             if after_failure and self._list_changed():
                 self._claim()
-                self._take_back(lambda each: each.action == "add")
+                self._take_back(self._unsettled("add", ()))
         for work, *arguments in (
             (self._work_out,),
             (self._tend,),
@@ -103,7 +103,7 @@ class OpenRun:
         """Take back the moves that are still being fitted."""
         with self._changed:
             if self._lock and self._waiting:
-                self._take_back(lambda each: each.action == "move")
+                self._take_back(self._unsettled("move", self._waiting))
 
     def table(self, name: str) -> Path:
         """A file to download, once it follows every decision."""
@@ -220,17 +220,21 @@ class OpenRun:
             manifest.decisions
         )
 
-    def _take_back(self, concerns: Callable[[Decision], bool]) -> None:
-        """Return these decisions to what they were when every fit was last stored."""
-        log = []
-        for each, live in self.showing.manifest.renamed(self._log):
-            if not (live and concerns(live)):
-                log.append(each)
-            elif live in self._fitted:
-                log.append(replace(each, undone=None))
-            elif each.undone is not None:
-                log.append(each)
-        self._record(log)
+    def _unsettled(self, action: str, spectra: Collection[str]) -> list[Decision]:
+        """What has been decided or undone about them since every fit was last stored. The latest is last."""
+        found = (
+            each
+            for each, live in self.showing.manifest.renamed(self._log)
+            if live and live.action == action and (live.spectrum is None or live.spectrum in spectra)
+            if (each.undone is None) != (live in self._fitted)
+        )
+        return sorted(found, key=lambda each: each.undone or each.time)
+
+    def _take_back(self, changes: Collection[Decision]) -> None:
+        if not changes:
+            raise InputError("Some of the run's results are missing. Bring it up to date.")
+        kept = (each for each in self._log if each not in changes or each.undone is not None)
+        self._record([replace(each, undone=None) if each in changes else each for each in kept])
 
     def _catch_up(self, touched: Collection[str | None] = ()) -> None:
         """Show each spectrum whose fit is stored, and queue the others."""
@@ -308,7 +312,7 @@ class OpenRun:
                 if not failure or moves_of(moves, name) != moves_of(self.showing.manifest.decisions, name):
                     self._catch_up()
                 else:
-                    self._take_back(lambda each: each.action == "move" and each.spectrum in (None, name))
+                    self._take_back(self._unsettled("move", [name])[-1:])
                     self._board.say(error=f"{failure} The move is taken back, and nothing has changed.")
             except MCCAVIError as error:  # such as a full disk
                 self._waiting, self._failure = [], str(error)

@@ -106,7 +106,7 @@ def judge(name: str, measured: Measurements, design: Design, role: str = "") -> 
     faults = sorted(_faults(figures, measured, design, rows, p_value), key=lambda each: -each[0])
     if faults:
         return replace(figures, verdict=VERDICTS[faults[0][0]], reason=" ".join(words for _, words in faults))
-    repeats = "no replicates show how well it repeats"
+    repeats = "no replicates give a CV"
     if math.isfinite(figures.cv):
         repeats = f"its CV over the {design.replicates_are} is {figures.cv:.0%}"
     return replace(

@@ -1,15 +1,19 @@
 // One compound across the study: a queue of its spectra, the doubtful first, and the peaks of the one in hand.
 
 const MOST_CARDS = 12, USUALLY_DETECTED = 0.8;
+const SHORT_FLAGS = {
+  "ambiguous assignment": "ambiguous", "shift at its limit": "at its limit", "match beyond the shift limit": "beyond limit", "area not quantitative": "understated",
+};
 
 /** For each of a compound's results, why it deserves a look. */
 function doubtsOf({ results, multiplets }) {
-  const strays = new Set(multiplets.flatMap((multiplet) => multiplet.strays));
+  const strays = new Uint16Array(results.length);
+  for (const multiplet of multiplets) for (const row of multiplet.strays) strays[row]++;
   const isUsual = countDetected(results) >= USUALLY_DETECTED * results.length;
   return results.map(({ spectrum, area, detected, measured }) => present([
     area.flags,
-    strays.has(spectrum.index) && "far from its usual place",
-    isUsual && measured && !detected && !spectrum.sample.is_blank && "missing only here",
+    strays[spectrum.index] >= Math.max(multiplets.length / 2, 1) && "strayed",
+    isUsual && measured && !detected && !spectrum.sample.is_blank && "missing",
   ]));
 }
 
@@ -32,13 +36,14 @@ class CompoundView {
     this.row = this.order[0];
     this.controls = editor?.controls(this);
     [this.top, this.queue, this.heading, this.remarks, this.below] = ["div", "section.queue", "div.bar", "p.note", "div.below"].map((selector) => el(selector));
-    this.below.style = "display:grid;gap:14px;grid-template-columns:minmax(0,1fr)";
     this.box = el("div.scroll.panels");
     const tools = [["Zoom in", "+"], ["Zoom out", "-"], ["Taller", "]"], ["Shorter", "["]].map(([label, key]) => button(label, `Key: ${key}`, () => this.press(key)));
     this.content = [this.top, el("div.review", null, this.queue,
       el("section.in-hand", null, this.heading, this.controls?.element, this.remarks, this.box,
         el("div.bar.controls", null, closeUpLegend(), legendKey(COLOURS.rival, "rival"), el("span.push"), tools))),
     el("p.note.controls", null, keyHints([["↓ ↑", "spectrum"], ["N P", "next or previous compound to check"], ...this.controls?.hints ?? []])), this.below];
+    // The keys belong to the queue, and not to the list that led here.
+    if (document.activeElement?.matches("main select")) document.activeElement.blur();
     this.fill();
   }
 
@@ -53,7 +58,7 @@ class CompoundView {
       { title: units.label, numeric: true, key: (row) => results[row].value, cell: (row) => formatAmount(results[row]) },
       {
         title: "Doubt", key: (row) => present([results[row].review, doubts[row]]).join() || null,
-        cell: (row) => [editor?.isRefitting(results[row].spectrum) ? chip("refitting…") : reviewChips(results[row]), !results[row].review && flagChips(doubts[row].slice(0, 1))],
+        cell: (row) => [editor?.isRefitting(results[row].spectrum) ? chip("refitting…") : reviewChips(results[row]), !results[row].review && doubts[row].length > 0 && el("span.flag", { title: doubts[row].join(", ") }, SHORT_FLAGS[doubts[row][0]] ?? doubts[row][0])],
       },
     ];
     this.table = new Table(columns, this.order, {
@@ -167,7 +172,7 @@ async function sideBySide(results) {
   async function extend() {
     more.hidden = true;
     for (const result of results.slice(cards.children.length, cards.children.length + MOST_CARDS)) {
-      cards.append(closeUpCard(await source.around(result, USUAL_REACH), result, link(result.target, result.spectrum.name)));
+      cards.append(closeUpCard(await source.around(result, USUAL_REACH), result, link(result.target, result.spectrum.name), false));
     }
     more.hidden = cards.children.length === results.length;
   }

@@ -22,6 +22,8 @@ const FLAG_MEANINGS = {
   "axis off": "The axis was not aligned, and the peaks lie beyond their shift limits.",
   "axis uncertain": "A few peaks overruled the standard in placing this spectrum's axis.",
   "doubtful phasing": "The FID's automatic phasing may be wrong. The spectrum's page says why.",
+  strayed: "Its peaks lie far from where they do in the other spectra.",
+  missing: "It is detected in most of the other spectra.",
   "reference rejected": "The review has rejected the reference, so this spectrum has no values in mM.",
   "creatinine rejected": "The review has rejected creatinine, so this spectrum has no normalised values.",
   "reference flagged": "The reference has a flag of its own, which puts all of this spectrum's mM in doubt.",

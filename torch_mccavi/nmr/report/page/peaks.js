@@ -53,10 +53,11 @@ class Panel {
     Object.assign(this, { curves, multiplet, view, rivalPpm, isRival });
     const { low, high, position, expected, bottom, top, result } = multiplet, places = present([position, expected, rivalPpm]);
     const centre = (Math.min(...places) + Math.max(...places)) / 2, pattern = (high - low) / 2;
-    const reach = view.zoom * Math.max(pattern, result.detected || isRival ? LEAST_REACH_PPM : SEARCH_REACH_PPM, Math.abs(places.at(-1) - centre) + 0.02, Math.abs(position - centre) + 0.02);
+    const reach = view.zoom * Math.max(pattern, view.isLost && !isRival ? SEARCH_REACH_PPM : LEAST_REACH_PPM, Math.abs(places.at(-1) - centre) + 0.02, Math.abs(position - centre) + 0.02);
     const [lowest, highest] = extent(runsBetween(curves.regions, curves.ppm, centre - reach, centre + reach), curves.data);
-    // A tall neighbour is cut off, unless the compound has found no peak of its own.
-    const ceiling = Math.max(top, Math.min(highest * 1.06 - bottom * 0.06, result.detected ? bottom + 2.5 * (top - bottom) : Infinity));
+    // A tall neighbour is cut off, but there is room for the peak at its usual height in the study.
+    const usual = isRival ? 0 : (view.usualArea * multiplet.height) / result.area.mean || (view.isLost && view.usualArea ? Infinity : 0);
+    const ceiling = Math.max(top, Math.min(highest * 1.06 - bottom * 0.06, bottom + 2.5 * Math.max(top - bottom, usual)));
     const floor = Math.max(Math.min(bottom, lowest), bottom - (ceiling - bottom) / 2);
     this.frame = { low: centre - reach, high: centre + reach, bottom: floor, top: floor + (ceiling - floor) / view.gain, other, otherColour: isRival ? COLOURS.chosen : COLOURS.rival };
     this.canvas = el(onpick ? "canvas.movable" : "canvas", { style: `width:${view.width}px;height:${view.height}px`, role: "img", "aria-label": `${result.name} at ${formatPpm(position, 0.001)} ppm` });
@@ -103,6 +104,11 @@ class Panel {
 /** The compound's own panels, and then its rival's. `room` is the width and height that they share. */
 function buildPanels(curves, result, view, room, onpick) {
   const [rivalName, rivalPpm] = result.rival ?? [], own = multipletsOf(curves, result.name);
+  const usualArea = medianOf(result.metabolite.results.filter((each) => each.counts).map((each) => each.area.mean));
+  view = { ...view, usualArea, isLost: !result.detected && !(result.area.mean > usualArea / 4) };
+  // Where they do not all fit in view, those that stand out most come first.
+  const clearness = ({ height, top, bottom }) => height / (top - bottom);
+  if (own.length > 6) own.sort((a, b) => clearness(b) - clearness(a));
   const distance = (multiplet) => Math.abs(multiplet.position - rivalPpm);
   const rivals = multipletsOf(curves, rivalName).sort((a, b) => distance(a) - distance(b)).slice(0, 3);
   const nearest = rivalPpm != null && [...own].sort((a, b) => distance(a) - distance(b))[0];

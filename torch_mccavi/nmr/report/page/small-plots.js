@@ -60,7 +60,7 @@ function remarksOn(result) {
 }
 
 /** A card with all the multiplets of one result. Each links to its place in the spectrum. */
-function closeUpCard(curves, result, heading) {
+function closeUpCard(curves, result, heading, explains = true) {
   const multiplets = multipletsOf(curves, result.name);
   const figures = multiplets.map((multiplet, index) => {
     const position = `${formatPpm(multiplet.position, 0.001)} ppm`, shift = multiplet.position - multiplet.expected;
@@ -78,7 +78,7 @@ function closeUpCard(curves, result, heading) {
     el("div.bar", null, el("span", null, formatAmount(result), unit), note(formatInterval(result))),
     el("div.cards", null, figures),
     el("div.bar", null, el("span", null, reviewChips(result), flagChips(result.flags))),
-    remarksOn(result).map((text) => el("div.bar", null, note(text))));
+    explains && remarksOn(result).map((text) => el("div.bar", null, note(text))));
 }
 
 function drawTrace(context, width, height, { iterations, burnIn, stride }, values, band) {

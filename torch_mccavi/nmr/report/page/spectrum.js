@@ -28,7 +28,7 @@ async function spectrumView(spectrum) {
   const plot = new SpectrumPlot(curves, (result) => choose(result));
   const nameCell = (result) => el("div.name", { title: [result.name, ...result.flags].join("\n") },
     link(`${result.inSpectrum}/0`, result.name), result.flags.length > 0 && el("span.flag", null, "!"));
-  const columns = [{ title: "Compound", cell: nameCell, key: (result) => result.name }, ...amountColumns(spectrum.results)];
+  const columns = [{ title: "Compound", cell: nameCell, key: (result) => result.name }, ...amountColumns(spectrum.results).slice(0, 2)];
   const table = new Table(columns, spectrum.largestFirst, {
     filter: "Filter the compounds",
     decorate(line, result) {

@@ -48,12 +48,12 @@ function outliersSection() {
   const columns = [
     nameColumn("Spectrum", (spectrum) => spectrum),
     ...sampleColumns((spectrum) => spectrum),
+    spectra.some((spectrum) => remarks(spectrum).length) && { title: "Remarks", key: (spectrum) => remarks(spectrum).join() || null, cell: (spectrum) => flagChips(remarks(spectrum)) },
     numberColumn("Detected", (row) => countDetected(row.results), String),
     numberColumn("Flagged", (row) => countFlagged(row.results), String),
     new Set(spectra.map(({ facts }) => facts.pulse_program)).size > 1 && textColumn("Pulse program", ({ facts }) => facts.pulse_program),
     ...MEASURES.filter(([, key]) => spectra.some(({ facts }) => facts[key] != null))
       .map(([title, key, format]) => numberColumn(title, ({ facts }) => facts[key], format)),
-    { title: "Stands apart by", key: (spectrum) => remarks(spectrum).join() || null, cell: (spectrum) => flagChips(remarks(spectrum)) },
     spectra.some(({ sample }) => sample.run_order != null) && numberColumn("Run order", ({ sample }) => sample.run_order, (order) => order ?? "–"),
     ...[...new Set(spectra.flatMap(({ sample }) => sample.other.map(([heading]) => heading)))]
       .map((heading) => textColumn(heading, ({ sample }) => new Map(sample.other).get(heading))),
@@ -61,7 +61,7 @@ function outliersSection() {
   const rows = [...spectra].sort((a, b) => remarks(b).length - remarks(a).length);
   const count = rows.filter((spectrum) => remarks(spectrum).length).length;
   return tableWithBar(new Table(columns, rows, { state: studyState.spectra, filter: "Filter the spectra" }),
-    note(`${count} of ${spectra.length} with a remark, listed first. None is left out of the results.`));
+    count > 0 && note(`${count} of ${spectra.length} with a remark, listed first. None is left out of the results.`));
 }
 
 function replicatesSection() {

@@ -1,6 +1,8 @@
 // The peaks that no listed compound explains, each with those that vary with it and the library's candidates.
 
 const unknownsState = { table: {}, candidate: null, patterns: new Map() };
+/** The mean signal has lost most of so broad a line to its baseline. */
+const BROAD_HZ = 10;
 const splitCell = (cell) => cell.split("|").filter(Boolean);
 
 /** The mean unexplained signal between two positions. */
@@ -75,8 +77,8 @@ function unknownDetail(row, redraw) {
       legendKey(COLOURS.data, "what the listed compounds leave, averaged"), legendKey(COLOURS.rival, "candidate")),
     meanPlot(row.unknown, row.ppm, { own: row, candidate, width: 800, height: 170 }),
     el("div.bar", null, el("h3", null, "Candidates"), choices.length ? choices : note("None in the library."), editor?.naming(name, pick)),
-    pattern && [note(`Every multiplet of ${name}, at this peak's amount. Each should have a peak under it, unless a listed compound covers it.`),
-      el("div.cards.candidate", null, apart(pattern.map(([position]) => position)).map((position) => meanPlot(`${name} at ${position}`, position, { candidate, width: 195, height: 110 })))],
+    pattern && [note(`Every sharp multiplet of ${name}, at this peak's amount. Each should have a peak under it, unless a listed compound covers it.`),
+      el("div.cards.candidate", null, apart(pattern.filter(([, extraWidth]) => extraWidth < BROAD_HZ).map(([position]) => position)).map((position) => meanPlot(`${name} at ${position}`, position, { candidate, width: 195, height: 110 })))],
     el("div.bar", null, el("h3", null, "Rises and falls with"),
       note(linked.length ? `The strips go through the spectra by the area of ${row.unknown}, in orange.` : "Nothing, or there are too few spectra to tell.")),
     el("div.cards.linked", null, linked),
