@@ -166,7 +166,6 @@ class OpenRun:
             clear=True,
             readOnly=self._read_only,
             canFit=manifest.request is not None and manifest.versions.get("torch_mccavi") == __version__,
-            command=self._command(),
             library=sorted(each.name for each in built_in()),
         )
         self._announce({})
@@ -180,7 +179,8 @@ class OpenRun:
         options = manifest.request.options | files
         if manifest.settings.cohort:
             options |= {"cohort": None, "prior": self.folder / "cohort-prior.json"}
-        return command_line(source, options | {"decisions": self.folder / DECISIONS, "out": "repeated"})
+        decisions = self.folder / DECISIONS if self._log else None
+        return command_line(source, options | {"decisions": decisions, "out": "repeated"})
 
     def _files(self) -> list[str]:
         manifest = self.showing.manifest
@@ -272,6 +272,7 @@ class OpenRun:
             updating=self._worked_out is not self.showing,
             behind=self.is_behind,
             files=self._files(),
+            command=self._command(),
         )
         self._changed.notify_all()
 

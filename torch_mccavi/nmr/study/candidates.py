@@ -8,7 +8,7 @@ from torch_mccavi.nmr.data import Array, Multiplet
 from torch_mccavi.nmr.library.compounds import REFERENCE_PH, Compound
 from torch_mccavi.nmr.library.placement import place
 from torch_mccavi.nmr.study.unexplained import STEP_HZ, points
-from torch_mccavi.nmr.study.unknowns import Unknown
+from torch_mccavi.nmr.study.unknowns import BROAD, Unknown
 
 _HALF_WIDTH_HZ = 1.0
 """Of a usual line, once it is smoothed and averaged."""
@@ -79,7 +79,8 @@ def _matches(multiplets: Sequence[Multiplet], unknowns: Sequence[Unknown], ppm: 
         if (near := np.flatnonzero(np.abs(ppm - each.position) < each.max_shift + _SLACK_PPM)).size:
             drawn = _drawn(each)
             row[near] = [_cosine(drawn, unknowns[index].shape) for index in near.tolist()]
-    return np.where(matches < _LEAST_MATCH, 0, matches)
+    # Only the top of a broad line is in its shape, which almost any pattern would match.
+    return np.where((matches < _LEAST_MATCH) | [each.pattern == BROAD for each in unknowns], 0, matches)
 
 
 def _drawn(multiplet: Multiplet) -> Array:

@@ -28,6 +28,9 @@ _STRETCH = points(15.0)
 _LINE_REACH_HZ = 6.0
 _LEAST_PROMINENCE = 0.12
 """As a share of a line's height. Less is a shoulder or fine structure."""
+BROAD = "br"
+_BROAD_HZ = 8.0
+"""A line this wide at half height is a lipid's or a protein's, or an unresolved multiplet."""
 _RECURRING = 0.05
 _SAME_MULTIPLET = 0.25
 """How far the areas of one multiplet's lines may be from proportional, as an angle."""
@@ -85,10 +88,11 @@ def find_unknowns(
         shape = np.zeros(len(mean))
         for each in lines:
             shape[starts[each] : ends[each]] = mean[starts[each] : ends[each]]
+        is_broad = len(lines) == 1 and STEP_HZ * (shape > heights[line] / 2).sum() > _BROAD_HZ
         unknowns.append(
             Unknown(
                 float(np.interp(hz[lines].mean() / STEP_HZ, np.arange(len(axis)), axis)),
-                *pattern_of(hz[lines], heights[lines]),
+                *((BROAD, ()) if is_broad else pattern_of(hz[lines], heights[lines])),
                 _whole_area(areas[:, lines], shares[lines]) * (axis[1] - axis[0]),
                 seen[:, line],
                 shape[starts[lines[0]] : ends[lines[-1]]].copy(),

@@ -87,6 +87,19 @@ def test_an_unlisted_compound_comes_back_linked_and_named(run):
     assert nmr.load_run(run.folder).unknowns.equals(run.unknowns)
 
 
+def test_a_lipids_hump_is_called_broad_and_gets_no_candidate():
+    ppm = np.arange(1.3, 2.3, 0.0005)
+    lines = [(1.472, 0.001), (1.484, 0.001), (2.036, 0.012)]
+    signal = sum(300 / (1 + ((ppm - centre) / width) ** 2) for centre, width in lines)
+    noisy = nmr.from_arrays(ppm, signal + np.random.default_rng(0).normal(size=(2, len(ppm))), mhz=600)
+    table = nmr.fit(noisy, metabolites="Alanine", align="none", jobs=1, progress=False).unknowns
+    assert (table.pattern[0], table.candidates[0], table.ppm[0]) == (
+        "br",
+        "",
+        pytest.approx(2.036, abs=0.002),
+    )
+
+
 def test_metabolights_own_reader_takes_the_assignment_file(run):
     reader = pytest.importorskip("metabolights_utils.isatab").Reader.get_assignment_file_reader()
     result = reader.read(run.folder / "maf.tsv", offset=0, limit=10)

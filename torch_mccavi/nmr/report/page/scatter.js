@@ -48,7 +48,7 @@ function colouring(column) {
 }
 
 /** `points` have `x`, `y`, a `spectrum` and a `target`. A QC is a ring. */
-function scatter(points, [xTitle, yTitle], colours, { width = 406, height = 190, yFormat, yHolds = [] } = {}) {
+function scatter(points, [xTitle, yTitle], colours, { width = 406, height = 190, yFormat, yHolds = [], named = false } = {}) {
   const left = 58, floor = height - 32, all = [{ start: 0, end: points.length }];
   const axis = (values, holds, start, end, count) => {
     const [lowest, highest] = extent(all, values), low = Math.min(lowest, ...holds), high = Math.max(highest, ...holds);
@@ -66,5 +66,6 @@ function scatter(points, [xTitle, yTitle], colours, { width = 406, height = 190,
       el("svg:circle", {
         cx: across(x), cy: up(y), r: points.length > 200 ? 2 : 3.5, "fill-opacity": spectrum.sample.is_qc ? 0 : 0.75,
         fill: colours.of(spectrum), stroke: colours.of(spectrum), "stroke-width": spectrum.sample.is_qc ? 1.8 : 0.5,
-      }, el("svg:title", null, present([spectrum.name, groupOf(spectrum) || null]).join(" · "))))));
+      }, el("svg:title", null, present([spectrum.name, groupOf(spectrum) || null]).join(" · "))),
+      named && text(across(x) + (across(x) > width - 70 ? -6 : 6), up(y) + 4, spectrum.name.slice(0, 12), across(x) > width - 70 ? "end" : "start"))));
 }

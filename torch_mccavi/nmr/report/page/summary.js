@@ -58,10 +58,10 @@ function componentsSection(columns) {
   });
   const leaders = (k) => found.compounds.map((name, i) => [Math.abs(found.loadings[i][k]), name]).sort((a, b) => b[0] - a[0]).slice(0, 3).map(([, name]) => name);
   return el("section.components", null, heading,
-    scatter(points, pair.map((k) => `PC${k + 1}, ${asPercent(found.shares[k])}`), colours),
+    scatter(points, pair.map((k) => `PC${k + 1}, ${asPercent(found.shares[k])}`), colours, { named: points.length <= 12 }),
     el("div.bar.legend", null, colours.legend),
     el("p.note", { title: pair.map((k) => `PC${k + 1} is led by ${leaders(k).join(", ")}.`).join("\n") },
-      `The ${found.compounds.length} compounds to use, as scaled logs of: ${run.units.at(-1).label}.`));
+      `The ${found.compounds.length} compounds to use, as scaled logs. Unit: ${run.units.at(-1).symbol}.`));
 }
 
 /** Each value over the median of its like: its replicates, or else its group. Differences between those are no drift. */

@@ -71,12 +71,12 @@ function unknownDetail(row, redraw) {
       el("div.bar", null, el("h3", null, link(own ? `#unknowns/${index + 1}` : metaboliteNamed(other)?.target, other)), note(own ? own.pattern : "a listed compound")),
       own && meanPlot(other, own.ppm, { own, candidate, height: 110 }), courses.has(other) && coursePlot(other, courses.get(row.unknown), courses.get(other)));
   });
-  const facts = [row.pattern, row.j_hz && `J ${splitCell(row.j_hz).join(", ")} Hz`, `in ${asPercent(row.detected)} of the samples`];
+  const facts = [row.pattern === "br" ? "broad, as the peaks of lipids and proteins are" : row.pattern, row.j_hz && `J ${splitCell(row.j_hz).join(", ")} Hz`, `in ${asPercent(row.detected)} of the samples`];
   return [
     el("div.bar", null, el("h2", null, row.unknown), note(facts.filter(Boolean).join(" · ")), el("span.push"),
       legendKey(COLOURS.data, "what the listed compounds leave, averaged"), legendKey(COLOURS.rival, "candidate")),
     meanPlot(row.unknown, row.ppm, { own: row, candidate, width: 800, height: 170 }),
-    el("div.bar", null, el("h3", null, "Candidates"), choices.length ? choices : note("None in the library."), editor?.naming(name, pick)),
+    el("div.bar", null, el("h3", null, "Candidates"), choices.length ? choices : note("None found."), editor?.naming(name, pick)),
     pattern && [note(`Every sharp multiplet of ${name}, at this peak's amount. Each should have a peak under it, unless a listed compound covers it.`),
       el("div.cards.candidate", null, apart(pattern.filter(([, extraWidth]) => extraWidth < BROAD_HZ).map(([position]) => position)).map((position) => meanPlot(`${name} at ${position}`, position, { candidate, width: 195, height: 110 })))],
     el("div.bar", null, el("h3", null, "Rises and falls with"),
