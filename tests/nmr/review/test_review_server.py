@@ -161,6 +161,30 @@ def test_a_failed_refit_shows_its_message_and_changes_nothing(client):
     assert client.tables() == before and read_decisions(client.root / "out/decisions.json") == ()
 
 
+def test_stopping_takes_back_a_move_or_an_addition_and_nothing_else(client):
+    before, decisions = client.tables(), client.root / "out/decisions.json"
+    with client.session._fitters[0]._turn:  # as if it were busy
+        assert client.move("S1", 1.95, for_all=True)[0] == client.decide("reject", "Alanine", "S4")[0] == 200
+        assert len(client.part("status")["refitting"]) == 6 and len(read_decisions(decisions)) == 2
+        assert client.ask("/stop", {"run": "out"})[0] == 200
+    (rejection,) = read_decisions(decisions)
+    assert client.tables() != before and client.ask("/undo", {"run": "out", "id": rejection.id})[0] == 200
+    assert "undone already" in client.ask("/undo", {"run": "out", "id": rejection.id})[1]
+    with client.session._fitters[0]._turn:
+        assert client.decide("add", "Lactate", None)[0] == 200
+        wait_until(lambda: client.part("status")["fit"])
+        client.ask("/stop", {"run": "out"})
+    wait_until(lambda: "stopped" in client.part("status")["error"])
+    assert client.tables() == before and [each.action for each in read_decisions(decisions)] == ["reject"]
+
+
+def test_the_example_fills_in_a_form_that_can_be_read(client):
+    form = json.loads(client.ask("/example", {"run": None})[1])
+    found = json.loads(client.ask("/inspect", form)[1])
+    shutil.rmtree(client.root / "example")
+    assert found == {"found": "16 spectra at 600 MHz.", "samples": form["samples"], "cohort": True}
+
+
 def test_tabs_and_commands_take_turns_and_the_command_repeats_the_tables(client, tmp_path, monkeypatch):
     out = client.root / "out"
     with locked(out):
@@ -173,7 +197,7 @@ def test_tabs_and_commands_take_turns_and_the_command_repeats_the_tables(client,
         [*map(step, tabs)]
     assert client.move("S1", 1.95, for_all=True)[0] == client.move("S3", STRAY_PPM)[0] == 200
     reviewed = client.tables()
-    assert len(read_decisions(out / "decisions.json")) == 8
+    assert sum(each.undone is None for each in read_decisions(out / "decisions.json")) == 8
     assert list(nmr.load_run(out).wide("mean_mM").Acetate) == pytest.approx(
         [0, 0, 2 * AMOUNTS[2, 2] / AMOUNTS[2, 1], 0, 0, 0], rel=0.05, abs=0.05
     )

@@ -113,7 +113,7 @@ class Files:
         given = {
             key: value.strip() if isinstance(value, str) else value for key, value in asdict(form).items()
         }
-        options = {key: value for key, value in given.items() if value}
+        options: dict[str, Any] = {key: value for key, value in given.items() if value}
         if "source" not in options:
             raise InputError("Choose the spectra first.")
         options["out"] = options.pop("out", None) or self.unused("results")

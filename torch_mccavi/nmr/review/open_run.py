@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,12 +62,9 @@ class OpenRun:
             if after_failure and self._list_changed():
                 self._claim()
                 self._take_back(self._unsettled("add", ()))
-        for work, *arguments in (
-            (self._work_out,),
-            (self._tend,),
-            *((self._refit, worker) for worker in self._fitters),
-        ):
-            threading.Thread(target=work, args=arguments, daemon=True).start()
+        refits = (partial(self._refit, worker) for worker in self._fitters)
+        for work in (self._work_out, self._tend, *refits):
+            threading.Thread(target=work, daemon=True).start()
 
     def close(self) -> None:
         """Its curves can still be read."""
@@ -160,7 +158,8 @@ class OpenRun:
         is_written = manifest.complete and manifest.in_force(log) == manifest.decisions
         self.is_behind = not (is_written or self._read_only)
         self._due, self._failure = 0.0, ""
-        self.showing, self._worked_out = Showing(self.folder, manifest), None
+        self.showing = Showing(self.folder, manifest)
+        self._worked_out: Showing | None = None
         self._board.post(
             read_parts(self.folder / REPORT) if manifest.complete else {},
             clear=True,
