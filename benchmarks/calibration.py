@@ -39,7 +39,7 @@ def hierarchical(y: Tensor | None = None) -> None:
 
 
 def calibrate(program: Callable[..., None], fits: int) -> None:
-    held, converged = defaultdict(list), 0
+    held, converged, methods = defaultdict(list), 0, set()
     for seed in range(fits):
         pyro.set_rng_seed(seed)
         truth = pyro.poutine.trace(program).get_trace().nodes
@@ -50,10 +50,12 @@ def calibrate(program: Callable[..., None], fits: int) -> None:
                 rows, value = result.summary(name), truth[name]["value"].flatten().numpy()
                 held[name].append(((rows["lower"] <= value) & (value <= rows["upper"])).mean())
         converged += bool(result.converged)
+        methods.add(result.answered_by)
     shares = {name: np.mean(each) for name, each in held.items()}
     each = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
     overall = np.mean(list(shares.values()))
-    print(f"| {program.__name__} | {converged} of {fits} | {overall:.1%} | {each} |", flush=True)
+    label = f"{program.__name__} | {', '.join(sorted(methods))}"
+    print(f"| {label} | {converged} of {fits} | {overall:.1%} | {each} |", flush=True)
 
 
 def main(argv: Sequence[str] = ()) -> None:
@@ -61,7 +63,8 @@ def main(argv: Sequence[str] = ()) -> None:
     parser.add_argument("--fits", type=int, default=120, help="data sets for each model")
     fits = parser.parse_args(argv).fits
     torch.set_num_threads(1)
-    print("| model | converged | intervals that hold, over the variables | each |\n| --- | --- | --- | --- |")
+    print("| model | answered by | converged | intervals that hold, over the variables | each |")
+    print("| --- " * 5 + "|")
     for program in (constrained, hierarchical):
         calibrate(program, fits)
 

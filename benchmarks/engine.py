@@ -28,35 +28,40 @@ from torch_mccavi.models import constrained_means
 Fit = Callable[[int], Result]
 
 
-def timed(fit: Fit, seed: int) -> tuple[float, quadrature.Moments]:
+def timed(fit: Fit, seed: int) -> tuple[float, quadrature.Moments, str]:
     """Everything that a user waits for: building the model, fitting it and correcting the sds."""
     start = time.process_time()
     result = fit(seed)
     moments = [float(read(name)) for name in ("offset", "precision") for read in (result.mean, result.sd)]
-    return time.process_time() - start, quadrature.Moments(*moments)
+    return time.process_time() - start, quadrature.Moments(*moments), result.answered_by
 
 
 def speed(y: Tensor, seeds: int) -> None:
     exact, fixed_point = quadrature.posterior(y.numpy()), quadrature.mean_field(y.numpy())
-    build = constrained_means.build_model
+    build, program = constrained_means.build_model, constrained_means.pyro_program
     methods: dict[str, tuple[Fit, quadrature.Moments, int]] = {
         # On the hand-written log joint, which is cheaper to evaluate than the Pyro program.
         "NUTS, 500 + 500": (lambda seed: NUTSTrainer(build(y), seed=seed).fit(), exact, 1),
         "MCMC, 4 chains of 500 + 1,000": (lambda seed: MCMCTrainer(build(y), seed=seed).fit(), exact, seeds),
         "MC-CAVI, hand-written": (lambda seed: MCCAVITrainer(build(y), seed=seed).fit(), fixed_point, seeds),
-        "MC-CAVI, plain Pyro": (
-            lambda seed: MCCAVITrainer(PyroModel(constrained_means.pyro_program, (y,)), seed=seed).fit(),
+        "plain Pyro, `effort=0`": (
+            lambda seed: MCCAVITrainer(PyroModel(program, (y,)), seed=seed, effort=0).fit(),
+            fixed_point,
+            seeds,
+        ),
+        "plain Pyro": (
+            lambda seed: MCCAVITrainer(PyroModel(program, (y,)), seed=seed).fit(),
             exact,
             seeds,
         ),
     }
     print("Accurate: offset within 0.01, precision within 3%, sd of offset within 5% of the exact one.\n")
-    print("| method | median s | speed over NUTS | accurate | worst offset | worst precision | worst sd |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print("| method | answered by | median s | speed over NUTS | accurate | worst offset | precision | sd |")
+    print("| --- " * 8 + "|")
     baseline = None
     for label, (fit, target, repeats) in methods.items():
         runs = [timed(fit, seed) for seed in range(repeats)]
-        seconds = statistics.median(taken for taken, _ in runs)
+        seconds = statistics.median(taken for taken, *_ in runs)
         baseline = baseline or seconds
         errors = torch.tensor(
             [
@@ -65,14 +70,14 @@ def speed(y: Tensor, seeds: int) -> None:
                     got.precision / target.precision - 1,
                     got.offset_sd / exact.offset_sd - 1,
                 ]
-                for _, got in runs
+                for _, got, _ in runs
             ]
         ).abs()
         accurate = int((errors <= torch.tensor([0.01, 0.03, 0.05])).all(1).sum())
         offset, precision, sd = errors.amax(0).tolist()
         print(
-            f"| {label} | {seconds:.2f} | {baseline / seconds:.1f} | {accurate} of {repeats} "
-            f"| {offset:.4f} | {precision:.1%} | {sd:.1%} |",
+            f"| {label} | {runs[0][2]} | {seconds:.2f} | {baseline / seconds:.1f} "
+            f"| {accurate} of {repeats} | {offset:.4f} | {precision:.1%} | {sd:.1%} |",
             flush=True,
         )
 
@@ -133,7 +138,7 @@ def eight_schools_correlations(y: Tensor, sigma: Tensor) -> tuple[list[str], np.
     return ["tau", "mu", "theta"], covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
 
 
-def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) -> tuple[float, ...]:
+def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) -> tuple[list[float], str]:
     """The worst errors: of a mean in reference sds, of the summary's and the draws' sds, of a correlation."""
     case = json.loads((folder / f"{program.__name__}.json").read_text())
     data = {name: torch.tensor(values, dtype=torch.float32) for name, values in case["data"].items()}
@@ -146,16 +151,19 @@ def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) ->
         errors.append([(float(result.mean(name)[index]) - reference["mean"]) / reference["sd"], *sds])
     names, exact = globals()[f"{program.__name__}_correlations"](**data)
     found = np.corrcoef(np.column_stack([draws[name] for name in names]).T)
-    return (*np.abs(errors).max(0), np.abs(found - exact).max())
+    return [*np.abs(errors).max(0), np.abs(found - exact).max()], result.answered_by
 
 
 def posteriordb(folder: Path, seeds: int) -> None:
     print(f"\nposteriordb: the worst errors over {seeds} seeds.\n")
-    print("| model | mean, in sds | sd | sd of the draws | correlation |\n| --- | --- | --- | --- | --- |")
+    print(
+        "| model | answered by | mean, in sds | sd | sd of the draws | correlation |\n" + "| --- " * 6 + "|"
+    )
     for program in (kidiq, eight_schools):
-        errors = [posteriordb_errors(folder, program, seed) for seed in range(seeds)]
+        errors, methods = zip(*(posteriordb_errors(folder, program, x) for x in range(seeds)), strict=True)
         mean, sd, drawn, correlation = np.max(errors, 0)
-        print(f"| {program.__name__} | {mean:.2f} | {sd:.0%} | {drawn:.0%} | {correlation:.2f} |", flush=True)
+        label = f"{program.__name__} | {', '.join(sorted(set(methods)))}"
+        print(f"| {label} | {mean:.2f} | {sd:.0%} | {drawn:.0%} | {correlation:.2f} |", flush=True)
 
 
 def main(argv: Sequence[str] = ()) -> None:

@@ -8,12 +8,15 @@ warms up for 1,000 iterations, and draws 1,000 at a time until it has the effect
 import argparse
 import importlib.util
 import json
+import math
 import os
+import resource
+import signal
 import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,6 +24,7 @@ import numpy as np
 
 LEAST_ESS = 400
 MAX_ROUNDS = 10
+TITLES = {"mccavi": "MC-CAVI", "mcmc": "MCMC"}
 
 
 def example_2(b: Any, y: Any) -> None:
@@ -94,40 +98,76 @@ def cases() -> dict[str, tuple[np.ndarray, ...]]:
     }
 
 
-def run_mccavi(name: str) -> dict[str, Any]:
+def pyro_backend() -> SimpleNamespace:
     import pandas  # noqa: F401
     import pyro
     import scipy.optimize  # noqa: F401
     import torch
 
-    from torch_mccavi import MCCAVITrainer, PyroModel, TruncatedNormal
+    from torch_mccavi import TruncatedNormal
 
     torch.set_num_threads(1)
-    backend = SimpleNamespace(
-        **vars(pyro),
-        dist=pyro.distributions,
-        xp=torch,
-        logsumexp=torch.logsumexp,
-        TruncatedNormal=TruncatedNormal,
+    own = {"xp": torch, "logsumexp": torch.logsumexp, "TruncatedNormal": TruncatedNormal}
+    return SimpleNamespace(**vars(pyro), dist=pyro.distributions, **own)
+
+
+def numpyro_backend() -> SimpleNamespace:
+    import jax
+    import numpyro
+
+    dist, logsumexp = numpyro.distributions, jax.scipy.special.logsumexp
+    return SimpleNamespace(
+        **vars(numpyro), dist=dist, xp=jax.numpy, logsumexp=logsumexp, TruncatedNormal=dist.TruncatedNormal
     )
+
+
+def without_ascent(program: Callable[..., None], arguments: Sequence[Any]) -> dict[str, Any]:
+    """The chains on the exact joint, from the rough Gaussian start and with no sweep before them."""
+    import torch
+
+    from torch_mccavi import PyroModel
+    from torch_mccavi.inference.exact.continuation import continue_particles
+    from torch_mccavi.inference.trainers.sweep import initial_statistics
+
+    start, model = time.process_time(), PyroModel(program, arguments)
+    model.use_chains()
+    with torch.no_grad():
+        model.prepare(torch.Generator().manual_seed(0))
+        exact = continue_particles(model.structure, model.particles(initial_statistics(model)), 0, 1.0)
+    return {"seconds": time.process_time() - start, "converged": not exact.problems}
+
+
+def run_chains(name: str) -> dict[str, Any]:
+    import torch
+
+    return without_ascent(globals()[name], (pyro_backend(), *map(torch.as_tensor, cases()[name])))
+
+
+def run_mccavi(name: str, **options: Any) -> dict[str, Any]:
+    import torch
+
+    from torch_mccavi import MCCAVITrainer, PyroModel
+
+    backend = pyro_backend()
     data, start = [torch.as_tensor(each) for each in cases()[name]], time.process_time()
-    result = MCCAVITrainer(PyroModel(globals()[name], (backend, *data)), seed=0).fit()
+    result = MCCAVITrainer(PyroModel(globals()[name], (backend, *data)), seed=0, **options).fit()
     names = result.summary().index.str.partition("[").get_level_values(0).unique()
     seconds = time.process_time() - start
     moments = {each: [read(each).flatten().tolist() for read in (result.mean, result.sd)] for each in names}
-    return {"seconds": seconds, "converged": bool(result.converged), "moments": moments}
+    by = getattr(result, "answered_by", "mcmc")  # Earlier releases do not say.
+    return {"seconds": seconds, "converged": bool(result.converged), "moments": moments, "by": by}
+
+
+def run_quick(name: str) -> dict[str, Any]:
+    return run_mccavi(name, effort=0)
 
 
 def run_numpyro(name: str) -> dict[str, Any]:
     import jax
-    import numpyro
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import MCMC, NUTS
 
-    dist, logsumexp = numpyro.distributions, jax.scipy.special.logsumexp
-    backend = SimpleNamespace(
-        **vars(numpyro), dist=dist, xp=jax.numpy, logsumexp=logsumexp, TruncatedNormal=dist.TruncatedNormal
-    )
+    backend = numpyro_backend()
     data = [jax.numpy.asarray(each) for each in cases()[name]]
     kernel = NUTS(lambda: globals()[name](backend, *data))
     sampler, seconds = MCMC(kernel, num_warmup=1000, num_samples=1000, progress_bar=False), []
@@ -147,16 +187,26 @@ def run_numpyro(name: str) -> dict[str, Any]:
     return {"seconds": seconds[0], "warm": seconds[1], "moments": moments}
 
 
-def measure(method: str, name: str, limit: float, checkout: str | None = None) -> dict[str, Any] | None:
-    """None if it takes longer than `limit` seconds on the clock."""
+def measure(
+    method: str,
+    name: str,
+    limit: float,
+    checkout: str | None = None,
+    script: str = __file__,
+    options: Sequence[str] = (),
+) -> dict[str, Any] | None:
+    """None if the process takes more than `limit` CPU seconds."""
     single = {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false", "OMP_NUM_THREADS": "1"}
-    environment = os.environ | single | ({"PYTHONPATH": checkout} if checkout else {})
-    command = [sys.executable, __file__, name, "--here", method]
-    try:
-        output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, timeout=limit, check=True)
-    except subprocess.TimeoutExpired:
+    run = subprocess.run(
+        [sys.executable, script, name, "--here", method, *options],
+        env=os.environ | single | ({"PYTHONPATH": checkout} if checkout else {}),
+        stdout=subprocess.PIPE,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(limit),) * 2),
+    )
+    if run.returncode in (-signal.SIGKILL, -signal.SIGXCPU):
         return None
-    return json.loads(output.stdout)
+    run.check_returncode()
+    return json.loads(run.stdout)
 
 
 def largest_gap(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
@@ -171,8 +221,8 @@ def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(cases()))
     parser.add_argument("--against", metavar="CHECKOUT", help="also time the package in this folder")
-    parser.add_argument("--limit", type=float, default=300, help="seconds on the clock for any one run")
-    parser.add_argument("--here", choices=["mccavi", "numpyro"], help=argparse.SUPPRESS)
+    parser.add_argument("--limit", type=float, default=300, help="CPU seconds for any one run")
+    parser.add_argument("--here", choices=["mccavi", "quick", "chains", "numpyro"], help=argparse.SUPPRESS)
     chosen = parser.parse_args(argv)
     if chosen.here:
         warnings.simplefilter("ignore")
@@ -185,17 +235,20 @@ def main(argv: Sequence[str] = ()) -> None:
             return "no answer"
         return f"{run[key]:.1f}" + ("" if run.get("converged", True) else ", not converged")
 
-    print("| model | MC-CAVI | other checkout | NumPyro, cold | warm | largest gap in a mean, sd |")
-    print("| --- " * 6 + "|")
+    headings = ["model", "default", "answered by", "`effort=0`", "no coordinate ascent"]
+    headings += ["other checkout"] * bool(chosen.against)
+    headings += ["NumPyro, cold", "warm", "largest gap in a mean, sd"] * peer
+    print(f"| {' | '.join(headings)} |\n" + "| --- " * len(headings) + "|")
     for name in chosen.models:
         ours = measure("mccavi", name, chosen.limit)
-        cells = [name, shown(ours), "", "", "", ""]
+        cells = [name, shown(ours), TITLES[ours["by"]] if ours else ""]
+        cells += [shown(measure(method, name, chosen.limit)) for method in ("quick", "chains")]
         if chosen.against:
-            cells[2] = shown(measure("mccavi", name, chosen.limit, chosen.against))
+            cells.append(shown(measure("mccavi", name, chosen.limit, chosen.against)))
         if peer:
             theirs = measure("numpyro", name, chosen.limit)
             gap = f"{largest_gap(ours, theirs):.2f}" if ours and theirs else ""
-            cells[3:] = shown(theirs), shown(theirs, "warm"), gap
+            cells += shown(theirs), shown(theirs, "warm"), gap
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

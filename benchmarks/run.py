@@ -19,7 +19,7 @@ BENCHMARKS = (
         "review",
         "cohort_growth",
     ),
-    *("engine", "pyro_models", "calibration", "constraints"),
+    *("engine", "pyro_models", "large_models", "calibration", "constraints"),
 )
 
 

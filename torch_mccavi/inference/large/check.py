@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.traced import jacobian_term
 from torch_mccavi.inference.exact.budget import Budget, Watcher
-from torch_mccavi.inference.large.hamiltonian import CHAINS, Chains, standard_density
+from torch_mccavi.inference.large.hamiltonian import CHAINS, MOST_STEPS, Chains, standard_density
 from torch_mccavi.inference.large.marginal import POSITION, recorded
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.inference.large.plate import Density, Integrated
@@ -27,7 +27,7 @@ _FIT_DRAWS = (32, 32, 64)
 _TUNING, _WARM_UP, _CHECKED = 10, 30, (12, 12, 24, 48)  # Iterations.
 _WATCHED = 64  # Elements of an array.
 _LEAST_ELEMENT_ESS = 100  # For the worst element of a larger array, whose median has LEAST_ESS.
-_KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 4000
+_KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 8000
 _POOR_EFFICIENCY, _MOST_LENGTHENINGS = 0.05, 3
 _TOLERATED_DIVERGENCES = 0.01
 _LEAST_STEP = 0.2
@@ -58,6 +58,30 @@ def _errors(standard: Tensor, residual: Tensor) -> Tensor:
     return errors / errors.new_tensor(_TOLERANCES)[:, None]
 
 
+class _Store:
+    """Draws, thinned to fit. They have one block of memory, as many small ones would fragment the heap."""
+
+    def __init__(self) -> None:
+        self.count, self._stride = 0, 1
+        self._values: dict[str, Tensor] = {}
+
+    def add(self, draws: Statistics) -> None:
+        size = sum(each.numel() for each in draws.values())
+        room = 2 * max(min(_KEPT_DRAWS // CHAINS, _KEPT_ELEMENTS // size) // 2, 10)
+        self._values = self._values or {name: x.new_empty(room, *x.shape) for name, x in draws.items()}
+        if self.count == room * self._stride:
+            self._stride *= 2
+            for value in self._values.values():
+                value[: room // 2] = value[1::2].clone()
+        self.count += 1
+        for name, value in draws.items() if self.count % self._stride == 0 else ():
+            self._values[name][self.count // self._stride - 1] = value
+
+    @property
+    def chains(self) -> Statistics:
+        return {name: x[: self.count // self._stride].transpose(0, 1) for name, x in self._values.items()}
+
+
 class Check:
     def __init__(self, plan: Plan, density: Density, response: Response, generator: torch.Generator) -> None:
         self.plan, self.density, self.generator = plan, density, generator
@@ -82,6 +106,8 @@ class Check:
             for name, node in (derived | terms).items()
             if not isinstance(node, Tensor) and not any(depends_on(node, traced.free[x]) for x in hidden)
         }
+        # Without a likelihood to watch, the components have to speak for themselves.
+        self._apart = self._labelled if set(self._watched) - set(self._derived) else []
         self._watch = recorded(joint, lambda rows: torch.vmap(self._watch_one)(rows[POSITION]))
         self._sums: list[Tensor] = []
         self._shifts: list[Tensor] = []
@@ -191,70 +217,56 @@ class Check:
         )
         chains.duration, chains.divergences = max(chains.duration, math.pi / 2 * wide), 0
 
-    def _judge(self, watched: Statistics, kept: Tensor) -> tuple[Mixing, Mixing, float]:
-        """The mixing of all but the components and of those, and how many times more draws are wanted."""
-        whole = {
-            name: x.flatten(2) if x.dim() > 2 else x for name, x in self.plan.rest.layout.split(kept).items()
-        }
-        # Without a likelihood to watch, the components have to speak for themselves.
-        apart = self._labelled if set(self._watched) - set(self._derived) else []
-        few = {
-            name: x.squeeze(2) for name, x in watched.items() if x.shape[2] < _WATCHED and name not in apart
-        }
-        many = {name: x for name, x in watched.items() if name not in few and name not in apart}
+    def _judge(self, watched: Statistics, kept: Tensor) -> tuple[Mixing, float]:
+        """The mixing of all but the components, and how many times more draws are wanted."""
+        whole = self.plan.rest.layout.split(kept)
+        # What is small and reported needs the full sample size, and so does the typical element of an array.
+        precise, rough, typical = {}, {}, {}
+        for name, value in watched.items():
+            reported, small = name in whole or name in self._derived, value.shape[2] < _WATCHED
+            if name in self._apart:
+                continue
+            if reported and small:
+                precise[name] = value.squeeze(2)
+            elif reported or small:
+                rough[name] = whole.get(name, value.squeeze(2))
+            if not small:
+                typical[name] = float(effective_sample_size(value).nanmedian().nan_to_num(math.inf))
         least = min(_LEAST_ELEMENT_ESS, kept.shape[:2].numel() / 4)
-        first = judge_mixing(few)
-        second = judge_mixing(
-            {x: whole.get(x, y) for x, y in many.items() if x in whole or x in self._derived}, least_ess=least
-        )
-        medians = {
-            name: float(effective_sample_size(x).nanmedian().nan_to_num(math.inf)) for name, x in many.items()
-        }
-        ess = min([first.ess, *medians.values()])
-        unmixed = (
-            *first.unmixed,
-            *(name for name, each in medians.items() if each < LEAST_ESS),
-            *second.unmixed,
-        )
-        mixing = Mixing(max(first.r_hat, second.r_hat), ess, unmixed=unmixed)
-        own = judge_mixing({name: whole[name] for name in apart}, least_ess=least)
-        return mixing, own, max(LEAST_ESS / ess, least / second.ess)
+        first, second = judge_mixing(precise), judge_mixing(rough, least_ess=least)
+        ess = min([first.ess, *typical.values()])
+        unmixed = (*first.unmixed, *(name for name, x in typical.items() if x < LEAST_ESS), *second.unmixed)
+        mixing = Mixing(max(first.r_hat, second.r_hat), min(ess, second.ess), unmixed=unmixed)
+        return mixing, max(LEAST_ESS / ess, least / second.ess)
 
     def _draw(self, chains: Chains, error: float) -> Outcome:
         self._warm_up(chains)
-        room = max(min(_KEPT_DRAWS, _KEPT_ELEMENTS // len(self._sd)) // CHAINS, 20)
-        seen: list[Statistics] = []
-        kept: list[Tensor] = []
-        stride, wanted, lengthenings = 1, LEAST_ESS // CHAINS, _MOST_LENGTHENINGS
+        seen, kept = _Store(), _Store()
+        wanted, lengthenings = LEAST_ESS // CHAINS, _MOST_LENGTHENINGS
         while True:
-            while len(seen) < wanted and (len(seen) < 4 or not self._has_used(1.0)):
-                chains.advance(most_steps=2) if self._has_used(1.0) else chains.advance()
-                seen.append(self._observe(chains.standard))
-                if len(seen) % stride == 0:
-                    kept.append(self.response.quantiles(chains.standard)[0])
-                if len(kept) > room:
-                    kept, stride = kept[1::2], 2 * stride
-            watched = {name: torch.stack([each[name] for each in seen], 1) for name in seen[0]}
-            mixing, components, shortfall = self._judge(watched, positions := torch.stack(kept, 1))
+            while seen.count < wanted and (seen.count < 4 or not self._has_used(1.0)):
+                chains.advance(most_steps=2 if self._has_used(1.0) else MOST_STEPS)
+                seen.add(self._observe(chains.standard))
+                kept.add({POSITION: self.response.quantiles(chains.standard)[0]})
+            mixing, shortfall = self._judge(seen.chains, positions := kept.chains[POSITION])
             if mixing.mixed or self._has_used(1.0):
                 break
-            if (
-                lengthenings
-                and mixing.ess < _POOR_EFFICIENCY * CHAINS * len(seen)
-                and not self._has_used(0.5)
-            ):
+            slow = shortfall * _POOR_EFFICIENCY * CHAINS * seen.count > LEAST_ESS
+            if slow and lengthenings and not self._has_used(0.5):
                 chains.duration, lengthenings = 2 * chains.duration, lengthenings - 1
                 self._warm_up(chains)
-                seen, kept, stride, wanted = [], [], 1, LEAST_ESS // CHAINS
+                seen, kept, wanted = _Store(), _Store(), LEAST_ESS // CHAINS
             else:
-                wanted = math.ceil(len(seen) * min(max(shortfall, 1.15), 2.0))
+                wanted = math.ceil(seen.count * min(max(shortfall, 1.15), 1.5))
+        whole = self.plan.rest.layout.split(positions)
+        components = judge_mixing({name: whole[name] for name in self._apart}, least_ess=_LEAST_ELEMENT_ESS)
         problems, cautions = [], []
-        if not mixing.mixed or len(seen) < LEAST_ESS // CHAINS:
+        if not mixing.mixed or seen.count < LEAST_ESS // CHAINS:
             complaint = (
                 mixing.complaint() if mixing.unmixed else "The chains on the exact joint were cut short"
             )
             problems.append(f"{complaint}; try firmer priors or another parameterisation, or {_MORE_EFFORT}")
-        if (share := chains.divergences / (CHAINS * len(seen))) > _TOLERATED_DIVERGENCES:
+        if (share := chains.divergences / (CHAINS * seen.count)) > _TOLERATED_DIVERGENCES:
             problems.append(
                 f"{share:.0%} of trajectories diverge, so the chains miss a narrow part of the posterior: "
                 "try the non-centred form, or firmer priors"

@@ -78,9 +78,9 @@ def of_response(response: Response) -> Callable[[int, torch.Generator], Iterator
 
 def of_chains(chains: Tensor) -> Callable[[int, torch.Generator], Iterator[Tensor]]:
     def positions(count: int, generator: torch.Generator) -> Iterator[Tensor]:
-        pooled = chains.flatten(0, 1)
-        index = torch.arange(count, device=pooled.device) * len(pooled) // count
-        yield from (pooled[part] for part in index.split(max(1, _ELEMENTS_AT_ONCE // pooled.shape[1])))
+        length, size = chains.shape[1:]
+        index = torch.arange(count, device=chains.device) * len(chains) * length // count
+        yield from (chains[x // length, x % length] for x in index.split(max(1, _ELEMENTS_AT_ONCE // size)))
 
     return positions
 

@@ -12,7 +12,7 @@ from torch_mccavi.kernels.vector import normal_like, uniform_like
 
 CHAINS = 4
 _ACCEPTANCE = 0.78
-_MOST_STEPS = 128
+MOST_STEPS = 128
 _DIVERGENCE = 1000.0
 _ROUNDING = 0.05  # The error of a gradient in single precision, in sds, up to which it steers as well.
 
@@ -49,7 +49,7 @@ class Chains:
         positions, slopes, bends = self._rough.quantiles(standard)
         return torch.addcmul(bends, self.density.gradient(positions), slopes)
 
-    def advance(self, *, adaptation: float = 0.0, most_steps: int = _MOST_STEPS) -> None:
+    def advance(self, *, adaptation: float = 0.0, most_steps: int = MOST_STEPS) -> None:
         """`adaptation` is the rate at which the step follows the acceptance."""
         response, rough, generator = self.response, self._rough, self.generator
         steps = min(math.ceil(self.duration / self.step), most_steps)
