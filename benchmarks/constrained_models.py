@@ -434,6 +434,53 @@ def ordered_by_a_steep_sigmoid():
 
 
 @case
+def nanomolar_order():
+    def model():
+        require("rising", vector("molar", dist.Normal(0.0, 1e-8), 6).diff() > 0)
+
+    grid = np.linspace(-6e-8, 6e-8, 1000)
+    return model, chain("molar", grid, np.tile(normal(grid, 0, 1e-8), (6, 1)), rising)
+
+
+@case
+def long_growth_curve():
+    y, grid = 100 + 30 * np.tanh(np.linspace(-3, 3, 150)) + 8 * noise(150), np.linspace(40, 160, 3000)
+
+    def model():
+        height = vector("height", dist.Normal(100.0, 50.0), 150)
+        require("rising", height.diff() >= 0)
+        observe(dist.Normal(height, 8.0), y)
+
+    return model, chain("height", grid, normal(grid, 100, 50) + normal(y[:, None], grid, 8), rising)
+
+
+@case
+def scale_from_a_gap():
+    y = 3 * noise(10)
+
+    def model():
+        total, part = (pyro.sample(name, dist.Normal(10.0, 10.0)) for name in ("total", "part"))
+        require("positive", total > part)
+        observe(dist.Normal(0.0, total - part), y)
+
+    return model, quadrature(
+        lambda a, b: normal(a, 10, 10) + normal(b, 10, 10) + sum(normal(each, 0, a - b) for each in y),
+        total=(-25, 45),
+        part=(-25, 45),
+    )
+
+
+@case
+def capped_by_an_if():
+    def model():
+        speed = pyro.sample("speed", dist.Normal(70.0, 10.0))
+        if speed > 60:
+            pyro.factor("cap", tensor(-INF))
+
+    return model, {"speed": of(truncated(70, 10, high=60))}
+
+
+@case
 def ordered_rates():
     y, grid = np.array([12.0, 9, 20, 18, 31, 25, 40, 44]), np.linspace(0.02, 80, 1500)
 

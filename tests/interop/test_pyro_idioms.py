@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pyro
+import pyro.contrib.gp as gp
 import pyro.distributions as dist
 import pytest
 import torch
@@ -199,3 +200,57 @@ def test_an_angle_stays_on_its_circle():
     assert result.converged
     assert float(result.mean("angle")) == pytest.approx(0.5, abs=0.05)
     assert float(result.sd("angle")) == pytest.approx(exact.std(), rel=0.08)
+
+
+def test_a_subsampled_plate_uses_all_its_rows():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 100.0))
+        with pyro.plate("rows", 12, subsample_size=2) as rows:
+            pyro.sample("y", dist.Normal(mean, 2.0), obs=Y[rows])
+
+    with pytest.warns(UserWarning, match="all its 12 rows are used"):
+        result = fit(model)
+    assert float(result.mean("mean")) == pytest.approx(float(Y.mean()), abs=0.05)
+    assert float(result.sd("mean")) == pytest.approx(2 / 12**0.5, rel=0.08)
+
+
+def test_a_gaussian_process_module_in_single_precision():
+    x, y = torch.linspace(0, 5, 12), torch.linspace(0, 5, 12).sin()
+    regression = gp.models.GPRegression(x, y, gp.kernels.RBF(1))
+    regression.kernel.variance = pyro.nn.PyroSample(dist.Delta(torch.tensor(1.0)))
+    regression.noise = pyro.nn.PyroSample(dist.Delta(torch.tensor(0.1)))
+    regression.kernel.lengthscale = pyro.nn.PyroSample(dist.LogNormal(0.0, 0.5))
+    grid, gaps = np.linspace(0.2, 5, 200), (x[:, None] - x).square().numpy()
+    evidence = [
+        stats.multivariate_normal.pdf(y, cov=np.exp(-gaps / 2 / each**2) + 0.1 * np.eye(12)) for each in grid
+    ]
+    exact = np.average(grid, weights=stats.lognorm.pdf(grid, 0.5) * evidence)
+    assert float(fit(regression.model).mean("kernel.lengthscale")) == pytest.approx(exact, abs=0.04)
+
+
+def test_rounding_error_is_not_taken_for_a_mode():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        large = (x.square().clamp(max=300) * (x.abs() > 7)).exp()
+        # Zero by algebra, and huge by rounding far out in the tails.
+        pyro.factor(
+            "rounding", sum(((large * k).sqrt().square() - large * k).abs() / k for k in (3, 5, 7, 11))
+        )
+
+    result = fit(model)
+    assert result.converged and float(result.sd("x")) == pytest.approx(1, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (
+            lambda x: pyro.sample("y", dist.Normal(x + torch.randn(12), 1.0), obs=Y),
+            "'y' has another log-density",
+        ),
+        (lambda x: x.no_such_method(), "fails after site 'mean'"),
+    ],
+)
+def test_a_program_that_cannot_be_fitted_names_its_site(body, message):
+    with pytest.raises(tm.ModelError, match=message):
+        tm.PyroModel(with_mean(body))

@@ -33,15 +33,6 @@ _VALIDATED_DRAWS, _VALIDATED_ELEMENTS = 256, 1_000_000
 _PLAIN_RUNS, _PLAIN_SECONDS = 64, 0.02  # At most, for the draws at which Pyro itself runs the model.
 _PLAIN_SLOWDOWN, _SECONDS_A_SITE = 6, 1.5e-4  # Nominal costs of such a run.
 _AGREEING = 0.01  # Relative to a site's log-density. It allows for single precision.
-_MODEL_FAULTS = (
-    RuntimeError,
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    AssertionError,
-    ArithmeticError,
-)
 
 
 class _Sites(Messenger):
@@ -104,12 +95,13 @@ class _Sites(Messenger):
                 self.terms[name] = sites.log_prob(site, masked=name not in self.joint.padded)
         except (ModelError, torch.linalg.LinAlgError):
             raise
-        except _MODEL_FAULTS as error:
+        except Exception as error:
             if site["is_observed"]:  # A category that does not exist fails as an index.
-                with suppress(*_MODEL_FAULTS):
+                with suppress(Exception):
                     checks = sites.checks(site, parameters=False)
                     error.args = next(((why(),) for passed, why in checks if not passed.all()), error.args)
-            raise ModelError(f"Site '{name}': {str(error) or type(error).__name__}") from error
+            reason = str(error) or f"{type(site['fn']).__name__} gives {type(error).__name__}"
+            raise ModelError(f"Site '{name}': {reason}") from error
 
 
 class PyroLogJoint(LogJoint):
@@ -173,7 +165,7 @@ class PyroLogJoint(LogJoint):
                 self.program(*self._args, **self._kwargs)
             except (ModelError, torch.linalg.LinAlgError):
                 raise
-            except _MODEL_FAULTS as error:
+            except Exception as error:
                 reason = str(error) or type(error).__name__
                 raise ModelError(f"The model fails {visited.place}: {reason}") from error
         return visited
@@ -215,6 +207,16 @@ class PyroLogJoint(LogJoint):
             yield other
 
     def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
+        if not self.traced:  # A recording holds no random numbers.
+            runs = []
+            for seed in range(2):
+                with seeded(seed, next(iter(first.values())).start.device):
+                    runs.append(
+                        self._evaluate(first, {name: x.start for name, x in first.items()}, {}, None).terms
+                    )
+            for name, term in runs[0].items():
+                if not torch.allclose(term, runs[1].get(name, term), _AGREEING / 10, equal_nan=True):
+                    raise _unrepeatable(name)
         try:
             found = super()._feasible(first, walls)
         except ModelError:
@@ -340,15 +342,12 @@ class PyroLogJoint(LogJoint):
                 differing.update(
                     name
                     for name, term in run.terms.items()
-                    if name not in sums
-                    or not math.isclose(term.sum(), sums[name][index], rel_tol=_AGREEING, abs_tol=_AGREEING)
+                    if name in sums
+                    and not math.isclose(term.sum(), sums[name][index], rel_tol=_AGREEING, abs_tol=_AGREEING)
                 )
         for name, count in differing.most_common(1):
             if count > len(possible) / 2:
-                raise ModelError(
-                    f"Site '{name}' has another log-density each time that the model is run. The model must "
-                    "draw random numbers only through pyro.sample, and its data must not change during a fit"
-                )
+                raise _unrepeatable(name)
 
     @cached_property
     def _observations(self) -> dict[str, Tensor | None]:
@@ -372,6 +371,14 @@ class PyroLogJoint(LogJoint):
                 if not kept.any():
                     del found[name]
         return found
+
+
+def _unrepeatable(site: str) -> ModelError:
+    return ModelError(
+        f"Site '{site}' has another log-density each time that the model is run. The model must draw random "
+        "numbers only through pyro.sample, give a plate `subsample_size` in place of its own random rows, "
+        "and keep its data unchanged during a fit"
+    )
 
 
 def _is_double(variables: Mapping[str, Variable]) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 _LINEAR = 1e-8  # Relative error of a plane.
 _REACHES = (1e-3, 1.0, 100.0)  # At which a plane is tested, relative to the size of a coordinate.
 _UNITS = (1.0, 1e-5, 1e-10)  # The solver's tolerance is absolute, so a thin region needs finer units.
+_ROUNDING = 1e-12
 _BOUNCES_A_DIMENSION, _LEAST_BOUNCES = 10, 100  # In one step, beyond which a trajectory is given up.
 
 
@@ -35,8 +36,11 @@ def fit_planes(margins: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[
     return planes, (~linear & at_origin.isfinite()).nonzero()[:, 0]
 
 
-def deepest_point(planes: Planes, near: Tensor) -> Tensor | None:
-    """The centre of the largest ball inside the planes, up to a radius of 1; else the point least outside."""
+def deepest_point(planes: Planes, near: Tensor) -> tuple[Tensor, float] | None:
+    """The centre and radius, up to 1, of the largest ball inside the planes. None if the solver fails.
+
+    The radius is 0 if they enclose no volume, and negative if they contradict each other.
+    """
     from scipy.optimize import linprog
 
     if not len(planes.offsets):
@@ -50,11 +54,12 @@ def deepest_point(planes: Planes, near: Tensor) -> Tensor | None:
             [*[0] * len(near), -1], rows, distances.cpu().numpy(), bounds=bounds, method="highs-ipm"
         )
         if not found.success:
-            return None if unit == _UNITS[0] else near
+            return None
         near = near + unit * near.new_tensor(found.x[:-1])
         if abs(found.x[-1]) > _UNITS[1]:
             break
-    return near
+    radius = unit * float(found.x[-1])
+    return near, radius if abs(radius) > _ROUNDING * float(near.abs().max()) + _UNITS[1] * _UNITS[-1] else 0.0
 
 
 class Polytope:

@@ -52,18 +52,24 @@ def find_interior(walls: Walls, start: Statistics, supports: Mapping[str, Constr
     position = pack(like, one)[0]
     position = position + _JITTER * search.noise(1)[0]  # Off a point of symmetry, such as 0 for |x| > 1.
     for index, clearance in enumerate(_CLEARANCES):
-        if index == _BEFORE_PROGRAMME and (centre := _inside_planes(walls, start, supports)):
+        if index == _BEFORE_PROGRAMME and (found := _inside_planes(walls, start, supports)):
+            centre, depth = found
+            if depth <= 0:  # No search can do better than the programme.
+                distances, flat = search.run(position, 0.0)[1], depth == 0
+                break
             position = pack({name: centre[name][None] for name in like}, one)[0]
             if (search.run(position, 0.0)[1] > _rounding(position)).all():
                 return dict(centre)
         position, distances = search.run(position, clearance)
         if (distances > _rounding(position)).all():
             return point(position)
+        flat = bool((distances > -math.sqrt(_ROUNDING) * (1 + position.abs().max())).all())
     if not walls.hard.all():
         return find_interior(walls.only(walls.hard), start, supports)
-    terms = " and ".join(f"'{name}'" for name in walls.terms(~(distances > _rounding(position))))
+    near = ~(distances > _rounding(position))
+    terms = " and ".join(f"'{name}'" for name in walls.terms(near if near.any() else ~near))
     names = ", ".join(walls.names)
-    if (distances > -math.sqrt(_ROUNDING) * (1 + position.abs().max())).all():
+    if flat:
         raise NoInterior(
             f"The region that {terms} leaves for {names} has no interior: its inequalities amount to an "
             "equality. Sample only the free directions (a Dirichlet for a fixed sum, or the coordinates in a "
@@ -169,8 +175,10 @@ def _is_small(size: int, margins: int) -> bool:
     return size * max(margins, size) <= _MAX_DENSE_JACOBIAN
 
 
-def _inside_planes(walls: Walls, start: Statistics, supports: Mapping[str, Constraint]) -> Statistics | None:
-    """The centre of a ball inside the linear walls, or the point that is least outside them.
+def _inside_planes(
+    walls: Walls, start: Statistics, supports: Mapping[str, Constraint]
+) -> tuple[Statistics, float] | None:
+    """The centre and radius of a ball inside the linear walls, as `deepest_point` gives them.
 
     A support bends them in unconstrained space, which hides a thin polytope, so this works in natural units.
     """
@@ -178,7 +186,7 @@ def _inside_planes(walls: Walls, start: Statistics, supports: Mapping[str, Const
         name: supports[name] for name in walls.names if walls.has_natural_coordinates(name, supports[name])
     }
     like = {name: start[name].expand(2, *start[name].shape) for name in walls.names}
-    for name, support in natural.items():  # The second row gives the scale.
+    for name, support in natural.items():
         like[name] = natural_coordinates(
             biject_to(support)(torch.stack([start[name], start[name] + 1])), support
         )
@@ -189,12 +197,13 @@ def _inside_planes(walls: Walls, start: Statistics, supports: Mapping[str, Const
         lambda rows: torch.vmap(lambda row: walls.natural_margins(row, natural))(_unpacked(rows, like)),
         positions,
     )
-    if (centre := deepest_point(planes, positions[0])) is None:
+    if (deepest := deepest_point(planes, positions[0])) is None:
         return None
+    centre, depth = deepest
     found = {name: x[0] for name, x in _unpacked(centre[None], like).items()}
     for name, support in natural.items():
         found[name] = biject_to(support).inv(completed(found[name], support))
-    return {**start, **found} if all(x.isfinite().all() for x in found.values()) else None
+    return {**start, **found}, depth
 
 
 def _unpacked(rows: Tensor, like: Statistics) -> dict[str, Tensor]:

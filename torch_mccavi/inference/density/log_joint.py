@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Set as AbstractSet
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -23,12 +24,14 @@ from torch_mccavi.inference.density.supports import Simplex, support_limits
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
 from torch_mccavi.inference.density.walls import Walls
 from torch_mccavi.inference.tracing.compiled import Compiled
+from torch_mccavi.inference.tracing.graph import depends_on
 
 Support = Constraint | Callable[[Statistics], Constraint]
 Supplier = Callable[[str, Callable[[], Constraint]], Tensor]
 """Gives a variable's value, given a way to look up its support."""
 
 _CHUNK_ELEMENTS = 1_000_000
+_BRANCHES = "the terms inside an `if`"  # One term for all that the start does not have.
 _PENALTY_PROBES = 12
 _BATCHED_ALONE = 20  # Variables.
 _INTERIOR_SEARCHES = 6  # From different starts.
@@ -105,6 +108,9 @@ class LogJoint:
     """The level at which a term stands for -inf."""
     walled_terms: Collection[str] = ()
     """Terms that were -inf, or at a penalty, at some probe, though no inequality was read from them."""
+    _guards: Collection[str] = ()
+    _guarded: AbstractSet[str] = frozenset()
+    """The terms that hold walls, and those that read what a wall reads."""
     enumerated: Collection[str] = ()
     """The discrete variables that the model asks to have summed out."""
 
@@ -190,17 +196,33 @@ class LogJoint:
         return found
 
     def _find_penalties(self, variables: Mapping[str, Variable], walls: Walls | None) -> None:
+        """Also the terms that hold walls, whether these were read from the graph or only met by probes."""
         probes, among = [], self._free_terms()
-        read = {term for term, _ in walls.ties} if walls is not None else set()
-        for seed in range(_PENALTY_PROBES if among is None or among else 0):
+        wanted = among if self.traced else None  # A branch may add a term.
+        for seed in range(_PENALTY_PROBES if wanted is None or wanted else 0):
             # Whatever is wrong with the model is reported later, at its start.
             with suppress(RuntimeError, KeyError, IndexError, ValueError):
-                terms = self._evaluate(variables, self._scattered(variables, 2.0, seed), {}, among).terms
-                left = terms.keys() - set(map(jacobian_term, variables))
-                probes.append({name: term for name, term in terms.items() if name in left})
-        self.penalties = find_penalties(probes)
-        infinite = [name for probe in probes for name, term in probe.items() if term.isneginf().any()]
-        self.walled_terms = [name for name in dict.fromkeys([*self.penalties, *infinite]) if name not in read]
+                probes.append(
+                    self._evaluate(variables, self._scattered(variables, 2.0, seed), {}, wanted).terms
+                )
+        met = dict.fromkeys(
+            name for probe in probes for name in probe if name not in map(jacobian_term, variables)
+        )
+        branched = [name for name in met if not all(name in probe for probe in probes)]
+        names = [name for name in met if name not in branched and (among is None or name in among)]
+        self.penalties = find_penalties([{name: probe[name] for name in names} for probe in probes])
+        read = dict(walls.ties) if walls is not None else {}
+        self.walled_terms = [_BRANCHES] * bool(branched) + [
+            name
+            for name in names
+            if name not in read and (name in self.penalties or any(x[name].isneginf().any() for x in probes))
+        ]
+        if self.traced and walls is not None:
+            sources = [self.traced.free[name] for _, names in walls.ties for name in names]
+            self._guards = list(read)
+            self._guarded = {
+                name for name, term in self.traced.terms.items() if any(depends_on(term, x) for x in sources)
+            }
 
     @staticmethod
     def _variable(name: str, value: Tensor, support: Constraint) -> Variable:
@@ -259,7 +281,7 @@ class LogJoint:
         """What is wrong with the log-density at the start, if anything."""
         names = ", ".join(variables)
         try:
-            terms = self._without_penalties(self._evaluate(variables, _starts(variables), {}, None)).terms
+            terms = self._walled(self._evaluate(variables, _starts(variables), {}, None)).terms
         except ModelError:
             raise
         except (RuntimeError, KeyError, IndexError, ValueError) as error:
@@ -269,7 +291,10 @@ class LogJoint:
             if term.isnan().any() or term.isposinf().any():
                 return f"The log-density of '{name}' is NaN or +inf at the start of {names}"
             if term.isneginf().any():
-                return f"The start of {names} is outside the support: '{name}' is -inf; see `initial`"
+                return (
+                    f"The start of {names} is outside the support: '{name}' is -inf. Give a point inside "
+                    "as `initial`, or write the constraint as inequalities in torch.where"
+                )
         return None
 
     @property
@@ -283,7 +308,10 @@ class LogJoint:
     @cached_property
     def at_start(self) -> Evaluation:
         with torch.no_grad():
-            return self._evaluate(self.variables, self.start, {}, None)
+            found = self._evaluate(self.variables, self.start, {}, None)
+            if self.automatic and not self.traced and self._vmap_failure:
+                found.terms[_BRANCHES] = torch.zeros((), dtype=torch.float64, device=self.device)
+            return found
 
     @cached_property
     def size(self) -> int:
@@ -362,8 +390,17 @@ class LogJoint:
         If only some terms are `wanted`, the values may be left out.
         """
         if self.traced:
-            return self._without_penalties(self.traced.evaluate(free, fixed, wanted))
-        return self._without_penalties(self._evaluate(self.variables, free, fixed, wanted))
+            return self._walled(self.traced.evaluate(free, fixed, wanted))
+        if _BRANCHES not in self.at_start.terms:
+            return self._walled(self._evaluate(self.variables, free, fixed, wanted))
+        found = self._evaluate(self.variables, free, fixed, None)
+        absent = {jacobian_term(name) for name in self.variables if name not in free}
+        usual = {name: x for name, x in self.at_start.terms.items() if name not in absent}
+        terms = {name: found.terms.pop(name, torch.zeros_like(x)) for name, x in usual.items()}
+        terms[_BRANCHES] = sum((x.sum() for x in found.terms.values()), terms[_BRANCHES])
+        return self._walled(
+            found._replace(terms={k: x for k, x in terms.items() if wanted is None or k in wanted})
+        )
 
     def _evaluate(
         self,
@@ -415,11 +452,15 @@ class LogJoint:
         }
         return found._replace(terms=kept)
 
-    def _without_penalties(self, found: Evaluation) -> Evaluation:
-        """They become -inf here, and not in the graph, from which the walls are read."""
-        for name in self.penalties.keys() & found.terms.keys():
-            term = found.terms[name]
-            found.terms[name] = term.masked_fill(term <= self.penalties[name], -math.inf)
+    def _walled(self, found: Evaluation) -> Evaluation:
+        """With -inf for each penalty, and for each NaN beyond a wall. The graph keeps them as they are."""
+        terms = found.terms
+        for name in self.penalties.keys() & terms.keys():
+            terms[name] = terms[name].masked_fill(terms[name] <= self.penalties[name], -math.inf)
+        if walls := [terms[name].isneginf().any() for name in self._guards if name in terms]:
+            beyond = torch.stack(walls).any()
+            for name in self._guarded & terms.keys():
+                terms[name] = terms[name].masked_fill(beyond & terms[name].isnan(), -math.inf)
         return found
 
     @cached_property
@@ -561,4 +602,6 @@ def _stack(results: list[Any]) -> Any:
         return Evaluation(
             *(_stack([each and each[index] for each in results]) for index in range(len(template)))
         )
+    if odd := [key for each in results if each is not None for key in each.keys() ^ template.keys()]:
+        raise ModelError(f"'{odd[0]}' is in some runs of the model only; its structure must be fixed")
     return {key: _stack([each and each[key] for each in results]) for key in template}

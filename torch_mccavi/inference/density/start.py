@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.barrier import barrier, is_inside, walled_mode
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import pack, uniform_like, unpack
@@ -55,22 +56,6 @@ class GaussianStart(NamedTuple):
         return draws
 
 
-def is_inside(log_joint: LogJoint, free: Statistics) -> Tensor:
-    """Which rows are strictly inside the model's walls."""
-    walls = log_joint.walls
-    assert walls is not None
-    return log_joint.map(lambda row: (walls.margins(row, {}) > 0).all(), free)
-
-
-def _barrier(log_joint: LogJoint, free: Statistics) -> Tensor:
-    """A logarithmic barrier, which keeps a mode about as far from a wall as the mean is."""
-    walls = log_joint.walls
-    assert walls is not None
-    # Of many more walls than dimensions, as data make them, only a few bind.
-    weight = min(1.0, 2 * sum(log_joint.start[name].numel() for name in walls.names) / len(walls))
-    return weight * log_joint.map(lambda row: walls.margins(row, {}).log().sum(), free)
-
-
 def _spread_discrete(log_joint: LogJoint, generator: torch.Generator) -> GaussianStart:
     """Spread the discrete variables out: fitting the rest to one arbitrary value would lock it in."""
     fixed = GaussianStart(
@@ -90,14 +75,14 @@ def _spread_discrete(log_joint: LogJoint, generator: torch.Generator) -> Gaussia
 
 
 def gradient(
-    log_joint: LogJoint, free: Statistics, of: Sequence[str], *, barrier: bool = False
+    log_joint: LogJoint, free: Statistics, of: Sequence[str], *, walled: bool = False
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """The log-density of each row, and its gradient in the variables `of`. Walls get a `barrier` if asked."""
+    """The log-density of each row, and its gradient in the variables `of`. If `walled`, with the barrier."""
     with torch.enable_grad():
         leaves = {name: free[name].detach().requires_grad_() for name in of}
         total = log_joint.total({**free, **leaves}, {})
-        if barrier and log_joint.walls:
-            total = total + _barrier(log_joint, {**free, **leaves})
+        if walled and log_joint.walls:
+            total = total + barrier(log_joint, {**free, **leaves})
         if not total.requires_grad:
             return total, {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
         slopes = torch.autograd.grad(total.sum(), list(leaves.values()), materialize_grads=True)
@@ -112,7 +97,7 @@ class Gradient:
         self._compiled = log_joint.compile(self._compute)
 
     def _compute(self, free: Statistics) -> Statistics:
-        total, slopes = gradient(self.log_joint, free, self.of, barrier=True)
+        total, slopes = gradient(self.log_joint, free, self.of, walled=True)
         return {"total": total, "slope": pack(slopes, total.shape)}
 
     def __call__(self, free: Statistics) -> tuple[Tensor, Tensor]:
@@ -143,13 +128,8 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
     least = math.inf
     if walls := log_joint.walls:
         start = start._replace(walled=log_joint)
-        walled = pack({name: torch.full_like(x, name in walls.names) for name, x in like.items()}, one)[0]
         noise = torch.cat([noise, 0 * noise[:1]])  # The centre must be inside too.
         held = {name: torch.cat([x, x[:1]]) for name, x in held.items()}
-        for _ in range(_HALVINGS):
-            if is_inside(log_joint, held | unpack(loc + noise * log_scale.exp(), like)).all():
-                break
-            log_scale = log_scale + walled * math.log(_FIRST_SCALE)
 
     def loss(step: np.ndarray, origin: Tensor, origin_log_scale: Tensor) -> tuple[float, np.ndarray]:
         nonlocal least, loc, log_scale
@@ -185,9 +165,26 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
             for length in (1.0, 0.3, 0.1):
                 loss(np.pad(length * shift, (0, len(loc))), *origin)
 
+    def step_between_walls(names: Sequence[str]) -> None:
+        """Tries the present centre and the mode, each with the widest spread that stays inside."""
+        now = best_so_far()
+        walled = pack({name: torch.full_like(x, name in names) for name, x in like.items()}, one)[0]
+        for found in filter(None, [(now.loc, now.scale), walled_mode(log_joint, now.loc)]):
+            centre, spread = (
+                pack({name: new.get(name, old[name])[None] for name in like}, one)[0]
+                for new, old in zip(found, (now.loc, now.scale), strict=True)
+            )
+            for _ in range(3 * _HALVINGS):
+                if is_inside(log_joint, held | unpack(centre + noise * spread, like)).all():
+                    loss(np.zeros(2 * len(loc)), centre, spread.log())
+                    break
+                spread = spread * (1 - 0.6 * walled)
+
     options = {"maxfun": _EVALUATIONS_A_ROUND, "gtol": 0.05, "ftol": 0.0, "maxcor": 20}
-    for _ in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
+    for index in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
         before = least
+        if walls and index % 2 == 0:
+            step_between_walls(walls.names)
         minimize(
             loss, np.zeros(2 * len(loc)), args=(loc, log_scale), jac=True, method="L-BFGS-B", options=options
         )
