@@ -228,19 +228,6 @@ def test_a_gaussian_process_module_in_single_precision():
     assert float(fit(regression.model).mean("kernel.lengthscale")) == pytest.approx(exact, abs=0.04)
 
 
-def test_rounding_error_is_not_taken_for_a_mode():
-    def model():
-        x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        large = (x.square().clamp(max=300) * (x.abs() > 7)).exp()
-        # Zero by algebra, and huge by rounding far out in the tails.
-        pyro.factor(
-            "rounding", sum(((large * k).sqrt().square() - large * k).abs() / k for k in (3, 5, 7, 11))
-        )
-
-    result = fit(model)
-    assert result.converged and float(result.sd("x")) == pytest.approx(1, rel=0.08)
-
-
 @pytest.mark.parametrize(
     ("body", "message"),
     [

@@ -10,6 +10,7 @@ from torch_mccavi.kernels.vector import pack, unpack
 _MAX_SIZE, _MAX_ELEMENTS = 1000, 20_000_000  # Of a Hessian's side, and of the evaluations behind it.
 _STEPS, _STEPS_A_WEIGHT = 60, 3
 _EASING = 0.1
+_PUSHES, _OVERSHOOT = 12, 1.1
 _LENGTHS = [2.0**-power for power in range(-1, 15)]
 _SETTLED = 0.5  # The gain of a step, relative to the barrier's weight.
 
@@ -19,6 +20,24 @@ def is_inside(log_joint: LogJoint, free: Statistics) -> Tensor:
     walls = log_joint.walls
     assert walls is not None
     return log_joint.map(lambda row: (walls.margins(row, {}) > 0).all(), free)
+
+
+def pushed_inside(log_joint: LogJoint, free: Statistics) -> Statistics:
+    """The rows, after some steps of steepest descent on how far they are beyond the walls."""
+    walls, moved = log_joint.walls, dict(free)
+    assert walls is not None
+    for _ in range(_PUSHES):
+        like = {name: moved[name] for name in walls.names}
+        with torch.enable_grad():
+            position = pack(like, like[walls.names[0]].shape[:1]).clone().requires_grad_()
+            margins = log_joint.map(lambda row: walls.margins(row, {}), moved | unpack(position, like))
+            beyond = margins.clamp(max=0).square().sum(1, keepdim=True)
+            if not (beyond.requires_grad and (beyond > 0).any()):
+                break
+            slope = torch.autograd.grad(beyond.sum() / 2, position)[0]
+        step = _OVERSHOOT * beyond * slope / slope.square().sum(1, keepdim=True)
+        moved |= unpack((position - step.nan_to_num(0.0, 0.0, 0.0)).detach(), like)
+    return moved
 
 
 def barrier(log_joint: LogJoint, free: Statistics) -> Tensor:
@@ -61,6 +80,7 @@ def walled_mode(log_joint: LogJoint, point: Statistics) -> tuple[Statistics, Sta
         except RuntimeError:  # Some operation has no second derivative, or gave NaN.
             return None
         step = scale * (axes @ ((scale * slopes[0].detach()) @ axes / values.abs().clamp(min=1e-12)))
+        step = step.nan_to_num(0.0, 0.0, 0.0)
         heights = height(position + lengths * step, weight).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         position, steps = position + lengths[heights.argmax()] * step, steps + 1
         settled = not heights.max() - heights[0] > _SETTLED * weight

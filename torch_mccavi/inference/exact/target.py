@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.barrier import pushed_inside
 from torch_mccavi.inference.density.enumeration import Enumeration
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.supports import completed, natural_coordinates, support_margins
@@ -88,9 +89,11 @@ class JointDensity:
 
     def without_rounding(self, position: Tensor, density: Tensor, held: Statistics) -> Tensor:
         """`density`, with -inf where it is rounding error, as a Kalman filter's is at absurd scales."""
-        nudged = (self.log_density(position * (1 + each), held) for each in (_NUDGE, -_NUDGE))
-        steady = torch.stack([(each - density).abs() < _ROUNDING for each in nudged]).any(0)
-        return density.where(steady, -torch.inf)
+        nudged = torch.stack(
+            [self.log_density(position * (1 + each * _NUDGE), held) for each in (1, -2, 3, -4, 5, -6)]
+        )
+        steady = (nudged - density).abs() < _ROUNDING
+        return density.where(steady.any(0) & (steady | nudged.isneginf()).all(0), -torch.inf)
 
     def slope(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
         """The log-density and its gradient."""
@@ -174,6 +177,8 @@ class JointDensity:
         total = values.pop(_POSITION)
         for enumeration in self.enumerations:
             total = total + enumeration.log_sum(enumeration.tables(self._read_by(values)))
+        if joint.walls:  # The other terms keep their gradient beyond a wall, or it would look like curvature.
+            return {"density": total.masked_fill(~(total < torch.inf), -torch.inf)}
         return {"density": total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)}
 
     def _read_by(self, values: Statistics) -> Statistics:
@@ -284,7 +289,10 @@ def non_centring_weights(
 
 
 def from_priors(target: JointDensity, noise: Tensor, held: Statistics) -> Tensor:
-    """Positions that spread `noise` over each prior that has a location and a scale, and about 0 if not."""
+    """Positions that spread `noise` over each prior that has a location and a scale, and about 0 if not.
+
+    Those beyond a wall go to the nearest part of the region, so that each of its pieces gets some.
+    """
     joint = target.log_joint
     names = [name for name in joint.traced.locations if name in target.shapes] if joint.traced else []
 
@@ -295,4 +303,5 @@ def from_priors(target: JointDensity, noise: Tensor, held: Statistics) -> Tensor
             free[name] = location + scale * free[name]
         return {name: value for name, value in free.items() if name not in target.summed}
 
-    return target.position(joint.map(one, {_POSITION: noise, **held}), once=True)
+    free = joint.map(one, {_POSITION: noise, **held})
+    return target.position(pushed_inside(joint, free) if joint.walls else free, once=True)
