@@ -626,6 +626,18 @@ def ball():
 
 
 @case
+def thin_ellipsoid():
+    shape = np.linalg.qr(noise((20, 20)))[0] * np.geomspace(0.1, 50, 20)
+    precision = tensor(np.linalg.inv(shape @ shape.T))
+
+    def model():
+        offset = vector("setting", dist.Uniform(0.0, 1000.0), 20) - 300
+        require("tolerance", offset @ precision @ offset <= 1)
+
+    return model, elements("setting", np.full(20, 300.0), (np.diag(shape @ shape.T) / 22) ** 0.5)
+
+
+@case
 def lasso_ball():
     def model():
         require("size", vector("effect", dist.Uniform(-500.0, 500.0), 10).abs().sum() <= 75)

@@ -10,6 +10,7 @@ _LINEAR = 1e-8  # Relative error of a plane.
 _REACHES = (1e-3, 1.0, 100.0)  # At which a plane is tested, relative to the size of a coordinate.
 _UNITS = (1.0, 1e-5, 1e-10)  # The solver's tolerance is absolute, so a thin region needs finer units.
 _ROUNDING = 1e-12
+_WALLS_A_DIMENSION = 4
 _BOUNCES_A_DIMENSION, _LEAST_BOUNCES = 10, 100  # In one step, beyond which a trajectory is given up.
 
 
@@ -69,6 +70,8 @@ class Polytope:
         normals = planes.normals @ root
         lengths = normals.norm(dim=1)
         self._normals = normals / lengths.unsqueeze(-1)
+        few = len(normals) <= _WALLS_A_DIMENSION * len(root)  # Then a bounce needs no matrix product.
+        self._cosines = self._normals @ self._normals.T if few else None
         self._distances = torch.addmm(planes.offsets, position, planes.normals.T) / lengths
         self._sides = torch.where(self._distances < 0, -1.0, 1.0).to(position)
         self._distances *= self._sides
@@ -83,9 +86,9 @@ class Polytope:
             return time * velocity
         left = time * ~self.lost.unsqueeze(-1)
         displacement, distances = torch.zeros_like(velocity), self._distances
+        along = velocity @ self._normals.T
         for _ in range(_LEAST_BOUNCES + _BOUNCES_A_DIMENSION * velocity.shape[1]):
             self.rounds += 1
-            along = velocity @ self._normals.T
             rates = along * self._sides
             fastest, wall = (rates / distances.clamp_(min=1e-300)).min(1, keepdim=True)
             hits = fastest * left < -1
@@ -95,6 +98,11 @@ class Polytope:
             if not hits.any():
                 return displacement
             left = left - elapsed
-            velocity.addcmul_(along.gather(1, wall) * hits, self._normals[wall[:, 0]], value=-2)
+            speed = along.gather(1, wall) * hits
+            velocity.addcmul_(speed, self._normals[wall[:, 0]], value=-2)
+            if self._cosines is None:
+                along = velocity @ self._normals.T
+            else:
+                along.addcmul_(speed, self._cosines[wall[:, 0]], value=-2)
         self.lost |= hits[:, 0]
         return displacement

@@ -27,9 +27,9 @@ Margins = Callable[[Evaluator], Tensor]
 """Gives a shape and one more dimension, along which all must be positive."""
 
 _LEAST_DROP = 15.0  # In log-density. Torch clamps the logarithm of a float32 probability of 0 to -15.9.
-_LEAST_HINGE = 1e4  # A gentler slope than this is left to ordinary trajectories.
+_LEAST_HINGE = 1e3  # A gentler slope than this is left to ordinary trajectories.
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "eq": 0, "ne": 0}
-_SAME_TRUTH = {"_to_copy", "pow", "sqrt"}
+_SAME_TRUTH = {"_to_copy", "pow", "sqrt", "abs"}
 _BOTH = {"bitwise_and", "logical_and", "mul", "minimum"}
 _EITHER = {"bitwise_or", "logical_or", "add", "maximum"}
 _EVERY, _SOME = {"all", "prod", "amin", "min"}, {"any", "sum", "mean", "amax", "max"}
@@ -78,14 +78,15 @@ def _is_zero(operand: Any) -> bool:
     return operand is not None and not isinstance(operand, Node) and not torch.as_tensor(operand).any()
 
 
-def _hinged(node: Node) -> Node | None:
-    """x, if the node is max(x, 0)."""
+def _hinged(node: Node) -> tuple[Node, int] | None:
+    """(x, 1) if the node is max(x, 0), and (x, -1) if it is min(x, 0)."""
     name, args = name_of(node.op), node.args
-    if name == "clamp" and argument(node, "max") is None:
-        return args[0] if _is_zero(argument(node, "min")) else None
-    if name in ("maximum", "clamp_min") and any(map(_is_zero, args)):
-        return node.parents[0]
-    return args[0] if name == "relu" else None
+    for sign, limit, other in ((1, "min", "max"), (-1, "max", "min")):
+        if name == "clamp" and argument(node, other) is None and _is_zero(argument(node, limit)):
+            return args[0], sign
+        if name in (f"{other}imum", f"clamp_{limit}") and any(map(_is_zero, args)):
+            return node.parents[0], sign
+    return (args[0], 1) if name == "relu" else None
 
 
 def _is_hinge(node: Node) -> bool:
@@ -125,7 +126,7 @@ def _switches(term: Any, switched: set[Node]) -> Iterator[tuple[Operand, bool, T
         elif _is_linear(node):
             passed = _pulled_back(node, weight)
         else:
-            yield node, False, -weight
+            yield node, False, -weight * (hinge[1] if (hinge := _hinged(node)) else 1)
         for parent, each in passed.items():
             if parent in switched and isinstance(parent.example, Tensor):
                 weights[parent] = each.sum_to_size(parent.example.shape) + weights.get(parent, 0.0)
@@ -190,7 +191,7 @@ def _joined(parts: list[Margins], shape: torch.Size) -> Margins:
 
 
 def _truth(operand: Any, wanted: bool) -> Margins:
-    """For a condition, or for a quantity that cannot be negative and counts as true unless it is zero."""
+    """For a condition, or for a quantity of one sign that counts as true unless it is zero."""
     if not isinstance(operand, Node):
         if (torch.as_tensor(operand) < 0).any():
             raise _Unreadable
@@ -200,7 +201,8 @@ def _truth(operand: Any, wanted: bool) -> Margins:
         raise _Unreadable
     name, args, shape = name_of(operand.op), operand.args, operand.example.shape
     if hinged := _hinged(operand):
-        return _exceeds(hinged, 0.0, shape) if wanted else _exceeds(0.0, hinged, shape)
+        x, sign = hinged
+        return _exceeds(x, 0.0, shape) if wanted == (sign > 0) else _exceeds(0.0, x, shape)
     if name in _SIGNS:
         return _comparison(operand, wanted)
     if name in ("bitwise_not", "logical_not") or (name == "rsub" and args[1] == 1):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torch_mccavi.kernels.vector import pack, unpack
 
 _CLEARANCES = [0.3 * 0.03**power for power in range(8)]  # Each is tried if the last did not fit.
 _BEFORE_PROGRAMME = 2  # Clearances. The linear programme is surer, but may end far from the start.
-_STEPS, _HALVINGS = 60, 20
+_STEPS, _HALVINGS, _EVALUATIONS = 60, 20, 500
 _STALLED = 0.999  # The share of the squared distance that a step leaves.
 _LONGEST_BOUNDED_STEP = 2.0  # A longer one could run to the end of a support, where nothing has a gradient.
 _MAX_DENSE_JACOBIAN = 4_000_000
@@ -60,6 +61,8 @@ def find_interior(walls: Walls, start: Statistics, supports: Mapping[str, Constr
             position = pack({name: centre[name][None] for name in like}, one)[0]
             if (search.run(position, 0.0)[1] > _rounding(position)).all():
                 return dict(centre)
+        if index == _BEFORE_PROGRAMME:
+            position = search.descend(position)
         position, distances = search.run(position, clearance)
         if (distances > _rounding(position)).all():
             return point(position)
@@ -118,6 +121,18 @@ class _Search:
                 break
         return position, distances(self.margins(position))
 
+    def descend(self, position: Tensor) -> Tensor:
+        """By L-BFGS on the sum of the violations. It learns the curvature of a long, thin ellipsoid."""
+        from scipy.optimize import minimize
+
+        def violation(point: Any) -> tuple[float, Any]:
+            margins = self.margins(at := position.new_tensor(point))
+            return -float(margins.clamp(max=0).sum()), -self._pulled(at, (margins < 0).to(at)).cpu().numpy()
+
+        options = {"maxfun": _EVALUATIONS, "maxcor": 100, "ftol": 0.0, "gtol": 0.0}
+        found = minimize(violation, position.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
+        return position.new_tensor(found.x) if found.fun == 0 else position
+
     def _along(self, position: Tensor, directions: Tensor) -> Tensor:
         """The rate of each margin along each direction, as the gradient of a gradient."""
         with torch.enable_grad():
@@ -130,7 +145,7 @@ class _Search:
     def _pulled(self, position: Tensor, weights: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = position.clone().requires_grad_()
-            return _gradient(self.margins(leaf) @ weights, leaf).detach()
+            return _gradient((self.margins(leaf) * weights).sum(), leaf).detach()
 
     def _linearised(self, position: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """The margins, the lengths of their gradients, and the shortest step that makes up a shortfall."""
