@@ -116,6 +116,16 @@ class Seeker:
         self.scanner, self.problem = scanner, (problem := scanner.problem)
         scanner.refresh(posterior, linear.parameters)
         self.background = scanner.background(posterior, linear.windows, linear.curves)
+        self.unnamed = self.background
+        if any(each.task.cohort for each in problem.batch):
+            # A decoy may claim a cohort's unknown peaks, as it could have if it had been listed.
+            named = problem.per_multiplet(
+                [
+                    [p.metabolite < len(each.task.metabolites) for p in each.placements]
+                    for each in problem.batch
+                ]
+            )
+            self.unnamed = scanner.background(posterior, linear.windows, linear.curves * named[..., None])
         self.amounts, local, common = problem.split(linear.parameters)
         self.shift, self.ranges = local[..., SHIFT], [shift_ranges(each) for each in problem.batch]
         clearest = problem.of_members(scanner.height * scanner.quantifies).argmax(2, keepdim=True)
@@ -185,7 +195,7 @@ class Seeker:
         scanner = self._over(
             [each + offset[:, None] for each, offset in zip(self.ranges, offsets, strict=True)]
         )
-        seen, offset = scanner.seen(self.background), problem.per_multiplet(offsets)
+        seen, offset = scanner.seen(self.unnamed), problem.per_multiplet(offsets)
         log_prior = scanner.log_prior(library_positions(problem), offset)
         landscape = scanner(seen, log_prior)
         unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
