@@ -18,9 +18,10 @@ from torch_mccavi.kernels.vector import pack, unpack
 
 _CLEARANCES = [0.3 * 0.03**power for power in range(8)]  # Each is tried if the last did not fit.
 _BEFORE_PROGRAMME = 2  # Clearances. The linear programme is surer, but may end far from the start.
-_STEPS, _HALVINGS, _EVALUATIONS = 60, 20, 500
+_STEPS, _HALVINGS, _EVALUATIONS = 60, 20, 1000
 _STALLED = 0.999  # The share of the squared distance that a step leaves.
 _LONGEST_BOUNDED_STEP = 2.0  # A longer one could run to the end of a support, where nothing has a gradient.
+_FAR = 5.0  # Toward the end of a support, for the same reason.
 _MAX_DENSE_JACOBIAN = 4_000_000
 _NORM_PROBES = 4
 _JITTER = 0.01
@@ -51,7 +52,9 @@ def find_interior(walls: Walls, start: Statistics, supports: Mapping[str, Constr
     }
     search = _Search(lambda position: walls.margins(point(position), {}), pack(bounded, one)[0])
     position = pack(like, one)[0]
-    position = position + _JITTER * search.noise(1)[0]  # Off a point of symmetry, such as 0 for |x| > 1.
+    position = first = (
+        position + _JITTER * search.noise(1)[0]
+    )  # Off a point of symmetry, such as 0 for |x| > 1.
     for index, clearance in enumerate(_CLEARANCES):
         if index == _BEFORE_PROGRAMME and (found := _inside_planes(walls, start, supports)):
             centre, depth = found
@@ -61,8 +64,8 @@ def find_interior(walls: Walls, start: Statistics, supports: Mapping[str, Constr
             position = pack({name: centre[name][None] for name in like}, one)[0]
             if (search.run(position, 0.0)[1] > _rounding(position)).all():
                 return dict(centre)
-        if index == _BEFORE_PROGRAMME:
-            position = search.descend(position)
+        if index == _BEFORE_PROGRAMME and (descended := search.descend(first)) is not None:
+            position = descended
         position, distances = search.run(position, clearance)
         if (distances > _rounding(position)).all():
             return point(position)
@@ -121,17 +124,20 @@ class _Search:
                 break
         return position, distances(self.margins(position))
 
-    def descend(self, position: Tensor) -> Tensor:
+    def descend(self, position: Tensor) -> Tensor | None:
         """By L-BFGS on the sum of the violations. It learns the curvature of a long, thin ellipsoid."""
-        from scipy.optimize import minimize
+        from scipy.optimize import Bounds, minimize
 
         def violation(point: Any) -> tuple[float, Any]:
             margins = self.margins(at := position.new_tensor(point))
             return -float(margins.clamp(max=0).sum()), -self._pulled(at, (margins < 0).to(at)).cpu().numpy()
 
         options = {"maxfun": _EVALUATIONS, "maxcor": 100, "ftol": 0.0, "gtol": 0.0}
-        found = minimize(violation, position.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
-        return position.new_tensor(found.x) if found.fun == 0 else position
+        reach = torch.where(self.capped > 0, position.abs().clamp(min=_FAR), math.inf).cpu().numpy()
+        found = minimize(
+            violation, position.cpu().numpy(), jac=True, bounds=Bounds(-reach, reach), options=options
+        )
+        return position.new_tensor(found.x) if found.fun == 0 else None
 
     def _along(self, position: Tensor, directions: Tensor) -> Tensor:
         """The rate of each margin along each direction, as the gradient of a gradient."""

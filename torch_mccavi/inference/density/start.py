@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.barrier import barrier, is_inside, walled_mode
 from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.supports import innermost
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import pack, uniform_like, unpack
 
@@ -106,6 +108,17 @@ class Gradient:
         return found["total"], found["slope"]
 
 
+def _prior_locations(log_joint: LogJoint) -> dict[str, Tensor]:
+    """Of the real variables that have no `initial`, where they differ from the start."""
+    traced, found = log_joint.traced, {}
+    for name, location in traced.locations.items() if traced else ():
+        variable = log_joint.variables[name]
+        real = innermost(variable.support) is constraints.real and not log_joint.has_initial(name)
+        if real and isinstance(location, Tensor) and (location != variable.start).any():
+            found[name] = location.expand_as(variable.start)
+    return found
+
+
 def find_start(log_joint: LogJoint) -> GaussianStart:
     """Maximise a Gaussian ELBO over a few fixed draws. Unlike the mode, it does not fall into funnels."""
     from scipy.optimize import minimize
@@ -180,6 +193,9 @@ def find_start(log_joint: LogJoint) -> GaussianStart:
                     break
                 spread = spread * (1 - 0.6 * walled)
 
+    if centres := _prior_locations(log_joint):  # Each is kept only if it is the best so far.
+        for each in (loc, pack({name: centres.get(name, x[0])[None] for name, x in like.items()}, one)[0]):
+            loss(np.zeros(2 * len(loc)), each, log_scale)
     options = {"maxfun": _EVALUATIONS_A_ROUND, "gtol": 0.05, "ftol": 0.0, "maxcor": 20}
     for index in range(_ROUNDS):  # Each round measures steps in the scales that the last one found.
         before = least
