@@ -29,6 +29,13 @@ ROUNDS = 3  # The two sides take turns, since a shared machine's speed drifts.
 HOST_READS = ("_local_scalar_dense", "is_nonzero", "item", "nonzero")
 
 
+def unpack(commit: str, folder: Path) -> Path:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
+        source.extractall(folder, filter="data")
+    return folder
+
+
 def fit(folder: str, **options):
     from torch_mccavi import nmr
 
@@ -98,13 +105,7 @@ def main() -> None:
         print("Skipped: it needs MCCAVI_DATA and a git checkout.")
         return
     with tempfile.TemporaryDirectory() as scratch:
-        if not args.release:
-            archive = subprocess.run(
-                ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
-            )
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
-                source.extractall(scratch, filter="data")
-        trees = args.release or Path(scratch), ROOT
+        trees = args.release or unpack(RELEASE, Path(scratch)), ROOT
         rounds = [[measured(tree, "times") for tree in trees] for _ in range(ROUNDS)]
     old, new = ({name: median(each[side][name] for each in rounds) for name in JOBS} for side in (0, 1))
     for name in JOBS:
