@@ -14,6 +14,14 @@ def sample(distribution: Distribution, shape: Sequence[int] = (), *, generator: 
     """`distribution.sample(shape)` with its randomness taken from `generator`.
 
     Normal, Gamma and TruncatedNormal never wait for the device; other families do, once a call.
+
+    Args:
+        distribution: Any torch distribution.
+        shape: The sample shape, which comes before the batch and event shapes.
+        generator: The source of randomness. Torch's global generator is left as it was.
+
+    Returns:
+        The draws, without gradients.
     """
     size = torch.Size((*shape, *distribution.batch_shape))
     if isinstance(distribution, TruncatedNormal):

@@ -30,7 +30,18 @@ def sample_truncated_normal(
     *,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Draw once for each element of the broadcast arguments. `scale` is a standard deviation."""
+    """Draw from a truncated normal by inverting its cdf, without building a distribution.
+
+    Args:
+        loc: The mean before truncation. It sets the dtype and device of the result.
+        scale: The standard deviation before truncation.
+        low: The lower bound, which may be -inf.
+        high: The upper bound, which may be inf. The bounds are not checked.
+        generator: The source of randomness; by default torch's global one.
+
+    Returns:
+        One draw for each element of the broadcast arguments.
+    """
     dtype = loc.dtype
     loc, scale, low, high = (
         value.double() if isinstance(value, Tensor) else loc.new_full((), value, dtype=torch.float64)
@@ -100,9 +111,24 @@ def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 class TruncatedNormal(Distribution):
-    """Normal(`loc`, `scale`) restricted to [`low`, `high`]. Either bound may be infinite.
+    """A normal distribution restricted to an interval. It computes in float64 whatever its dtype.
 
     Once Pyro has been imported, instances are also Pyro distributions and work in `pyro.sample`.
+
+    Args:
+        loc: The mean before truncation.
+        scale: The standard deviation before truncation.
+        low: The lower bound, which may be -inf.
+        high: The upper bound, which may be inf.
+        validate_args: Whether to check the arguments, as for any torch distribution.
+
+    Raises:
+        ValueError: If arguments are validated, and `scale` is not positive or `low` is not below `high`.
+
+    Examples:
+        >>> half_normal = TruncatedNormal(0.0, 1.0, low=0.0)
+        >>> round(float(half_normal.mean), 3)
+        0.798
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {

@@ -32,9 +32,11 @@ class Step(NamedTuple):
     size: int
     """The Monte Carlo size N: how many transitions a sampled factor makes."""
     generator: torch.Generator
+    """The source of randomness."""
     burn_in: bool
     """Adaptation is allowed only while this is true."""
     iteration: int = 0
+    """Counted from 0."""
     chains: int | None = None
     """Under vectorised MCMC, the length of the leading dimension of every statistic."""
 
@@ -50,11 +52,27 @@ class Factor(nn.Module):
         return {}
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
-        """Move to the optimum given the others' expectations, and return this block's own."""
+        """Move to the optimum given the other factors.
+
+        Args:
+            expected: The latest expectation of every published statistic.
+            step: The Monte Carlo size, the generator and the stage of the fit.
+
+        Returns:
+            The expectations of this block's own statistics.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define update()")
 
     def draw(self, current: Statistics, step: Step) -> Statistics:
-        """For MCMC: move given the others' current draw, and return the statistics of the new draw."""
+        """For MCMC: move given the other factors' current draw.
+
+        Args:
+            current: The statistics of every factor's current draw.
+            step: The generator, the stage of the fit and the number of chains.
+
+        Returns:
+            The statistics of this block's new draw.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define draw(), which MCMC needs")
 
     def start_chains(self, count: int) -> None:
@@ -64,7 +82,16 @@ class Factor(nn.Module):
         """Raise ModelError if something is wrong. Called only where waiting for the device is allowed."""
 
     def sample(self, expected: Statistics, count: int, generator: torch.Generator) -> Statistics:
-        """Draw each of `variables` `count` times from the fitted factor."""
+        """Draw from the fitted factor.
+
+        Args:
+            expected: The fitted expectation of every statistic.
+            count: How many draws.
+            generator: The source of randomness.
+
+        Returns:
+            Each of `variables`, of shape (count, ...).
+        """
         if self.variables:
             raise NotImplementedError(f"{type(self).__name__} does not define sample()")
         return {}

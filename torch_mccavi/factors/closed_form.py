@@ -9,10 +9,21 @@ from torch_mccavi.factors.base import Factor, Statistics, Step, as_float_tensor,
 
 
 class ClosedFormFactor(Factor):
-    """Define `forward(expected)` to return the optimal distribution of `variable`.
+    """A factor whose optimum is a known distribution. Subclasses define `forward`.
 
     It publishes `variable` and `variable_squared`. To publish others, override both `expectations`
-    and `statistics`. Until its first update it is a point mass at `initial`.
+    and `statistics`.
+
+    Args:
+        variable: The name of the variable.
+        initial: Its value until the first update. A plain number becomes float64.
+
+    Examples:
+        >>> from torch.distributions import Gamma
+        >>> class Precision(ClosedFormFactor):
+        ...     def forward(self, expected):
+        ...         return Gamma(1.5, 1 + expected["mean_squared"] / 2)
+        >>> factor = Precision("precision", initial=1.0)
     """
 
     initial: Tensor
@@ -24,6 +35,7 @@ class ClosedFormFactor(Factor):
         self.register_buffer("initial", as_float_tensor(initial), persistent=False)
 
     def forward(self, expected: Statistics) -> Distribution:
+        """The optimal distribution of the variable, given the other factors' statistics in `expected`."""
         raise NotImplementedError(f"{type(self).__name__} does not define forward()")
 
     def expectations(self, distribution: Distribution) -> Statistics:
@@ -32,7 +44,7 @@ class ClosedFormFactor(Factor):
         return {self.variable: mean, squared(self.variable): distribution.variance + mean.square()}
 
     def statistics(self, value: Tensor) -> Statistics:
-        """The statistics of single draws."""
+        """The statistics of single draws of the variable, given in `value`."""
         return first_two_powers({self.variable: value})
 
     def initial_statistics(self) -> Statistics:

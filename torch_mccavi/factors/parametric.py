@@ -9,7 +9,13 @@ from torch_mccavi.factors.base import Statistics
 
 
 class ParametricFactor(nn.Module):
-    """Define `distribution()` from the module's parameters; for several variables, `sample` and `forward`."""
+    """A factor of a chosen family, whose parameters BBVI learns.
+
+    For one variable, define `distribution`. For several, define `sample` and `forward`.
+
+    Args:
+        *variables: The names of its variables.
+    """
 
     unconstrained = False
     """Whether draws are in the log joint's unconstrained coordinates."""
@@ -19,11 +25,13 @@ class ParametricFactor(nn.Module):
         self.variables = variables
 
     def distribution(self) -> Distribution:
+        """The variable's distribution, built from the module's parameters."""
         raise NotImplementedError(f"{type(self).__name__} does not define distribution()")
 
     def sample(self, count: int, generator: torch.Generator) -> Statistics:
+        """`count` draws of each variable, of shape (count, ...), with randomness from `generator`."""
         return {self.variables[0]: sample(self.distribution(), (count,), generator=generator)}
 
     def forward(self, values: Statistics) -> Tensor:
-        """The log-density of one draw: a scalar, or one value for each independent unit."""
+        """The log-density of the one draw in `values`: a scalar, or one value for each independent unit."""
         return self.distribution().log_prob(values[self.variables[0]])

@@ -16,15 +16,32 @@ _TOLERATED_NAN_SHARE = 1e-3  # Rarer than this, a NaN is overflow at a wild prop
 
 
 class SampledFactor(Factor):
-    """Define `log_density(state, expected)`; `kernel` then moves `chains` copies of `initial`.
+    """A factor known up to a constant, and represented by Markov chains. Subclasses define `log_density`.
 
     The chains carry on from one iteration to the next. The other factors read only averages of
     `statistics(state)`, so memory does not grow with the Monte Carlo size. A subclass with a
     sampler of its own overrides `update` and may leave `initial` out.
+
+    Args:
+        initial: Each variable's start, inside the support. Plain numbers become float64.
+        chains: How many chains run together.
+        kernel: What moves them; by default `AdaptiveMetropolis`.
+
+    Raises:
+        ModelError: If `chains` is below 1.
+
+    Examples:
+        >>> class Mean(SampledFactor):
+        ...     def log_density(self, state, expected):
+        ...         mean = state["mean"]
+        ...         return torch.where(mean > 0, -expected["precision"] * mean**2 / 2, -torch.inf)
+        >>> Mean({"mean": 0.5}, chains=32).state["mean"].shape
+        torch.Size([32])
     """
 
     nan_share: Tensor
     acceptance: Tensor
+    """The kernel's mean acceptance rate in the latest iteration."""
 
     def __init__(
         self,
@@ -62,13 +79,21 @@ class SampledFactor(Factor):
     def log_density(self, state: Statistics, expected: Statistics) -> Tensor:
         """The log joint averaged over the other blocks, up to a constant; -inf outside the support.
 
-        Its shape is (chains,), or (chains, *units) if the block splits into independent units
-        along the leading dimensions of its variables.
+        Args:
+            state: This block's variables, chains first.
+            expected: The other factors' statistics.
+
+        Returns:
+            A tensor of shape (chains,), or (chains, *units) if the block splits into independent units
+                along the leading dimensions of its variables.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define log_density()")
 
     def statistics(self, state: Statistics) -> Statistics:
-        """What the other factors need the expectation of, for each chain."""
+        """What the other factors need the expectation of, for each chain in `state`.
+
+        By default these are each variable and its square, `NAME_squared`.
+        """
         return first_two_powers(state)
 
     def initial_statistics(self) -> Statistics:

@@ -29,10 +29,20 @@ def errors_named_for(factor: str) -> Iterator[None]:
 
 
 class Model(nn.Module):
-    """Named factors, which are updated in the order given.
+    """Named factors, which any of the trainers can fit.
 
-    `batch_shape` declares independent problems along the leading dimensions of the statistics;
-    each gets its own verdict on convergence. `log_joint` is needed only by BBVI, NUTS and the ELBO.
+    Args:
+        factors: The factors by name. They are updated in this order.
+        batch_shape: Declares independent problems along the leading dimensions of the statistics.
+            Each gets its own verdict on convergence.
+        log_joint: Needed only by BBVI, NUTS and the ELBO.
+
+    Attributes:
+        factors: The factors, as an `nn.ModuleDict`.
+        log_joint: As given. It may also be set later.
+
+    Raises:
+        ModelError: If one of `factors` is not a `Factor`.
     """
 
     monte_carlo_size = 10
@@ -60,6 +70,7 @@ class Model(nn.Module):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of all the factors' variables."""
         return tuple(variable for _, factor in self.named_factors() for variable in factor.variables)
 
     def prepare(self, generator: torch.Generator) -> None:

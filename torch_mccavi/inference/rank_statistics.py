@@ -34,7 +34,14 @@ def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def r_hat(draws: Tensor) -> Tensor:
-    """Near 1 if the chains agree in both location and scale."""
+    """Rank-normalised split R-hat, which is near 1 if the chains agree in both location and scale.
+
+    Args:
+        draws: Of shape (chains, draws, ...).
+
+    Returns:
+        One value for each element; NaN where it is constant, or a chain has fewer than 4 draws.
+    """
     if draws.shape[1] < _MIN_DRAWS:
         return torch.full(draws.shape[2:], math.nan, dtype=torch.float64, device=draws.device)
     halves = _split(draws)
@@ -46,7 +53,14 @@ def r_hat(draws: Tensor) -> Tensor:
 
 
 def effective_sample_size(draws: Tensor) -> Tensor:
-    """How many independent draws would estimate the centre as well."""
+    """Bulk effective sample size: how many independent draws would estimate the centre as well.
+
+    Args:
+        draws: Of shape (chains, draws, ...).
+
+    Returns:
+        One value for each element; NaN where it is constant, or a chain has fewer than 4 draws.
+    """
     if draws.shape[1] < _MIN_DRAWS:
         return torch.full(draws.shape[2:], math.nan, dtype=torch.float64, device=draws.device)
     scores = _normal_scores(_split(draws))

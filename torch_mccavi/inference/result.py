@@ -24,14 +24,20 @@ _TITLES = {"mccavi": "MC-CAVI", "mcmc": "MCMC on the exact joint", "nuts": "NUTS
 
 
 class Result:
-    """A finished fit. Draws, corrected standard deviations and the ELBO are computed on first use.
+    """A finished fit, as every trainer's `fit` returns it.
+
+    Draws, corrected standard deviations and the ELBO are computed on first use.
 
     Attributes:
+        method: The trainer's method: "mccavi", "mcmc", "bbvi" or "nuts".
         statistics: The average of every statistic after burn-in, with no correction.
         traces: The history of the traced statistics, iterations first, burn-in included. MCMC and
             NUTS have chains as the second dimension.
         converged: A boolean tensor of the model's batch shape.
+        iterations: How many iterations were made.
+        burn_in: How many of them were left out of the averages.
         seconds: CPU time of the fit.
+        seed: The seed that repeats it.
     """
 
     def __init__(
@@ -75,7 +81,18 @@ class Result:
         return name
 
     def mean(self, name: str, *, corrected: bool = True) -> Tensor:
-        """The posterior mean. If not `corrected`, MC-CAVI's is that of the mean-field family."""
+        """The posterior mean.
+
+        Args:
+            name: A variable, or any published statistic.
+            corrected: If false, MC-CAVI's mean is that of the mean-field family.
+
+        Returns:
+            A tensor of the variable's shape.
+
+        Raises:
+            InputError: If the result has no such name.
+        """
         if corrected and self._posterior.reports_mean_of(name):
             return self._posterior.mean(name)
         if name in self.statistics:
@@ -83,28 +100,60 @@ class Result:
         return self._posterior.uncorrected_mean(self._known(name))
 
     def sd(self, name: str, *, corrected: bool = True) -> Tensor:
-        """The posterior sd. If not `corrected`, MC-CAVI's is that of the mean-field family."""
+        """The posterior standard deviation.
+
+        Args:
+            name: A variable.
+            corrected: If false, MC-CAVI's sd is that of the mean-field family. BBVI's is never corrected.
+
+        Returns:
+            A tensor of the variable's shape; NaN, with a warning, if the correction cannot be made.
+
+        Raises:
+            InputError: If the result has no such name.
+        """
         self._known(name)
         return self._posterior.sd(name) if corrected else self._posterior.uncorrected_sd(name)
 
     def draws(self, count: int | None = None, *, corrected: bool = True) -> dict[str, Tensor]:
-        """Joint draws of each variable, of shape (count, ...).
+        """Joint draws. MC-CAVI's are from the exact joint, or for a large model from its answer.
 
-        MC-CAVI's are from the exact joint, or for a large model from its answer. If not `corrected`, they
-        are from the mean-field family.
+        Args:
+            count: How many; by default those that the result holds.
+            corrected: If false, MC-CAVI's draws are from the mean-field family, as BBVI's always are.
+
+        Returns:
+            Each variable, of shape (count, ...).
+
+        Raises:
+            InputError: If `count` is below 1.
         """
         if count is not None:
             require_at_least(1, count=count)
         return self._posterior.draws(count) if corrected else self._posterior.uncorrected_draws(count)
 
     def elbo(self) -> float | None:
-        """A Monte Carlo estimate of the evidence lower bound, or None where there is none."""
+        """A Monte Carlo estimate of the evidence lower bound.
+
+        Returns:
+            The estimate. It is None for MCMC and NUTS, without a log joint, or where a sampled factor is
+                too large for importance sampling to find its normaliser.
+        """
         return self._posterior.elbo()
 
     def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
-        """A row for each element: mean, sd and a central 95% interval, then the method's diagnostics.
+        """A table of the posterior. It warns if the fit has not converged.
 
-        The corner of the printed table says which method answered.
+        Args:
+            variables: One name or several; by default all.
+
+        Returns:
+            A row for each element, with `mean`, `sd`, and the central 95% interval from `lower` to
+                `upper`. Variational fits add `sd_mean_field`; MCMC and NUTS add `r_hat` and `ess`. The
+                corner of the printed table says which method answered.
+
+        Raises:
+            InputError: If a name is unknown, or the factors declare no variables.
         """
 
         def columns(name: str) -> Statistics:
@@ -119,7 +168,19 @@ class Result:
         return self._table(variables, columns)
 
     def diagnose(self, variables: str | Sequence[str] | None = None) -> Diagnosis:
-        """Check the answer against chains on the exact joint, and say what is wrong and what to try."""
+        """Check the answer against chains on the exact joint, and say what is wrong and what to try.
+
+        Args:
+            variables: The names to put in its table; by default all.
+
+        Returns:
+            An object that prints as a verdict. `ok` is true if there are no `problems`, and `notes` are
+                what else to know. `table` has the reported, exact and mean-field moments, R-hat and the
+                effective sample size.
+
+        Raises:
+            InputError: If a name is unknown.
+        """
 
         def columns(name: str) -> Statistics:
             return {"mean": self.mean(name), "sd": self.sd(name), **self._posterior.diagnostic_columns(name)}
@@ -155,7 +216,17 @@ class Result:
         return pd.concat(tables).rename_axis(columns=f"by {title}")
 
     def plot_traces(self, variables: str | Sequence[str] | None = None) -> "Figure":
-        """A panel for each traced statistic, with burn-in shaded."""
+        """Plot the course of the fit.
+
+        Args:
+            variables: One traced statistic or several; by default all.
+
+        Returns:
+            A matplotlib figure with a panel for each, and burn-in shaded.
+
+        Raises:
+            InputError: If one was not traced.
+        """
         from torch_mccavi.inference.plots import plot_traces
 
         variables = _as_names(variables)
@@ -167,9 +238,14 @@ class Result:
         return plot_traces(traces, burn_in=self.burn_in, title=self.method)
 
     def to_arviz(self, *, log_likelihood: str | Sequence[str] | None = None) -> Any:
-        """The draws as `arviz.InferenceData`. A variational fit gives one chain.
+        """Export the draws. It needs the `arviz` extra. A variational fit gives one chain of up to 2,000.
 
-        `log_likelihood` names the terms to export pointwise; by default a Pyro model's observed sites.
+        Args:
+            log_likelihood: The terms of the log joint to export pointwise; by default a Pyro model's
+                observed sites.
+
+        Returns:
+            `arviz.InferenceData`, or a `DataTree` under ArviZ 1.x.
         """
         posterior = self._posterior
         chains = posterior.chains

@@ -29,17 +29,24 @@ class StoppingRule:
 
     Steady: the two halves of the trace differ by no more than Monte Carlo noise explains, or than
     the allowance. Precise: the average's standard error is within the allowance (as a root mean
-    square over the elements of a statistic). The allowance is `atol` plus `tolerance` standard
-    deviations of the factor if `NAME_squared` is published, and plus `rtol` of the mean if not.
+    square over the elements of a statistic).
+
+    Args:
+        tolerance: The allowance in standard deviations of the factor, where `NAME_squared` is published.
+        rtol: The allowance as a share of the mean, where it is not.
+        atol: Added to either allowance.
+        min_iterations: The fewest iterations after burn-in.
+        monitor: The statistics to watch; by default all that are traced.
+
+    Raises:
+        InputError: If a tolerance is negative, or `min_iterations` is below 4.
     """
 
     tolerance: float = 0.05
     rtol: float = 0.005
     atol: float = 0.0
     min_iterations: int = 20
-    """Counted from the end of burn-in."""
     monitor: tuple[str, ...] | None = None
-    """The statistics to watch; by default all that are traced."""
 
     def __post_init__(self) -> None:
         require_at_least(0, tolerance=self.tolerance, rtol=self.rtol, atol=self.atol)

@@ -21,14 +21,34 @@ from torch_mccavi.kernels.vector import pack, unpack
 
 
 class NUTSTrainer:
-    """Runs on a model's log joint, or on a log-density of the unconstrained tensors in `initial`.
+    """Pyro's No-U-Turn sampler, in unconstrained space.
 
     Supports are applied afresh at every evaluation, so they may depend on other variables.
 
     Args:
+        model: A model with a log joint, or a log-density of the unconstrained tensors in `initial`.
+        initial: The start, for a bare log-density only.
+        draws: Iterations after burn-in, for each chain.
+        burn_in: Iterations of warm-up.
+        chains: How many chains. They all have the same start.
+        dense_mass: Learn a full mass matrix, and not only its diagonal.
+        adapt_mass: Learn the mass matrix during warm-up.
         inverse_mass: A guess at the posterior covariance of the flattened `initial`, or its
             diagonal. NUTS runs in the coordinates that it whitens.
+        max_tree_depth: The most doublings of a trajectory.
+        target_acceptance: The acceptance rate at which the step size aims.
         transform: Maps one draw to the quantities to keep.
+        callbacks: Called with the trainer after each iteration. True stops the fit.
+        progress: Show a progress bar.
+        seed: Fixes the result. By default one is drawn, and kept in `Result.seed`.
+
+    Attributes:
+        iteration (int): How many iterations are complete.
+        seconds (float): CPU time spent in `fit`.
+
+    Raises:
+        ModelError: If there is no log joint, or a variable is discrete.
+        InputError: If an option is out of range, or `inverse_mass` is no covariance of the right size.
     """
 
     method = "nuts"
@@ -115,7 +135,11 @@ class NUTSTrainer:
         return visited
 
     def fit(self) -> Result:
-        """Run from the start. Unlike the other trainers, this one cannot resume."""
+        """Run from the start. Unlike the other trainers, this one cannot resume.
+
+        Returns:
+            The draws after warm-up, with their diagnostics.
+        """
         with (
             seeded(self.seed, self._origin.device),
             pyro.validation_enabled(False),

@@ -17,9 +17,34 @@ from torch_mccavi.kernels import Kernel
 
 
 class PyroModel(AutomaticModel):
-    """`model(*args, **kwargs)`, ready for any trainer. `pyro.deterministic` sites are reported too.
+    """A Pyro model, ready for any trainer. `pyro.deterministic` sites are reported too.
 
-    `initial` gives starting values for any latent sites. The other options are those of `LogDensityModel`.
+    Args:
+        model: The Pyro program. It is called as `model(*args, **kwargs)`.
+        args: Its positional arguments, as a tuple.
+        kwargs: Its keyword arguments.
+        initial: Starting values for any of the latent sites.
+        blocks: Lists of sites that share a factor. Any other site gets its own, unless its support ties
+            it to one. If None, strongly dependent small blocks are joined as well.
+        factors: Hand-written factors, which take over their variables.
+        kernels: For a site, the kernel of its block. It works in unconstrained space.
+        particles: Chains of each block; by default 96, and fewer for more data.
+        partners: How many of the other blocks' particles each chain averages over; by default 4 to 32.
+
+    Attributes:
+        blocks (list[list[str]]): The sites of each factor.
+
+    Raises:
+        ModelError: If the model cannot be fitted as written, or an option names an unknown site.
+
+    Examples:
+        >>> import pyro, pyro.distributions as dist, torch
+        >>> def model(y):
+        ...     rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+        ...     with pyro.plate("days", len(y)):
+        ...         pyro.sample("y", dist.Poisson(rate), obs=y)
+        >>> PyroModel(model, (torch.tensor([3.0, 1.0, 4.0]),)).blocks
+        [['rate']]
     """
 
     log_joint: PyroLogJoint
@@ -50,7 +75,16 @@ class PyroModel(AutomaticModel):
             self.log_joint = PyroLogJoint(*call, held=None)
 
     def predictive(self, result: Result, *, draws: int = 500, **options: Any) -> Predictive:
-        """Pyro's `Predictive` over draws of the latent sites; `options` are passed on to it."""
+        """The posterior predictive distribution.
+
+        Args:
+            result: A fit of this model.
+            draws: How many draws of the latent sites to use.
+            **options: Passed on to `Predictive`.
+
+        Returns:
+            Pyro's `Predictive`. Call it with the model's arguments.
+        """
         variables = self.structure.log_joint.variables
         latent = {
             name: x.to(variables[name].dtype) for name, x in result.draws(draws).items() if name in variables

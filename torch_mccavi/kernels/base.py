@@ -20,6 +20,8 @@ class Target(NamedTuple):
 
 
 class ChainState(NamedTuple):
+    """Where a batch of chains stands."""
+
     values: Values
     """Each of shape (chains, *units, ...)."""
     log_density: Tensor | None = None
@@ -30,21 +32,44 @@ class KernelInfo(NamedTuple):
     """Diagnostics of one transition, as shares of all chains and units."""
 
     acceptance: Tensor | float = 1.0
+    """The mean probability of accepting the proposal."""
     nan_share: Tensor | float = 0.0
     """Proposals at which the log-density was NaN. They are rejected."""
 
 
 class Kernel(nn.Module):
-    """A batched MCMC transition. What it learns while `adapt` is true is kept in buffers."""
+    """The base class of batched MCMC transitions. Subclasses define `forward`.
+
+    Keep what a kernel learns in buffers, so that checkpoints hold it.
+    """
 
     def forward(
         self, state: ChainState, target: Target, generator: torch.Generator, *, adapt: bool = False
     ) -> tuple[ChainState, KernelInfo]:
+        """Make one transition that leaves `target` invariant.
+
+        Args:
+            state: The chains before the transition.
+            target: The log-density, and what it is conditioned on.
+            generator: The only source of randomness.
+            adapt: Whether the kernel may tune itself, as it may during burn-in.
+
+        Returns:
+            The chains after the transition, and its diagnostics.
+        """
         raise NotImplementedError
 
 
 class Cycle(Kernel):
-    """Apply kernels in turn, as in Metropolis-within-Gibbs."""
+    """Apply kernels in turn, as in Metropolis-within-Gibbs.
+
+    Args:
+        *kernels: The kernels, in the order in which they move.
+
+    Examples:
+        >>> from torch_mccavi.kernels import AdaptiveMetropolis, Slice
+        >>> kernel = Cycle(Slice("scale"), AdaptiveMetropolis("intercept", "slope"))
+    """
 
     def __init__(self, *kernels: Kernel) -> None:
         super().__init__()

@@ -10,7 +10,13 @@ from torch_mccavi.kernels.base import ChainState, Kernel, KernelInfo, Target, Va
 
 
 class Gibbs(Kernel):
-    """Redraw `variable` from `conditional(values, expected)`."""
+    """Redraw one variable from its full conditional distribution.
+
+    Args:
+        variable: The name of the variable.
+        conditional: `conditional(values, expected)` returns that distribution, given the block's current
+            values, chains first, and the other factors' statistics.
+    """
 
     def __init__(self, variable: str, conditional: Callable[[Values, Values], Distribution]) -> None:
         super().__init__()

@@ -21,7 +21,16 @@ def _value_and_gradient(log_density: LogDensity, position: Tensor) -> tuple[Tens
 
 
 class HMC(VectorKernel):
-    """`steps` leapfrog steps a transition, for smooth blocks of more than a few dimensions."""
+    """Hamiltonian Monte Carlo, for smooth blocks of more than a few dimensions.
+
+    The mass matrix and the step size are learned during burn-in.
+
+    Args:
+        *variables: The variables to move; by default all of the factor's.
+        scale: A first guess at their standard deviation.
+        steps: Leapfrog steps in a transition.
+        acceptance: The acceptance rate at which the step size aims.
+    """
 
     def __init__(self, *variables: str, scale: float = 1.0, steps: int = 6, acceptance: float = 0.8) -> None:
         super().__init__(*variables, scale=scale)

@@ -20,9 +20,14 @@ _FEW_VALUES = 10
 
 
 class IntegerMetropolis(VectorKernel):
-    """Moves one element of a unit at a time, by a random walk or a uniform jump within [`low`, `high`].
+    """Metropolis for integers: moves one element at a time, by a random walk or a uniform jump.
 
     The integers are held in a floating tensor. A transition visits up to 16 elements of each unit.
+
+    Args:
+        variable: The name of the variable.
+        low: Its smallest value. Jumps are proposed only if both bounds are finite.
+        high: Its largest value. The log-density must still be -inf outside the bounds.
     """
 
     def __init__(self, variable: str, low: float = -math.inf, high: float = math.inf) -> None:

@@ -24,7 +24,10 @@ from torch_mccavi.kernels.vector import (
 class AdaptiveMetropolis(VectorKernel):
     """A Gaussian random walk that learns its covariance and step during burn-in.
 
-    It aims at `acceptance`, by default 0.45 in one dimension and 0.23 in many.
+    Args:
+        *variables: The variables to move; by default all of the factor's.
+        scale: A first guess at their standard deviation.
+        acceptance: The acceptance rate to aim at; by default 0.45 in one dimension and 0.23 in many.
     """
 
     def __init__(self, *variables: str, scale: float = 1.0, acceptance: float | None = None) -> None:
@@ -57,6 +60,10 @@ class IndependenceMetropolis(VectorKernel):
 
     In a few dimensions one evaluation gives a nearly independent draw. Cycle it with a random
     walk, which finds the target in the first place.
+
+    Args:
+        *variables: The variables to move; by default all of the factor's.
+        scale: A first guess at their standard deviation.
     """
 
     _DEGREES = 6
@@ -86,7 +93,13 @@ class IndependenceMetropolis(VectorKernel):
 
 
 class MetropolisHastings(Kernel):
-    """Propose `variable` from `proposal(values, expected)`, with the Hastings correction."""
+    """Metropolis-Hastings with a proposal of your own, which may be asymmetric.
+
+    Args:
+        variable: The name of the variable.
+        proposal: `proposal(values, expected)` returns the distribution of its next value, given the
+            block's current values, chains first, and the other factors' statistics.
+    """
 
     def __init__(self, variable: str, proposal: Callable[[Values, Values], Distribution]) -> None:
         super().__init__()

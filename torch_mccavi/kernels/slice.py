@@ -8,11 +8,16 @@ from torch_mccavi.kernels.vector import LogDensity, VectorKernel, nan_share, uni
 
 
 class Slice(VectorKernel):
-    """Needs no gradient and no step size, and copes with hard edges.
+    """Slice sampling, which needs no gradient and no step size, and copes with hard edges.
 
-    The bracket is `width` learned standard deviations wide, placed at random, and shrunk until
-    every chain has a point or `max_shrinks` is reached; a chain without one stays where it is.
-    Each shrink waits for the device.
+    A bracket is placed at random along each axis of the learned covariance, and shrunk until every
+    chain has a point. Each shrink waits for the device.
+
+    Args:
+        *variables: The variables to move; by default all of the factor's.
+        scale: A first guess at their standard deviation.
+        width: The bracket's width, in learned standard deviations.
+        max_shrinks: After so many shrinks, a chain without a point stays where it is.
     """
 
     def __init__(

@@ -34,11 +34,27 @@ _PSI_PRIOR_MASS = 0.5 * sum(
 
 
 def true_means(size: int = 100) -> Tensor:
+    """The means behind `simulate`.
+
+    Args:
+        size: The number of observations.
+
+    Returns:
+        Two periods of a sine wave about 6, of amplitude 1.5.
+    """
     return 6 + 1.5 * torch.sin(-2 * math.pi + 4 * math.pi * torch.arange(size, dtype=torch.float64) / size)
 
 
 def simulate(size: int = 100, *, seed: int = 0) -> Tensor:
-    """A sine wave about 6, with noise of precision 3."""
+    """Data for the paper's Example 2.
+
+    Args:
+        size: The number of observations.
+        seed: Fixes the noise.
+
+    Returns:
+        `true_means(size)` plus normal noise of precision 3, in float64.
+    """
     noise = torch.randn(size, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     return true_means(size) + noise / math.sqrt(3)
 
@@ -150,7 +166,18 @@ def _log_joint(y: Tensor) -> LogJoint:
 
 
 def build_model(y: Tensor, *, chains: int = 64) -> Model:
-    """The paper's three factors, with the log joint that BBVI, NUTS and the ELBO need."""
+    """The paper's Example 2: means `offset + kappa`, under the constraint |kappa| < psi < 2.
+
+    Args:
+        y: The observations, as a vector.
+        chains: How many chains sample `kappa` and `psi`.
+
+    Returns:
+        The paper's three factors, with the log joint that BBVI, NUTS and the ELBO need.
+
+    Raises:
+        InputError: If `y` is not a vector of at least 2 finite numbers.
+    """
     y = as_observations(y)
     factors = {"kappa, psi": _BoundedMeans(y, chains), "offset": _Offset(y), "precision": _Precision(y)}
     model = Model(factors, log_joint=_log_joint(y))
@@ -160,7 +187,11 @@ def build_model(y: Tensor, *, chains: int = 64) -> Model:
 
 
 def pyro_program(y: Tensor) -> None:
-    """The same model in plain Pyro."""
+    """The same model in plain Pyro, for `PyroModel`.
+
+    Args:
+        y: The observations, as a vector.
+    """
     import pyro
     import pyro.distributions as dist
 
@@ -219,6 +250,15 @@ def bbvi_family(y: Tensor) -> dict[str, ParametricFactor]:
 
     The global factors start with widths of the right order. From the paper's start, AdaGrad's first
     gradients are so large that its later steps are too small to finish.
+
+    Args:
+        y: The observations, as a vector.
+
+    Returns:
+        Factors by name, for the `family` of `BBVITrainer`.
+
+    Raises:
+        InputError: If `y` is not a vector of at least 2 finite numbers.
     """
     y = as_observations(y)
     return {

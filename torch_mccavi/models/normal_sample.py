@@ -21,7 +21,15 @@ _CHAINS = 100
 
 
 def simulate(size: int = 1000, *, seed: int = 0) -> Tensor:
-    """Draws of mean 10 and variance 100."""
+    """Data for the paper's Example 1.
+
+    Args:
+        size: The number of observations.
+        seed: Fixes the draws.
+
+    Returns:
+        Normal draws of mean 10 and variance 100, in float64.
+    """
     return 10 + 10 * torch.randn(size, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
@@ -73,7 +81,18 @@ class _SampledPrecision(SampledFactor):
 
 
 def build_model(x: Tensor, *, exact: bool = False) -> Model:
-    """With `exact`, both factors are closed-form and the trainer runs plain CAVI."""
+    """The paper's Example 1: a normal sample of unknown `mean` and `precision`.
+
+    Args:
+        x: The observations, as a vector.
+        exact: Make both factors closed-form, so that the trainer runs plain CAVI.
+
+    Returns:
+        The two factors, with the log joint that BBVI, NUTS and the ELBO need.
+
+    Raises:
+        InputError: If `x` is not a vector of at least 2 finite numbers.
+    """
     x = as_observations(x)
 
     def log_density(values: Statistics) -> Statistics:

@@ -293,15 +293,36 @@ def _default_kernel(structure: Structure, group: Sequence[str]) -> Kernel:
 
 
 class LogDensityModel(AutomaticModel):
-    """A model given as a plain torch log-density; see `LogJoint` for the first three arguments.
+    """A model given as a plain torch log-density, whose factors are built automatically.
 
     Args:
+        log_density: Takes one value of the variables, by name, and returns a scalar, a tensor of terms,
+            or a dictionary of them. Leave the terms unsummed: that is how independent units are found.
+        initial: A start for each variable, which also gives its shape.
+        supports: For a variable, a torch constraint, or a function from the values before it in
+            `initial` to one. Without one a variable is real.
         blocks: Lists of variables that share a factor. Any other variable gets its own, unless its
             support ties it to one. If None, strongly dependent small blocks are joined as well.
         factors: Hand-written factors, which take over their variables.
         kernels: For a variable, the kernel of its block. It works in unconstrained space.
         particles: Chains of each block; by default 96, and fewer for more data.
         partners: How many of the other blocks' particles each chain averages over; by default 4 to 32.
+
+    Attributes:
+        blocks (list[list[str]]): The variables of each factor.
+
+    Raises:
+        ModelError: If the model cannot be fitted as written, or an option names an unknown variable.
+
+    Examples:
+        >>> from torch.distributions import constraints
+        >>> ordered = LogDensityModel(
+        ...     lambda values: {name: -(value**2) / 2 for name, value in values.items()},
+        ...     initial={"low": 0.0, "high": 1.0},
+        ...     supports={"high": lambda values: constraints.greater_than(values["low"])},
+        ... )
+        >>> ordered.blocks
+        [['low', 'high']]
     """
 
     def __init__(

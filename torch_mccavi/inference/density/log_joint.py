@@ -92,12 +92,18 @@ def unconstrain_value(name: str, value: Tensor, support: Constraint) -> Tensor:
 
 
 class LogJoint:
-    """`log_density(values)` over the variables named in `initial`.
+    """A log joint density with its variables' supports, for `Model`. Its methods are internal.
 
-    It may return a scalar, a tensor of terms, or a dictionary of them. Terms that are left
-    unsummed reveal which variables are independent, which makes inference much more efficient.
-    `supports` maps a variable to a torch constraint, or to a function from the values before it
-    in `initial` to one. Without one a variable is real.
+    Args:
+        log_density: Takes one value of the variables, by name, and returns a scalar, a tensor of terms,
+            or a dictionary of them. Terms that are left unsummed reveal which variables are
+            independent, which makes inference much more efficient.
+        initial: A start for each variable, which also gives its shape.
+        supports: For a variable, a torch constraint, or a function from the values before it in
+            `initial` to one. Without one a variable is real.
+
+    Raises:
+        ModelError: If `initial` is empty, or `supports` names a variable that it lacks.
     """
 
     automatic = False

@@ -88,7 +88,14 @@ class Trainer:
         return self._stopped or self.iteration >= self.max_iterations
 
     def fit(self) -> Result:
-        """Iterate until done, carrying on from wherever the trainer stands. After Ctrl-C, see `result`."""
+        """Iterate until done, carrying on from wherever the trainer stands. After Ctrl-C, see `result`.
+
+        Returns:
+            The fit. Look at its `converged` before you use it.
+
+        Raises:
+            ModelError: If a factor gives NaN, starts outside its support or has a wrong shape.
+        """
         with torch.no_grad(), progress_bar(self.method, self.max_iterations, shown=self.progress) as bar:
             clock, callbacks, self._latest = time.process_time() - self.seconds, [*self.callbacks, *bar], None
             try:
@@ -103,7 +110,11 @@ class Trainer:
             return self.result()
 
     def result(self) -> Result:
-        """What `fit` returned last. If it was interrupted: the fit so far, marked as not converged."""
+        """What `fit` returned last. If it was interrupted: the fit so far, marked as not converged.
+
+        Raises:
+            InputError: If no iteration is complete.
+        """
         if self._latest is None:
             if not self.iteration:
                 raise InputError("There is no result yet: not one iteration is complete")
@@ -160,6 +171,14 @@ class Trainer:
         return {key: value.detach().clone() for key, value in state.items()}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Carry on from a saved state. A change of data or options is not detected.
+
+        Args:
+            state: What `state_dict` returned.
+
+        Raises:
+            InputError: If it is of another method, another model or a later format.
+        """
         if "format_version" not in state:
             raise InputError("This is not a trainer's checkpoint: it has no format version")
         if int(state["format_version"]) != checkpoint.FORMAT_VERSION:
@@ -188,10 +207,26 @@ class Trainer:
         pass
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write `state_dict()` atomically, as safetensors."""
+        """Write `state_dict()` atomically, as safetensors.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace the file if it exists.
+
+        Raises:
+            InputError: If it exists and `overwrite` is false.
+        """
         checkpoint.write(path, self.state_dict(), overwrite=overwrite)
 
     def load(self, path: str | Path) -> None:
+        """Carry on from a checkpoint file.
+
+        Args:
+            path: A file that `save` or `Checkpoint` wrote.
+
+        Raises:
+            InputError: If it cannot be read, or is of another method, another model or a later format.
+        """
         state = checkpoint.read(path)
         try:
             self.load_state_dict(state)

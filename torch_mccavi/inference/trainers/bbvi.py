@@ -97,14 +97,32 @@ class ParametricPosterior(VariationalPosterior):
 
 
 class BBVITrainer(VariationalTrainer):
-    """Follow score-function gradients of the ELBO, and average the parameters after burn-in.
+    """Black-box variational inference: follow score-function gradients of the ELBO.
+
+    The parameters are averaged after burn-in. The gradient is unbiased with or without either way of
+    reducing its variance.
 
     Args:
         model: Its `log_joint` is the target.
         family: Parametric factors by name. Variables left out get Gaussians in unconstrained space.
         schedule: The number of draws an iteration, or a function from the iteration to it.
-        optimizer: Builds a torch optimiser from the parameters; by default AdaGrad with rate 0.5.
+        max_iterations: The most gradient steps, burn-in included.
         burn_in: By default half of `max_iterations`.
+        rao_blackwell: Keep, for each factor and unit, only the terms that involve it.
+        control_variates: Subtract a leave-one-out baseline. It needs 2 draws an iteration or more.
+        optimizer: Builds a torch optimiser from the parameters; by default AdaGrad with rate 0.5.
+        stopping: A rule that may end the fit before `max_iterations`.
+        trace: The statistics whose history is kept; by default the variables of up to 1,000 elements.
+        callbacks: Called with the trainer after each iteration. True stops the fit.
+        progress: Show a progress bar.
+        seed: Fixes the result. By default one is drawn, and kept in `Result.seed`.
+
+    Attributes:
+        family: A copy of the given factors, with the default ones added.
+
+    Raises:
+        ModelError: If the model has a batch or no log joint, or a discrete variable has no family.
+        InputError: If an option is out of range.
     """
 
     method = "bbvi"
@@ -164,7 +182,14 @@ class BBVITrainer(VariationalTrainer):
             return estimate_gradient(self._structure, self.family, count, self.generator, **switches)
 
     def gradient(self, draws: int) -> dict[str, Tensor]:
-        """One estimate of the ELBO's gradient at the current parameters, by `factor.parameter`."""
+        """One estimate of the ELBO's gradient at the current parameters.
+
+        Args:
+            draws: How many draws it rests on.
+
+        Returns:
+            The gradient of each parameter, under the name `factor.parameter`.
+        """
         return self._estimate(draws)[0]
 
     def _run(self, iterations: Iterator[int]) -> None:

@@ -30,7 +30,15 @@ class Resumable(Running, Protocol):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Save the trainer to `path` every `every` iterations, replacing the previous checkpoint."""
+    """A callback that saves the trainer as it goes. `NUTSTrainer` cannot be saved.
+
+    Args:
+        path: The file to write. It is replaced each time.
+        every: Iterations between saves.
+
+    Raises:
+        InputError: If `every` is below 1.
+    """
 
     path: str | Path
     every: int = 100
@@ -45,7 +53,11 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class TimeLimit:
-    """Stop once the fit has used `seconds` of CPU time."""
+    """A callback that stops a fit which has taken too long.
+
+    Args:
+        seconds: The CPU time allowed.
+    """
 
     seconds: float
 

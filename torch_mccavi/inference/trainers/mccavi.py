@@ -38,21 +38,44 @@ _LEAST_ITERATIONS = 4  # Of burn-in, and after it, before a fit may be handed ov
 
 
 class MCCAVITrainer(VariationalTrainer):
-    """Update each factor in turn, and average all statistics after burn-in.
+    """Monte Carlo coordinate ascent: update each factor in turn, and average all statistics after burn-in.
+
+    This is Algorithm 1 of Ye, Beskos, De Iorio and Hao (2020). The fit of a `PyroModel` or a
+    `LogDensityModel` is then checked on the exact joint; `Result.answered_by` says which method answered.
 
     Args:
+        model: A `Model`, `PyroModel` or `LogDensityModel`.
         schedule: The Monte Carlo size, or a function from the iteration to it. By default the
             model's own. Iterations are weighted by their size in the average.
+        max_iterations: The most sweeps over the factors, burn-in included.
         burn_in: By default that of an `ABCSchedule`, else 20 or half of `max_iterations`. A model
             without a batch that is still drifting afterwards has its burn-in extended.
         stopping: By default the model's own rule. None runs exactly `max_iterations`, with the
             burn-in as given.
         check_every: Iterations between checks for NaN and convergence, which wait for the device.
             None never waits: the fit runs to `max_iterations` and is judged once, at the end.
-        trace: The statistics whose history is kept; by default the variables of modest size.
+        trace: The statistics whose history is kept; by default the variables of up to 1,000 elements.
+            All are averaged regardless.
+        callbacks: Called with the trainer after each iteration, and during the check. True stops the fit.
+        progress: Show a progress bar.
+        seed: Fixes the result. By default one is drawn, and kept in `Result.seed`. Torch's global
+            generator is left alone.
+        device: Where to move the model's buffers and parameters.
+        dtype: The floating type to give them.
         in_place: Train `model` itself and not a copy.
         effort: For a `PyroModel` or `LogDensityModel`, how much work may go into checking the fit
             on the exact joint, as a multiple of the default. 0 is the quick, purely variational fit.
+
+    Raises:
+        ModelError: If `model` is not one of the three kinds.
+        InputError: If an option is out of range, or `device` is not available.
+
+    Examples:
+        >>> from torch_mccavi.models import normal_sample
+        >>> model = normal_sample.build_model(normal_sample.simulate())
+        >>> result = MCCAVITrainer(model, seed=0).fit()
+        >>> bool(result.converged), round(float(result.mean("mean")))
+        (True, 10)
     """
 
     method = "mccavi"

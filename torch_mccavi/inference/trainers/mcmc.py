@@ -19,13 +19,27 @@ from torch_mccavi.inference.trainers.sweep import Sweeper, choose_traced, initia
 
 
 class MCMCTrainer(Trainer):
-    """Each factor reads the others' current draws in place of expectations, and draws in turn.
+    """Metropolis-within-Gibbs: each factor reads the others' current draws in place of expectations.
 
     Args:
+        model: A `Model`, `PyroModel` or `LogDensityModel`.
         draws: Iterations after burn-in, for each chain.
+        burn_in: Iterations in which the kernels adapt, and whose draws are not used.
+        chains: How many chains.
         vectorize: Give every statistic a leading dimension of chains, over which the factors must
             broadcast. If false, each chain runs on its own copy of the model.
+        check_every: Iterations between checks for NaN, which wait for the device. None never waits.
         trace: The statistics whose draws are kept; by default the variables. All are averaged.
+        callbacks: Called with the trainer after each iteration. True stops the fit.
+        progress: Show a progress bar.
+        seed: Fixes the result. By default one is drawn, and kept in `Result.seed`.
+        device: Where to move the model's buffers and parameters.
+        dtype: The floating type to give them.
+        in_place: Run `model` itself and not a copy.
+
+    Raises:
+        ModelError: If `model` is not one of the three kinds.
+        InputError: If an option is out of range, or `device` is not available.
     """
 
     method = "mcmc"

@@ -11,6 +11,15 @@ Schedule = Callable[[int], int]
 
 @dataclass(frozen=True)
 class ConstantSchedule:
+    """The same Monte Carlo size at every iteration.
+
+    Args:
+        size: The Monte Carlo size N.
+
+    Raises:
+        InputError: If it is below 1.
+    """
+
     size: int
 
     def __post_init__(self) -> None:
@@ -22,7 +31,21 @@ class ConstantSchedule:
 
 @dataclass(frozen=True)
 class ABCSchedule:
-    """The paper's A-B-C: `burn_in_size` for the first `burn_in` iterations, then `size`."""
+    """The paper's A-B-C schedule: a small Monte Carlo size during burn-in, and a larger one after it.
+
+    Args:
+        burn_in_size: A, the size during burn-in.
+        burn_in: B, the iterations of burn-in. The trainer takes it as its own default.
+        size: C, the size afterwards.
+
+    Raises:
+        InputError: If a size is below 1, or `burn_in` is negative.
+
+    Examples:
+        >>> schedule = ABCSchedule(10, 2, 1000)
+        >>> [schedule(iteration) for iteration in range(4)]
+        [10, 10, 1000, 1000]
+    """
 
     burn_in_size: int
     burn_in: int
@@ -38,7 +61,16 @@ class ABCSchedule:
 
 @dataclass(frozen=True)
 class GrowingSchedule:
-    """`start` times `rate` to the power of the iteration, up to `limit`."""
+    """A Monte Carlo size that grows geometrically.
+
+    Args:
+        start: The size at the first iteration.
+        rate: The factor from one iteration to the next.
+        limit: The largest size.
+
+    Raises:
+        InputError: If `start` or `rate` is below 1, or `limit` is below `start`.
+    """
 
     start: int
     rate: float = 1.05
