@@ -14,12 +14,16 @@ Region = tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One processed spectrum. `ppm` rises strictly, and `intensity` is finite and as long."""
+    """One processed spectrum. To check and sort raw arrays, use `from_arrays`."""
 
     name: str
+    """What the results call it."""
     ppm: Array
+    """The axis, which rises strictly."""
     intensity: Array
+    """Finite, and as long as `ppm`."""
     mhz: float
+    """The spectrometer's ¹H frequency."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ class Multiplet:
 
     @property
     def protons(self) -> float:
+        """The protons in all its lines."""
         return sum(self.areas)
 
     @classmethod
@@ -65,7 +70,22 @@ class Multiplet:
         splittings: tuple[tuple[int, float], ...] = (),
         max_shift: float = 0.03,
     ) -> "Multiplet":
-        """Build a multiplet from (neighbours, coupling in Hz) pairs: ((1, 7.0),) is a doublet."""
+        """Build a weakly coupled multiplet from its couplings.
+
+        Args:
+            position: Its centre, in ppm.
+            protons: How many protons give it.
+            splittings: Pairs of (equivalent neighbours, coupling in Hz). A singlet has none.
+            max_shift: How far from `position` it may lie, in ppm.
+
+        Returns:
+            The multiplet, with binomial areas.
+
+        Examples:
+            >>> doublet = Multiplet.first_order(1.478, protons=3, splittings=((1, 7.0),))
+            >>> doublet.offsets_hz, doublet.areas
+            ((-3.5, 3.5), (1.5, 1.5))
+        """
         lines = {0.0: float(protons)}
         for neighbours, coupling in splittings:
             split: dict[float, float] = {}
@@ -81,8 +101,16 @@ class Multiplet:
 
 @dataclass(frozen=True, eq=False)
 class Metabolite:
+    """A compound as the fit sees it: multiplets that share one concentration.
+
+    Examples:
+        >>> alanine = Metabolite("Alanine", (Multiplet.first_order(1.478, 3, ((1, 7.24),)),))
+    """
+
     name: str
+    """What the results call it."""
     multiplets: tuple[Multiplet, ...]
+    """Its signals. Each moves on its own."""
 
 
 @dataclass(frozen=True)

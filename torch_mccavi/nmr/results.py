@@ -40,12 +40,19 @@ class Concentration:
     """
 
     metabolite: str
+    """Its name, as it was asked for."""
     mean: float
+    """The estimate, as area per proton in intensity × ppm."""
     sd: float
+    """Its standard deviation."""
     lower: float
+    """The lower end of the 95% interval."""
     upper: float
+    """The upper end."""
     detected: bool
+    """Whether `probability` is over 0.5."""
     flags: tuple[str, ...] = ()
+    """Reasons to look at the fit before using the value."""
     probability: float = nan
     """That the compound is present and its fitted peaks are its own. NaN in runs that did not store it."""
     q_value: float = nan
@@ -60,22 +67,32 @@ class Concentration:
 
 @dataclass(frozen=True, eq=False)
 class MultipletFit:
+    """Where one multiplet was found, and its fitted curve."""
+
     metabolite: str
+    """The name of its compound."""
     expected_ppm: float
+    """Where it was looked for."""
     fitted_ppm: float
+    """Where it was found."""
     fitted_ppm_sd: float
+    """The standard deviation of that."""
     width_hz: float
     """Full width at half height of each line."""
     area_ratio: float
     """Its area over what its protons and the metabolite's concentration imply."""
     first_point: int
+    """The index in `SpectrumFit.ppm` at which `curve` starts."""
     curve: Array
     """Its fitted signal at the fit's points from `first_point` on, as far as it is visible."""
 
 
 @dataclass(frozen=True, eq=False)
 class SpectrumFit:
+    """The whole result for one spectrum, as `Run.fits` holds it."""
+
     name: str
+    """The spectrum's name."""
     concentrations: tuple[Concentration, ...]
     """In the order of the task's metabolites."""
     multiplets: tuple[MultipletFit, ...]
@@ -83,17 +100,25 @@ class SpectrumFit:
     ppm: Array
     """Every point of the spectrum inside the regions, rising."""
     data: Array
+    """The intensity at those points."""
     metabolite_fit: Array
+    """The sum of the listed compounds' fitted signals."""
     wavelet_fit: Array
+    """The baseline, and all signal that is not listed."""
     noise_sd: float
+    """The fitted standard deviation of the noise."""
     line_shape: dict[str, float]
+    """The parameters of the line shape that all peaks share, by name."""
     concentration_trace: Array
     """Iterations by metabolites."""
     noise_trace: Array
     """The noise sd at each iteration."""
     burn_in: int
+    """How many of the first iterations were left out of the averages."""
     converged: bool
+    """Whether the fit met its stopping rule."""
     seconds: float
+    """How long it took."""
     explained: float = nan
     """The share of the signal above the baseline, in the regions, that the listed compounds account for."""
     decoy_probabilities: tuple[float, ...] = ()

@@ -19,27 +19,45 @@ _POSITIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings:
+    """Settings of the NMR model and its fit, and the keys of a config's `[model]` table.
+
+    The defaults need no tuning. `configs/nmr_paper.toml` restores the paper's.
+
+    Raises:
+        InputError: If a value is out of range, or two settings contradict each other.
+
+    Examples:
+        >>> settings = ModelSettings(max_iterations=300)
+    """
+
     method: Literal["mccavi", "mcmc", "nuts"] = "mccavi"
+    """`mcmc` and `nuts` are much slower comparators."""
     backend: Literal["auto", "numba", "torch"] = "auto"
     """`auto` is numba on a CPU in float64, and torch otherwise."""
     device: str = "auto"
+    """`auto`, `cpu`, `cuda` or `cuda:N`. `auto` takes a GPU only for a large job, after a trial."""
     dtype: Literal["float64", "float32"] = "float64"
+    """`float32` needs the torch back end."""
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
     burn_in: int = 3
+    """Iterations of MC-CAVI that are left out of the averages."""
     samples: int = 4
-    """The Monte Carlo size N after burn-in."""
+    """The Monte Carlo size N after burn-in. An accelerated burn-in uses 1."""
     accelerate: bool = True
     """During burn-in, move templates and wavelets together by a Newton step."""
     draws: int = 1000
     """Kept by each chain of `mcmc` and `nuts`, after half as many of warm-up."""
     chains: int = 1
+    """Of `mcmc` and `nuts`."""
 
     start: Literal["search", "paper"] = "search"
+    """`paper` is the start in the paper's appendix, in place of a search for the peaks."""
     templates: Literal["learned", "paper"] = "learned"
     """`paper` is Lorentzian lines of one width, with areas and couplings exactly as listed."""
     shrinkage: Literal["pooled", "paper"] = "pooled"
+    """`paper` is one ψ for each wavelet coefficient, in place of one for a neighbourhood."""
     intensity_scale: Literal["noise", "sum"] = "noise"
     """The unit of the constants below: the noise sd, or the sum of the intensities as in the paper."""
     shrinkage_shape: float = 0.05

@@ -14,10 +14,26 @@ from torch_mccavi.nmr.io.source import InMemory, SpectrumSource, check_mhz, with
 def from_arrays(
     ppm: ArrayLike, intensity: ArrayLike, *, mhz: float, names: Sequence[str] | None = None
 ) -> list[SpectrumSource]:
-    """Spectra that share the axis `ppm`, which may rise or fall.
+    """Spectra from numbers in memory, for `fit`.
 
-    `intensity` is one spectrum, or a matrix with one in each row or in each column; a square matrix is
-    read by rows. The names default to a data frame's labels, or else to spectrum_1, spectrum_2 and so on.
+    Args:
+        ppm: The axis that they share. It may rise or fall.
+        intensity: One spectrum, or a matrix with one in each row or in each column: an array, a tensor,
+            nested lists or a data frame. A square matrix is read by rows.
+        mhz: The spectrometer's ¹H frequency.
+        names: By default a data frame's labels, or else spectrum_1, spectrum_2 and so on.
+
+    Returns:
+        A handle on each spectrum, as from `open_spectra`.
+
+    Raises:
+        InputError: If the shapes or the names do not match, or the values are not real numbers.
+
+    Examples:
+        >>> ppm = np.linspace(10, 0, 16_384)
+        >>> intensity = np.random.default_rng(0).normal(size=(2, ppm.size))
+        >>> [each.name for each in from_arrays(ppm, intensity, mhz=600, names=["rat1", "rat2"])]
+        ['rat1', 'rat2']
     """
     axis, values = _real_array(ppm, "ppm"), _real_array(intensity, "intensity")
     if axis.ndim != 1 or values.ndim not in (1, 2) or axis.size not in values.shape or not values.size:

@@ -44,11 +44,23 @@ def open_spectra(
     from_fid: bool = False,
     fid_settings: FidSettings | None = None,
 ) -> list[SpectrumSource]:
-    """Find the spectra in a file, a folder or a zip, or in a list of those and of `Spectrum` objects.
+    """Find the spectra in any input, without loading them.
 
-    `mhz` serves the inputs that do not record their frequency. A FID is processed where there is no
-    processed spectrum, and with `from_fid` wherever there is one. A fault that concerns one spectrum of
-    many is raised only by that spectrum's `load`.
+    Args:
+        source: A file, a folder or a zip, or a list of those and of `Spectrum` objects.
+        mhz: The spectrometer's frequency, for inputs that do not record it.
+        from_fid: Process the FID wherever there is one, and not only where there is no spectrum.
+        fid_settings: How to process FIDs.
+
+    Returns:
+        A handle on each spectrum. `load()` gives its `Spectrum`, and `load_with_processing()` also what
+            was done to its FID: `steps`, `zero_order`, `first_order` and any `doubt`. It has a `name`,
+            and an `acquisition` with the path, experiment number, title, pulse program, scans, receiver
+            gain, MHz and time, where recorded.
+
+    Raises:
+        InputError: If the input cannot be read or holds no 1D ¹H spectrum. A fault that concerns one
+            spectrum of many is raised only by that spectrum's `load`.
     """
     if mhz is not None:
         check_mhz(mhz, "--mhz")

@@ -70,12 +70,64 @@ def fit(
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
-    `source` is a path (a BATMAN folder, Bruker data, JCAMP-DX or a table), what `from_arrays` or `simulate`
-    returns, a `Spectrum`, or a list of paths and spectra. With `out`, each result is saved there as it
-    finishes, and the tables and report follow; without it, nothing is written. `settings` stands in for the
-    config's `[model]` table, and `fid_settings` for its `[fid]`. `scheduler` is a Dask address or `Client`.
+    A keyword left at None takes its value from `config`, from a BATMAN folder, or else its default. Notes
+    about the input are warnings of the class `InputWarning`. A spectrum that cannot be fitted gives such a
+    warning and an entry in `Run.failures`, and the others go on.
 
-    A spectrum that cannot be fitted gives a warning and an entry in `Run.failures`, and the others go on.
+    Args:
+        source: A path to spectra or FIDs, a `Spectrum`, a list of those, or what `from_arrays`,
+            `open_spectra` or `simulate` returns. A simulation brings its own metabolites and regions,
+            and is not aligned.
+        out: The folder in which each result is saved as it finishes, and then the tables and the report.
+            Without it nothing is written, and the fits stay in memory.
+        panel: A built-in set of metabolites, such as "urine" or "serum".
+        metabolites: Names, a file of names, or `Metabolite` objects. Names add to the panel.
+        library: A file of your own compounds: spin systems in TOML, or a multiplet table.
+        regions: ppm ranges, as "1.2-1.6,2.1-2.8" or as pairs; by default those around the metabolites.
+        spectra: Which spectra, counted from 1, as "1,3-4" or as numbers; by default all.
+        mhz: The spectrometer's frequency, for inputs that do not record it.
+        align: What to align the axis on: "auto", "tsp", "dss", "glucose" or "none".
+        reference: A compound of known concentration, as "TSP=0.5mM", or "ERETIC". It adds values in mM.
+        method: "mccavi", or one of its much slower comparators, "mcmc" and "nuts".
+        backend: "auto", "numba" or "torch".
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        settings: Stands in for the config's `[model]` table.
+        config: A TOML file with these keywords as keys.
+        seed: By default 0. Each spectrum's seed follows from it and from the spectrum's name.
+        jobs: Processes on this machine; by default every usable core, as memory allows.
+        scheduler: A Dask address or `Client`, in place of `jobs`. A client is left open.
+        batch_size: Spectra in a batch of the torch back end; by default as memory allows.
+        resume: Carry on or update the run in `out`, or start it if there is none.
+        overwrite: Remove the run in `out` first.
+        progress: Show progress lines on stderr.
+        from_fid: Process the FID wherever there is one, even beside a processed spectrum.
+        fid_settings: Stands in for the config's `[fid]` table.
+        pulse_program: Fit only the spectra whose pulse program has, or holds, this name.
+        samples: A sample sheet, CSV or xlsx.
+        dilution: The sample's share of the tube, as 0.9 or "90%". It adds undiluted values.
+        normalise: "creatinine" or "pqn". It adds normalised values.
+        correct_gain: Add areas divided by the receiver gain and the scans.
+        positions: A table of positions set by hand.
+        cohort: Learn positions, shapes and recurring peaks from the whole study, and fit with them.
+        prior: Fit with the cohort-prior.json of an earlier run.
+        relearn: With `resume`, learn the cohort's prior again from the spectra as they are now.
+        min_verdict: "use" or "check". Compounds with a worse verdict leave the tables of values.
+        mirror_fid: Read the FIDs as turning the other way, if their spectra come out mirrored.
+        decisions: Follow the decisions.json of a review.
+
+    Returns:
+        The tables, and each spectrum's fit.
+
+    Raises:
+        InputError: If an input or option cannot be used.
+        MCCAVIError: If the results cannot be written, or no spectrum could be fitted.
+
+    Examples:
+        >>> from torch_mccavi import nmr
+        >>> simulation = nmr.simulate(kind="clean", regions=[(1.28, 1.52)])
+        >>> run = nmr.fit(simulation, progress=False)
+        >>> bool(run.wide("detected").loc["S1", "Alanine"])
+        True
     """
     started = time.monotonic()
     metabolites, templates = _split_templates(metabolites)

@@ -97,12 +97,24 @@ class _OwnLibrary:
 def select_metabolites(
     names: StrPath | Sequence[str] | None = None, *, panel: str | None = None, library: StrPath | None = None
 ) -> tuple[Metabolite, ...]:
-    """The metabolites of a panel, and those named, under the names given.
+    """Take compounds from the built-in library, or from your own.
 
-    `names` is a sequence, text such as "Lactate,Alanine", or a file with one name a line. An HMDB, ChEBI or
-    KEGG identifier stands for its compound's name. `library` is a TOML file of spin systems or a multiplet
-    table in BATMAN's format, whose entries take the place of built-in ones. With a panel or no names, all of
-    that file is used.
+    Args:
+        names: A sequence, text such as "Lactate,Alanine", or a file with one name a line. An HMDB, ChEBI
+            or KEGG identifier stands for its compound's name.
+        panel: A built-in set, such as "urine" or "serum", to which `names` are added.
+        library: A TOML file of spin systems or a multiplet table in BATMAN's format, whose entries take
+            the place of built-in ones. With a panel or no names, all of that file is used.
+
+    Returns:
+        The metabolites, under the names given.
+
+    Raises:
+        InputError: If a name or the panel is unknown, a name is repeated, or a file cannot be read.
+
+    Examples:
+        >>> [each.name for each in select_metabolites("L-Lactic acid,Alanine")]
+        ['L-Lactic acid', 'Alanine']
     """
     own = _OwnLibrary.read(library)
     in_panel = panel is not None

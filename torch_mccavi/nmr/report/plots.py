@@ -78,7 +78,18 @@ def _between(fit: SpectrumFit, low: float, high: float, *curves: Array) -> list[
 
 
 def plot_spectrum(fit: SpectrumFit, *, region: Region | None = None) -> Figure:
-    """The data, the metabolites and the wavelets above the residual, over all regions or a range in ppm."""
+    """Plot the data, the metabolites and the wavelets above the residual.
+
+    Args:
+        fit: One of `Run.fits`.
+        region: A range in ppm; by default all that was fitted.
+
+    Returns:
+        A matplotlib figure, which needs no display.
+
+    Raises:
+        InputError: If fewer than 2 fitted points lie in `region`.
+    """
     low, high = sorted(region or (fit.ppm[0], fit.ppm[-1]))
     ppm, data, metabolites, wavelets = _between(fit, low, high, fit.data, fit.metabolite_fit, fit.wavelet_fit)
     if len(ppm) < 2:
@@ -121,7 +132,18 @@ def _draw_close_up(axes: Axes, fit: SpectrumFit, frame: CloseUp) -> None:
 
 
 def plot_multiplets(fit: SpectrumFit, *, metabolites: Sequence[str] | None = None) -> Figure:
-    """A close-up of each multiplet of the named metabolites, or of all of them, largest first."""
+    """Plot a close-up of each multiplet.
+
+    Args:
+        fit: One of `Run.fits`.
+        metabolites: Whose multiplets; by default all that lie in the regions, largest first.
+
+    Returns:
+        A matplotlib figure, which needs no display.
+
+    Raises:
+        InputError: If a metabolite is not in the fit, or has no multiplet in its regions.
+    """
     names = [fit.concentrations[index].metabolite for index in _chosen(fit, metabolites)]
     frames = [frame for name in names for frame in close_ups(fit, name)]
     figure, panels = _panels(fit, len(frames), 1.9)
@@ -134,7 +156,20 @@ def plot_multiplets(fit: SpectrumFit, *, metabolites: Sequence[str] | None = Non
 
 
 def plot_intervals(fit: SpectrumFit, *, metabolites: Sequence[str] | None = None) -> Figure:
-    """Means with 95% intervals on a logarithmic axis. An undetected compound has only its upper bound."""
+    """Plot areas per proton with their 95% intervals, on a logarithmic axis.
+
+    An undetected compound has only its upper bound.
+
+    Args:
+        fit: One of `Run.fits`.
+        metabolites: Which to show; by default all that lie in the regions, largest first.
+
+    Returns:
+        A matplotlib figure, which needs no display.
+
+    Raises:
+        InputError: If a metabolite is not in the fit, or has no multiplet in its regions.
+    """
     results = [fit.concentrations[index] for index in _chosen(fit, metabolites)]
     figure = _figure(fit, 8, 0.24 * len(results) + 1.3)
     axes = figure.subplots()
@@ -157,7 +192,21 @@ def plot_intervals(fit: SpectrumFit, *, metabolites: Sequence[str] | None = None
 
 
 def plot_convergence(fit: SpectrumFit, *, metabolites: Sequence[str] | None = None) -> Figure:
-    """The noise sd and each amount at every iteration, over the burn-in and the final 95% interval."""
+    """Plot the noise sd and each amount at every iteration, over the burn-in and the final 95% interval.
+
+    After burn-in a trace should stay level, well inside the interval. Under `mcmc` and `nuts` it shows
+    the first chain's draws, which should fill the interval without drifting.
+
+    Args:
+        fit: One of `Run.fits`.
+        metabolites: Which to show; by default all that lie in the regions, largest first.
+
+    Returns:
+        A matplotlib figure, which needs no display.
+
+    Raises:
+        InputError: If a metabolite is not in the fit, or has no multiplet in its regions.
+    """
     chosen = _chosen(fit, metabolites)
     figure, panels = _panels(fit, len(chosen) + 1, 1.5)
     traces = [("Noise sd", fit.noise_trace)]

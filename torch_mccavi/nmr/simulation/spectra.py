@@ -47,9 +47,14 @@ TEST_REGIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """Simulated spectra with their truth. `fit` takes it whole, with its metabolites and regions."""
+
     spectra: tuple[Spectrum, ...]
+    """The spectra, named S1, S2 and so on."""
     metabolites: tuple[Metabolite, ...]
+    """The compounds, as a library would list them."""
     regions: tuple[Region, ...]
+    """The ppm ranges to fit."""
     truth: Array
     """Spectra by metabolites: area per proton in intensity × ppm, 0 for an absent compound."""
 
@@ -143,15 +148,36 @@ def simulate(
     pattern_error: float = 0.0,
     signal_to_noise: float | None = None,
 ) -> Simulation:
-    """Simulate `count` spectra, of ten common metabolites unless others are given.
+    """Simulate spectra whose true amounts are known.
 
-    `clean` spectra have Lorentzian lines, shifts and noise. `crowded` adds unknown multiplets and a baseline.
-    `distorted` also makes the lines partly Gaussian, lopsided, misphased and unequally wide. Each compound is
-    left out with probability `absent`. `max_shift` is the shift limit of the ten default metabolites.
+    Neither `pattern_error` nor `signal_to_noise` changes the amounts, shifts or unknown peaks of a seed.
 
-    With a `pattern_error`, the spectra share couplings and line heights that are off by about that fraction
-    from those of the metabolites returned. `signal_to_noise` is the tallest point over the noise sd, and
-    takes the place of `noise_sd`. Neither changes the amounts, shifts or unknown peaks that a seed gives.
+    Args:
+        count: How many spectra.
+        kind: `clean` spectra have Lorentzian lines, shifts and noise. `crowded` adds unknown multiplets and
+            a baseline. `distorted` also makes the lines partly Gaussian, lopsided, misphased and
+            unequally wide.
+        seed: Fixes the result.
+        absent: The probability that a compound is left out of a spectrum.
+        max_shift: The shift limit of the ten default metabolites, in ppm.
+        metabolites: By default ten common ones.
+        regions: The ppm ranges to cover; by default those around the metabolites.
+        mhz: The spectrometer's frequency.
+        spacing: Between points, in ppm.
+        noise_sd: The standard deviation of the noise.
+        pattern_error: The spectra share couplings and line heights that are off by about this fraction
+            from those of the metabolites returned.
+        signal_to_noise: The tallest point over the noise sd. It takes the place of `noise_sd`.
+
+    Returns:
+        The spectra, with their metabolites, regions and true amounts.
+
+    Raises:
+        InputError: If an argument is out of range, or the spectra would be too large.
+
+    Examples:
+        >>> simulate(3, kind="clean").truth.shape
+        (3, 10)
     """
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")

@@ -53,7 +53,14 @@ class _Fits(Mapping[str, SpectrumFit]):
 
 
 class Run:
-    """What `fit` and `load_run` return. A stored run reads its fits from the folder as they are needed."""
+    """What `fit` and `load_run` return. A stored run reads its fits from the folder as they are needed.
+
+    Attributes:
+        folder: Where it is stored; None for a fit without `out`.
+        notices: The notes that the run gave about its input.
+        settings: The model's settings, with the device and back end that were used.
+        seed: The run's seed.
+    """
 
     def __init__(self, store: Store, study: Study | None = None) -> None:
         self._manifest, self._study = store.manifest, study or Study(store)
@@ -117,9 +124,16 @@ class Run:
         )
 
     def wide(self, column: str = "mean") -> "DataFrame":
-        """One column of `concentrations`, such as `mean` or `mean_mM`, as spectra by metabolites.
+        """One column of `concentrations`, as spectra by metabolites.
 
-        A value that the review has rejected is NaN.
+        Args:
+            column: Such as "mean", "mean_mM" or "detected".
+
+        Returns:
+            A pandas table. A value that the review has rejected is NaN.
+
+        Raises:
+            InputError: If the run has no such column.
         """
         choices = tables.concentration_columns(self._study)[2:]
         if column not in choices:
@@ -136,14 +150,28 @@ class Run:
         )
 
     def write_report(self, path: StrPath) -> None:
-        """Write the self-contained HTML report, in place of any file at `path`."""
+        """Write the self-contained HTML report.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         from torch_mccavi.nmr.job.output.reporting import report_on
 
         report_on(self._study, self._unknowns, Path(path))
 
 
 def load_run(folder: StrPath) -> Run:
-    """Open a folder that `fit` or `mccavi fit` wrote. An unfinished run gives what it has so far."""
+    """Open a stored run, of this release or an earlier one.
+
+    Args:
+        folder: What `fit` or `mccavi fit` wrote.
+
+    Returns:
+        The run. An unfinished one has the spectra that are done so far.
+
+    Raises:
+        InputError: If the folder holds no run, or one of a later format.
+    """
     path = Path(folder).expanduser()
     manifest = read_manifest(path / MANIFEST)
     if manifest is None:

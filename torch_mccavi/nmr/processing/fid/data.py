@@ -32,14 +32,25 @@ class Fid:
 
 @dataclass(frozen=True, kw_only=True)
 class FidSettings:
+    """How FIDs are processed, and the keys of a config's `[fid]` table.
+
+    Raises:
+        InputError: If a value is out of range.
+    """
+
     line_broadening: float = 0.3
-    """Exponential, in Hz."""
+    """Exponential, in Hz, from 0 to 100."""
     zero_filling: int = 2
-    """The spectrum has at least this many times the FID's complex points."""
+    """The spectrum has at least this many times the FID's complex points, from 1 to 8."""
     remove_water: bool = True
+    """Subtract the water's tails, and cut out its peak. Phasing allows for it either way."""
     correct_baseline: bool = True
+    """Subtract a stiff curve through the gaps between the peaks."""
     phase: tuple[float, float] | None = None
-    """Zero and first order, as in `FidProcessing`. None finds them."""
+    """Degrees to take out at the centre, and their growth across the width toward higher ppm.
+
+    These are not TopSpin's PHC0 and PHC1. None finds them.
+    """
     mirror: bool = field(default=False, repr=False)  # stored runs hash the repr, and the signal shows this
     """Take the FID to turn the other way than its format says, which mirrors it about the carrier."""
 
