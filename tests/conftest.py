@@ -10,6 +10,14 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Tests neither read nor fill the user's cache of patterns."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MCCAVI_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of reference data sets, which are not part of the repository."""

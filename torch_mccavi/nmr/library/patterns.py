@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.library.compounds import Compound, connected
 from torch_mccavi.nmr.library.hamiltonian import Transitions, system_transitions
 from torch_mccavi.nmr.library.lines import BLUR_HZ, NEGLIGIBLE, Response, merged
+from torch_mccavi.nmr.library.pattern_cache import Entry
 
 Pair = tuple[float, float]
 """The shifts in Hz of two strongly coupled spins, which also stand for the spins equivalent to them."""
@@ -72,6 +73,26 @@ def patterns(
     compound: Compound, mhz: float, ppm: tuple[float, ...], couplings_hz: tuple[float, ...], detail: Detail
 ) -> tuple[Pattern, ...]:
     """The lines of each of `groups`, with the spins at `ppm` and these values for `compound.couplings`."""
+    entry = Entry(compound, mhz, (ppm, couplings_hz, detail))
+    if (stored := entry.load()) is not None:
+        return tuple(map(_restored, stored))
+    simulated = _simulated(compound, mhz, ppm, couplings_hz, detail)
+    entry.save([_stored(each) for each in simulated])
+    return simulated
+
+
+def _stored(pattern: Pattern) -> list[Any]:
+    return [pattern.offsets_hz, pattern.areas, pattern.slopes, [_stored(each) for each in pattern.variants]]
+
+
+def _restored(stored: list[Any]) -> Pattern:
+    offsets, areas, slopes, variants = stored
+    return Pattern(tuple(offsets), tuple(areas), tuple(map(tuple, slopes)), tuple(map(_restored, variants)))
+
+
+def _simulated(
+    compound: Compound, mhz: float, ppm: tuple[float, ...], couplings_hz: tuple[float, ...], detail: Detail
+) -> tuple[Pattern, ...]:
     simulation = _Simulation(compound, np.array(ppm) * mhz, compound.as_matrix(couplings_hz))
     if detail != "lines" and not any(map(simulation.strongest_pairs, groups(compound, mhz))):
         return patterns(compound, mhz, ppm, couplings_hz, "lines")
