@@ -30,6 +30,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
         ("--spectra", "1,3-4", str, "which spectra, counted from 1 (default: all, or BATMAN's specNo)"),
         ("--mhz", "MHZ", float, "the spectrometer frequency, where the files do not record it"),
         ("--align", "ON", str, "auto, tsp, dss, glucose or none (default: auto; none for a BATMAN folder)"),
+        ("--ph", "PH", float, "the pH in the tubes, where the sheet gives none (default: from the peaks)"),
         (
             "--pulse-program",
             "NAME",
@@ -41,6 +42,7 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     ),
     "units and the study": (
         ("--reference", "NAME=AMOUNT", str, "adds mM: TSP=0.5mM, or ERETIC, or ERETIC@12ppm=10mM"),
+        ("--calibration", "FILE", str, "adds true mM, by the factors that `mccavi calibrate` has found"),
         ("--dilution", "SHARE", str, "the sample's share of the tube, as in 0.9; adds undiluted values"),
         ("--normalise", "BY", str, "creatinine or pqn; adds normalised values"),
         ("--correct-gain", "", bool, "adds areas divided by the receiver gain and the number of scans"),

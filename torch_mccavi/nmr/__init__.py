@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torch_mccavi.nmr.calibration.api import calibrate
     from torch_mccavi.nmr.data import Metabolite, Multiplet, Spectrum
     from torch_mccavi.nmr.io import FidSettings, InputWarning, from_arrays, open_spectra
     from torch_mccavi.nmr.job.api import fit
@@ -29,6 +30,7 @@ __all__ = [
     "Simulation",
     "Spectrum",
     "SpectrumFit",
+    "calibrate",
     "fit",
     "from_arrays",
     "load_run",
@@ -52,6 +54,7 @@ _HOMES = (
     "job.output.run",
     "job.api",
     "report.plots",
+    "calibration.api",
 )
 
 

@@ -56,6 +56,8 @@ class Multiplet:
     """The same pattern with that difference changed by -8, -4, 4 and 8 Hz, or none."""
     set_by_hand: bool = False
     """The user has said that the peak at `position` is this multiplet."""
+    seen_broad: bool = False
+    """Its pattern was matched before the fit, with lines so broad that the search hardly sees them."""
 
     @property
     def protons(self) -> float:
@@ -158,6 +160,16 @@ class CohortKnowledge:
 
 
 @dataclass(frozen=True, eq=False)
+class Background:
+    """Broad signal that was recognised, and taken from a spectrum before its fit."""
+
+    ppm: Array
+    values: Array
+    errors: Array
+    """Each row is one independent way in which the values may be wrong, at one sd."""
+
+
+@dataclass(frozen=True, eq=False)
 class FitTask:
     """All that the fit of one spectrum needs. Regions are sorted and do not overlap."""
 
@@ -168,3 +180,7 @@ class FitTask:
     flags: tuple[str, ...] = ()
     """What is wrong with the spectrum as a whole. Every row of its result gets these."""
     cohort: CohortKnowledge | None = None
+    unlisted: tuple[Metabolite, ...] = ()
+    """Compounds that are known to be there, which are fitted and not reported."""
+    background: Background | None = None
+    """`spectrum` is without it."""

@@ -48,19 +48,31 @@ def test_dss_is_known_by_its_chain():
     "lines",
     [
         [],
-        [(0, 50, 1.2), (0.1, 40, 1.2)],
+        [(0.05 * k, 50, 1.2) for k in range(-2, 3)],
         [(0, 50, 60)],
         [(0.06, 3, 1.2), (2.3, 5000, 1.2)],
         [(5.24, 20, 1.2)],
         [(5.3 - 1.9 / 600, 3, 1.2), (5.3 + 1.9 / 600, 3, 1.2)],
     ],
-    ids=["nothing", "two singlets", "hump", "grease", "no doublet", "trace of a sugar"],
+    ids=["nothing", "five singlets", "hump", "grease", "no doublet", "trace of a sugar"],
 )
 def test_axis_is_left_alone_without_a_clear_peak(lines):
     original = spectrum([*lines, *CREATININE])
     result = align(original)
     assert (result.spectrum, result.standard, result.shift) == (original, None, 0)
     assert "no clear" in result.message
+
+
+@pytest.mark.parametrize("height", [30, 50, 200])
+@pytest.mark.parametrize("error", [0, -0.08])
+def test_a_silicone_beside_the_standard_does_not_take_its_place(height, error):
+    result = align(spectrum([(0, 50, 1.2), (0.15, height, 1.2), *CREATININE], error))
+    assert result.shift == pytest.approx(-error, abs=1e-4)
+
+
+def test_glucose_is_no_trace_in_a_plasma_although_edta_dwarfs_it():
+    plasma = spectrum([(-0.02, 90, 9), (0.85, 20, 40), (3.61, 900, 2), (3.46, 30, 1.2), *GLUCOSE])
+    assert align(plasma).standard == "glucose"
 
 
 def test_choice_of_standard():
@@ -88,5 +100,6 @@ def test_library_reaches_citrate_in_every_real_urine(shared_data):
         for doublet in citrate.multiplets:
             shifts = np.arange(-0.06, 0.06, 0.0002)
             lines = doublet.position + shifts[:, None] + np.array(doublet.offsets_hz) / urine.mhz
-            both_lines = np.interp(lines, urine.ppm, urine.intensity).min(axis=1)
+            heights = np.interp(lines, urine.ppm, urine.intensity) / doublet.areas
+            both_lines = heights.min(axis=1) - np.ptp(heights, axis=1) / 2  # not one line and dimethylamine
             assert abs(shifts[both_lines.argmax()]) < 0.75 * doublet.max_shift

@@ -1,5 +1,6 @@
 """What an instrument's files say of how a spectrum was recorded."""
 
+import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -41,6 +42,20 @@ class Acquisition:
     """Whether the stored signal is the mean of the scans, and not their sum."""
     time: float | None = None
     """When it was recorded, in seconds since 1970. Some formats give the local time, taken as UTC."""
+    pulse_us: float | None = None
+    """The length of a 90° pulse, at the power `pulse_watts`."""
+    pulse_watts: float | None = None
+    sweep_hz: float | None = None
+    delays: tuple[tuple[str, float], ...] = ()
+    """The name and the seconds of each delay that decides how far protons relax."""
+
+
+def named_delays(
+    relaxation: float | None, acquisition: float | None, mixing: float | None, echo: float | None = None
+) -> tuple[tuple[str, float], ...]:
+    names = "relaxation delay", "acquisition time", "mixing time", "echo time"
+    pairs = zip(names, (relaxation, acquisition, mixing, echo), strict=True)
+    return tuple((name, seconds) for name, seconds in pairs if seconds and 0 < seconds < math.inf)
 
 
 def one_line(title: str) -> str:

@@ -12,6 +12,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.acquisition import (
     Acquisition,
     gain_from_decibels,
+    named_delays,
     one_line,
     positive,
     scan_count,
@@ -55,6 +56,9 @@ def open_varian(procpar: InputFile, fid: InputFile | None, request: Request) -> 
         receiver_gain=gain_from_decibels(parameters.optional("gain")),
         mhz=positive(parameters.optional("reffrq") or parameters.optional("sfrq")),
         time=seconds_since_1970(parameters.text("time_run") or parameters.text("time_complete")),
+        pulse_us=positive(parameters.optional("pw90")),
+        sweep_hz=positive(parameters.optional("sw")),
+        delays=named_delays(*map(parameters.optional, ("d1", "at", "mix"))),
     )
     read = FromFid(_FidReader(fid, procpar), str(fid), request.fid_settings)
     return SpectrumSource(name, name, where, read, acquisition)

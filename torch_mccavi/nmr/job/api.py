@@ -67,6 +67,8 @@ def fit(
     min_verdict: str | None = None,
     mirror_fid: bool | None = None,
     decisions: StrPath | None = None,
+    ph: float | None = None,
+    calibration: StrPath | None = None,
 ) -> Run:
     """Quantify metabolites in spectra. The keywords are the options of `mccavi fit`.
 
@@ -142,7 +144,8 @@ def fit(
         **{"from_fid": from_fid, "fid": fid_settings, "pulse_program": pulse_program, "samples": samples},
         **{"dilution": dilution, "normalise": normalise, "correct_gain": correct_gain},
         **{"positions": positions, "cohort": cohort, "prior": prior, "relearn": relearn},
-        **{"min_verdict": min_verdict, "mirror_fid": mirror_fid, "decisions": decisions},
+        **{"min_verdict": min_verdict, "mirror_fid": mirror_fid, "decisions": decisions, "ph": ph},
+        "calibration": calibration,
     }
     options = gather_options(config, given)
     if isinstance(source, Simulation):

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import chain
 
+import numpy as np
+
 from torch_mccavi.nmr.data import Metabolite, Spectrum
+from torch_mccavi.nmr.library import positions_at
+from torch_mccavi.nmr.processing.acidity import Rival
 from torch_mccavi.nmr.processing.landmarks import standard_name, witnesses
 from torch_mccavi.nmr.processing.offset import WITHOUT_STANDARD, Offset, estimate_offset
 from torch_mccavi.nmr.processing.phase import is_magnitude, is_upside_down, phase_error
@@ -22,6 +26,7 @@ STRETCHED = "stretched axis"
 WRONG_MHZ = "wrong MHz"
 AXIS_OFF = "axis off"
 AXIS_UNCERTAIN = "axis uncertain"
+PH_UNEXPLAINED = "pH unexplained"
 BROAD_STANDARD = "broad standard"
 LITTLE_EXPLAINED = "little explained"
 
@@ -38,6 +43,12 @@ _RIVAL_PRIOR = replace(WITHOUT_STANDARD, reach=0.06)
 _FEWEST_LINES = 40
 """With fewer lines, no stretch could be recognised."""
 _LEAST_EXPLAINED = 0.25
+_OVERRULES_METER, _CLEAR_PH = 4.0, 1.0
+"""The log odds by which another pH must lead the one given, and by which it must trail the one found."""
+_SETTLE_PH = 4
+"""So many titrating compounds that match leave no doubt that matters."""
+_USUAL_PH, _LEAST_TITRATION = (3.0, 9.0), 0.04
+_LEAST_PEAK, _FEWEST_OTHERS, _ABOVE_STANDARD = 0.03, 4, 0.7
 _MOST_LISTED = 12
 """A longer list adds time to a check, and little that the landmarks lack."""
 
@@ -71,6 +82,50 @@ def check_reference(reference: str | None, standard: Standard | None) -> Problem
         f"{reference} is {standard.width_hz:.1f} Hz wide, and other lines {standard.usual_width_hz:.1f} Hz. "
         "If protein binds it, part of it is unseen and every mM is too high.",
     )
+
+
+def check_given_ph(given: float, rival: Rival | None) -> Problem | None:
+    if rival is None or rival.log_odds < _OVERRULES_METER:
+        return None
+    words = f"Its peaks suit a pH of about {rival.ph:.1f}, not the {given:g} that was given."
+    return Problem(PH_UNEXPLAINED, f"{words} Give the pH in the tube, or none.")
+
+
+def check_ph(
+    trace: Trace, seen: Sequence[Metabolite], offset: float, ph: float, rival: Rival | None
+) -> Problem | None:
+    """`seen` are the compounds that match at the pH that is used."""
+    titrating = sum(map(_titrates, seen))
+    if not titrating:
+        words = "No pH puts the compounds that titrate on its peaks."
+    elif titrating < _SETTLE_PH and rival and rival.log_odds > -_CLEAR_PH:
+        words = f"Its peaks suit a pH of about {rival.ph:.1f} nearly as well as {ph:.1f}."
+    else:
+        return None
+    # In a tube of one compound the pH is unknown too, but no peak is left that it could concern.
+    if not _has_other_peaks(trace, seen, offset, ph):
+        return None
+    return Problem(PH_UNEXPLAINED, f"{words} Give it with --ph, or in the sample sheet.")
+
+
+def is_titrating(listed: Sequence[Metabolite]) -> bool:
+    return any(_titrates(each) for each in listed if not standard_name(each.name))
+
+
+@lru_cache(maxsize=4_096)
+def _titrates(metabolite: Metabolite) -> bool:
+    return bool(np.ptp(positions_at(metabolite, _USUAL_PH), axis=-1).max(initial=0) > _LEAST_TITRATION)
+
+
+def _has_other_peaks(trace: Trace, known: Sequence[Metabolite], offset: float, ph: float) -> bool:
+    peaks = trace.peaks[trace.sharp[trace.peaks] > _LEAST_PEAK * trace.ceiling]
+    ppm = trace.ppm[peaks] - offset
+    other = ppm > _ABOVE_STANDARD
+    for compound in known:
+        for multiplet, position in zip(compound.multiplets, positions_at(compound, ph).ravel(), strict=True):
+            reach = max(map(abs, multiplet.offsets_hz), default=0) / trace.mhz + 2 * multiplet.max_shift
+            other &= np.abs(ppm - position) > reach
+    return bool(other.sum() >= _FEWEST_OTHERS)
 
 
 def check_explained(share: float) -> Problem | None:
@@ -126,7 +181,7 @@ def _shrunk(
 ) -> Iterator[tuple[Spectrum, Problem]]:
     singlet = find_singlet(spectrum)
     centred = replace(spectrum, ppm=spectrum.ppm - singlet.position) if singlet else spectrum
-    if (trace := make_trace(centred, keep_water=True)) is None or trace.lines < _FEWEST_LINES:
+    if (trace := make_trace(centred, water=None)) is None or trace.lines < _FEWEST_LINES:
         return
     for factor in likely_stretches(trace, compounds, _SLIGHT_STRETCH if recognised else _MOST_STRETCH):
         slight = max(factor, 1 / factor) < _SLIGHT_STRETCH

@@ -4,7 +4,7 @@ It is a ratio, against peaks that owe nothing to the compound. The compound may 
 its multiplets lie on their titration curves.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -28,17 +28,17 @@ FINE_PH = np.arange(-90, 91) / 100
 _MULTIPLETS = 4
 """A compound's tallest multiplets speak for it. More would add time, and share their errors."""
 _USUAL_WIDTH_HZ, _WIDEST_LINES_HZ = 1.5, 4.0
-_PRESENT, _PRESENT_ON_AXIS = 0.4, 0.65
-"""The chance that a compound shows, and that chance once the sample is known to match its list."""
+_PRESENT, ABSENT_ON_AXIS = 0.4, 0.35
+"""The chance that a compound shows, and that it does not once the sample is known to match its list."""
 _CURVE_ERROR = 0.04
 """The sd of a multiplet's way along its curve, as a share of that way."""
 LIMIT_SDS = 3.0
 _SDS = 0.0015 * 1.6 ** np.arange(8)
 """The position errors, in ppm, to which each multiplet's own is rounded."""
-_LOG_AMOUNTS = np.arange(-6.5, 2.1, 0.5)
-"""Against the amount whose norm equals the tallest line: from a thousandth of the largest peaks up."""
-_AMOUNT_PRIOR = np.exp(0.15 * _LOG_AMOUNTS) / np.exp(0.15 * _LOG_AMOUNTS).sum()
-"""It leans to large amounts, since the largest peaks are seldom those of unknown compounds."""
+_LEAST_LOG_AMOUNT, _MOST_LOG_AMOUNT, _LOG_AMOUNT_STEP = -6.5, 2.1, 0.5
+"""Against the amount whose norm equals the ceiling, and the one whose norm equals the tallest line."""
+_AMOUNT_LEAN = 0.15
+"""The prior leans to large amounts, since the largest peaks are seldom those of unknown compounds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +71,22 @@ def by_ph_and_offset(trace: Trace, metabolite: Metabolite, offsets: Array) -> Ta
     return table
 
 
-def by_ph(trace: Trace, metabolite: Metabolite, centre: float, offset: float) -> Array:
-    """At a known offset, and at `FINE_PH` around the centre.
+def by_ph(trace: Trace, metabolite: Metabolite, centre: float, offset: float, extra_hz: float = 0.0) -> Array:
+    """At a known offset, and at `FINE_PH` around the centre, with lines that are `extra_hz` wider.
 
     The multiplets must also agree on the amount, which singles out small peaks.
     """
-    odds, log_amounts = np.ones((FINE_PH.size, _LOG_AMOUNTS.size)), None
+    most = _MOST_LOG_AMOUNT + np.log(trace.tallest / trace.ceiling)
+    steps = np.arange(_LEAST_LOG_AMOUNT, most, _LOG_AMOUNT_STEP)
+    odds, log_amounts = np.ones((FINE_PH.size, steps.size)), None
     for track in _fine_tracks(metabolite, centre):
-        found = match(trace, track.multiplet, track.low + offset, track.high + offset)
+        multiplet = replace(track.multiplet, extra_width_hz=track.multiplet.extra_width_hz + extra_hz)
+        found = match(trace, multiplet, track.low + offset, track.high + offset)
         if log_amounts is None:
-            log_amounts = _LOG_AMOUNTS + np.log(trace.tallest / found.norm)
+            log_amounts = steps + np.log(trace.ceiling / found.norm)
         odds *= found.odds_by_amount(trace, track.positions + offset, track.sds, log_amounts)
-    return 1 - _PRESENT_ON_AXIS + _PRESENT_ON_AXIS * odds @ _AMOUNT_PRIOR
+    prior = np.exp(_AMOUNT_LEAN * np.minimum(steps, _MOST_LOG_AMOUNT))
+    return ABSENT_ON_AXIS + (1 - ABSENT_ON_AXIS) * odds @ (prior / prior.sum())
 
 
 @lru_cache(maxsize=4_096)

@@ -20,11 +20,13 @@ _CLEAR, _OVERLAPPED, _UNSEEN = 0.65, 0.3, 0.05
 _POOR_MATCH = 0.02
 """Added to the rivals, times their size: where nothing has the pattern, the least bad place gains little."""
 _FAINT = 0.001
-"""Added to the rivals, times the tallest line: where there is nothing else, an impurity gains little."""
+"""Added to the rivals, times the ceiling: where there is nothing else, an impurity gains little."""
+_CEILING_NORM = 3.0
+"""About the norm of a multiplet over its tallest line. A dominant one counts for no more than that."""
 _AMOUNT_SD = 0.45
 """How far the log amounts of one compound's multiplets differ, through relaxation, width and overlap."""
-_SPARE_RIVALS, _SPARE_ROOM = 0.15, 0.05
-"""Added to the number of peaks of like size, and to the share of the axis that could hide one."""
+_SPARE_RIVALS, _SPARE_ROOM = 0.3, 0.05
+"""Added to the number of other peaks of like size, and to the share of the axis that could hide one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,16 @@ class Match:
     norm: float
     """The `size` of a unit amount."""
 
+    @property
+    def ppm(self) -> Array:
+        return self.start + STEP * np.arange(self.size.size)
+
     def odds(self, trace: Trace) -> Array:
         """How much likelier the multiplet is at each position than anywhere around, whatever its amount."""
-        points, faint = max(np.count_nonzero(self.seen), 1), _FAINT * trace.tallest**_SIZE_POWER
-        weight = np.maximum(self.size - NOISE_SDS * trace.sharp_noise, 0) ** _SIZE_POWER
-        score, crowd = weight * self.quality, self.signal**_SIZE_POWER
+        points, faint = max(np.count_nonzero(self.seen), 1), _FAINT * trace.ceiling**_SIZE_POWER
+        most = _CEILING_NORM * trace.ceiling
+        weight = np.clip(self.size - NOISE_SDS * trace.sharp_noise, 0, most) ** _SIZE_POWER
+        score, crowd = weight * self.quality, np.minimum(self.signal, most) ** _SIZE_POWER
         clear = score * (_CLEAR / ((score.sum() + _POOR_MATCH * weight.sum()) / points + faint))
         overlapped = crowd * (_OVERLAPPED / (crowd.sum() / points + faint))
         return np.where(self.seen, clear + overlapped + _UNSEEN, 1)
@@ -61,7 +68,8 @@ class Match:
         ]
         misfit = (np.log(size[peaks] / self.norm)[:, None] - log_amounts) / _AMOUNT_SD
         weights = self.quality[peaks, None] * np.exp(-0.5 * misfit**2)
-        weights *= np.count_nonzero(self.seen) * STEP / (weights.sum(axis=0) + _SPARE_RIVALS)
+        rivals = weights.sum(axis=0) - weights + _SPARE_RIVALS
+        weights *= np.count_nonzero(self.seen) * STEP / rivals
         clear = near_peaks(positions, sds, self.start + peaks * STEP, weights)
 
         nearest = np.rint((positions - self.start) / STEP).astype(int)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch_mccavi.nmr.data import Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.processing.landmarks import standard_name
-from torch_mccavi.nmr.processing.referencing import find_singlet, has_dss_chain
+from torch_mccavi.nmr.processing.referencing import find_singlets, has_dss_chain
 from torch_mccavi.nmr.processing.trace import Trace
 
 _BROADER = 1.5
@@ -42,7 +42,8 @@ def wings(standard: Standard, mhz: float) -> Region:
 
 
 def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:
-    if (singlet := find_singlet(spectrum)) is None:
+    """The spectrum has been aligned, so of several singlets the standard is the one nearest 0."""
+    if (singlet := min(find_singlets(spectrum), key=lambda each: abs(each.position), default=None)) is None:
         return None
     width_hz = singlet.width * spectrum.mhz
     return Standard(singlet.position, width_hz, trace.width_hz, has_dss_chain(spectrum, singlet))

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import find_peaks, peak_widths
 
-from torch_mccavi.nmr.data import Array, Spectrum
+from torch_mccavi.nmr.data import Array, Region, Spectrum
+from torch_mccavi.nmr.model.setup.satellites import COUPLING_HZ, ISOTOPE_SHIFT_PPM, LEEWAY_HZ
 from torch_mccavi.nmr.processing.loops import block_spreads, smooth
+from torch_mccavi.nmr.regions import WATER as USUAL_WATER
 
 STEP = 0.0005
 """In ppm: under half the width of a sharp line at any field."""
@@ -17,6 +19,7 @@ WATER = (4.5, 5.1)
 NOISE_SDS = 4.0
 """What is smaller than this many sds of the noise counts as noise."""
 
+_WATER_REACH = 0.15
 _RANGE = (-0.7, 10.3)
 _FEWEST_POINTS = 200
 _LOWEST_MHZ = 40.0
@@ -31,6 +34,10 @@ _WIDTH_QUANTILE = 0.25
 """The narrower of the tall peaks are single lines. The rest overlap, or hide small couplings."""
 _WIDTH_LIMITS_HZ = (0.8, 6.0)
 _FAINTEST_LINE = 0.002
+_USUAL_RANK, _DOMINANT = 30, 30.0
+"""A line dominates if it is this many times as tall as the line of this rank, as ethanol does in wine."""
+_WITH_SATELLITES = 3.0
+"""A line so far above the ceiling has satellites half as tall as the line of that rank."""
 _SHARPENING = 0.6
 """The sd of the filter that picks lines out, in line widths."""
 
@@ -66,6 +73,16 @@ class Trace:
         kernel = gaussian(hz / np.sqrt(8 * np.log(2)) / self.step_hz)
         return replace(self, values=smooth(self.values, kernel))
 
+    def without_satellites(self) -> "Trace":
+        """With the ¹³C satellites of dominant lines cut out, since they would pass for minor compounds."""
+        dominant = self.ppm[self.peaks[self.sharp[self.peaks] > _WITH_SATELLITES * self.ceiling]]
+        apart = np.interp(dominant, *COUPLING_HZ) / 2 / self.mhz
+        places = np.concatenate([dominant - apart, dominant + apart]) + ISOTOPE_SHIFT_PPM
+        usable = self.usable & (
+            np.abs(self.ppm[:, None] - places) * self.mhz > LEEWAY_HZ + self.width_hz
+        ).all(axis=1)
+        return replace(self, usable=usable) if places.size else self
+
     def sharpen(self, values: Array) -> Array:
         """Minus the smoothed curvature: it keeps the lines, and drops baselines and humps."""
         return smooth(values, self._filter)
@@ -83,11 +100,22 @@ class Trace:
         return noise_sd(self.sharp[self.usable], max(_NOISE_BLOCK, 3 * self._filter.size))
 
     @cached_property
+    def peaks(self) -> NDArray[np.intp]:
+        """The lines that stand well above the noise, tallest first."""
+        found = find_peaks(self.sharp, height=2 * NOISE_SDS * self.sharp_noise)[0]
+        return found[np.argsort(-self.sharp[found])]
+
+    @cached_property
+    def ceiling(self) -> float:
+        """The height against which a line is faint: the tallest one's, unless that dominates."""
+        if self.peaks.size <= _USUAL_RANK:
+            return self.tallest
+        return min(self.tallest, _DOMINANT * float(self.sharp[self.peaks[_USUAL_RANK]]))
+
+    @cached_property
     def lines(self) -> int:
-        """How many lines stand well above the noise."""
-        return find_peaks(
-            self.sharp, height=max(2 * NOISE_SDS * self.sharp_noise, _FAINTEST_LINE * self.tallest)
-        )[0].size
+        """How many of the peaks are more than faint."""
+        return int((self.sharp[self.peaks] >= _FAINTEST_LINE * self.tallest).sum())
 
     @cached_property
     def tallest(self) -> float:
@@ -100,7 +128,7 @@ def gaussian(sd: float) -> Array:
     return weights / weights.sum()
 
 
-def make_trace(spectrum: Spectrum, *, keep_water: bool = False) -> Trace | None:
+def make_trace(spectrum: Spectrum, *, water: Region | None = WATER) -> Trace | None:
     """None if too little of the spectrum lies where metabolites have peaks, or the field is too low."""
     ppm, intensity = spectrum.ppm, spectrum.intensity
     edges = np.arange(max(ppm[0], _RANGE[0]), min(ppm[-1], _RANGE[1]), STEP)
@@ -108,7 +136,7 @@ def make_trace(spectrum: Spectrum, *, keep_water: bool = False) -> Trace | None:
         return None
     grid, spacing, scale = edges[:-1] + STEP / 2, np.diff(ppm), np.abs(intensity).max()
     if (usual := np.median(spacing[:: spacing.size // _SPACINGS + 1])) < STEP:
-        values = _means(ppm, intensity / scale, edges)
+        values = means(ppm, intensity / scale, edges)
     else:
         values = np.interp(grid, ppm, intensity / scale)
     usable = np.ones(grid.size, bool)
@@ -116,19 +144,30 @@ def make_trace(spectrum: Spectrum, *, keep_water: bool = False) -> Trace | None:
         measured = np.concatenate([[-np.inf], ppm[intensity != 0], [np.inf]])
         after = np.searchsorted(measured, grid)
         usable = measured[after] - measured[after - 1] <= _BLANK_RUN * usual
-    usable &= keep_water | (grid < WATER[0]) | (grid > WATER[1])
+    if water:
+        usable &= (grid < water[0]) | (grid > water[1])
     if usable.sum() < _FEWEST_POINTS or np.ptp(values[usable]) < 1e-9:
         return None
     values[~usable] = np.interp(grid[~usable], grid[usable], values[usable])
     return Trace(grid, values / np.abs(values).max(), usable, spectrum.mhz)
 
 
-def _means(ppm: Array, intensity: Array, edges: Array) -> Array:
+def water_of(spectrum: Spectrum) -> Region:
+    """What to leave out in an acid sample, where water lies higher and tartrate just below it."""
+    low, high = USUAL_WATER
+    near = (spectrum.ppm > low) & (spectrum.ppm < high)
+    if not spectrum.intensity[near].any():
+        return USUAL_WATER
+    peak = float(spectrum.ppm[near][np.abs(spectrum.intensity[near]).argmax()])
+    return round(max(low, peak - _WATER_REACH), 3), high
+
+
+def means(ppm: Array, intensity: Array, edges: Array) -> Array:
     """The mean intensity between each edge and the next."""
     first, last = np.searchsorted(ppm, edges[[0, -1]])
     ppm, intensity = (each[max(first - 1, 0) : last + 1] for each in (ppm, intensity))
     integral = np.concatenate([[0], np.cumsum(np.diff(ppm) * (intensity[1:] + intensity[:-1]))])
-    return np.diff(np.interp(edges, ppm, integral)) / (2 * STEP)
+    return np.diff(np.interp(edges, ppm, integral)) / (2 * np.diff(edges))
 
 
 def noise_sd(values: Array, length: int = _NOISE_BLOCK) -> float:

@@ -177,9 +177,14 @@ def _units(info: ReportInfo) -> str:
         name = f"the {reference.name} signal" if reference.is_eretic else reference.name
         text = (
             f"Signal areas per proton were converted to mM against {name} at {reference.millimolar:g} mM, "
-            "carrying through the uncertainty of its area. No correction was made for relaxation"
+            "carrying through the uncertainty of its area."
         )
-        text += "." if study.diluted else " or sample dilution."
+        lacking = ["relaxation"] * (not study.calibration) + ["sample dilution"] * (not study.diluted)
+        text += f" No correction was made for {' or '.join(lacking)}." if lacking else ""
+    if study.calibration:
+        text += (
+            f" Calibrated mM use the measured response factors of {len(study.calibration.factors)} compounds."
+        )
     if study.diluted:
         text += " Values were corrected for the dilution of each sample in its tube."
     return f"{text} {NORMALISATION[study.normalise]}" if study.normalise else text

@@ -1,5 +1,6 @@
 """Spectra that were not recorded alike, and so cannot be compared as they are."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
@@ -9,6 +10,7 @@ from torch_mccavi.nmr.io import Acquisition, SpectrumSource
 
 # Gains that differ by less are the same setting, rounded differently.
 _SAME_RESPONSE = 1.01
+SETTINGS = ("gain", "scans", "sweep width", "pulse length", "pulse power")
 
 
 def response(acquisition: Acquisition) -> float | None:
@@ -16,6 +18,30 @@ def response(acquisition: Acquisition) -> float | None:
     if acquisition.receiver_gain is None or acquisition.scans is None:
         return None
     return acquisition.receiver_gain * (1 if acquisition.averaged else acquisition.scans)
+
+
+def _factors(acquisition: Acquisition) -> dict[str, float | None]:
+    """Each setting's factor on an area in intensity × ppm. A probe receives as well as it transmits."""
+    own = acquisition
+    values = (
+        own.receiver_gain,
+        1 if own.averaged else own.scans,
+        own.sweep_hz,
+        1 / own.pulse_us if own.pulse_us else None,
+        own.pulse_watts**-0.5 if own.pulse_watts else None,
+    )
+    return dict(zip(SETTINGS, values, strict=True))
+
+
+def recorded_settings(acquisitions: Sequence[Acquisition]) -> tuple[str, ...]:
+    """Those of `SETTINGS` that all of them record."""
+    return tuple(name for name in SETTINGS if all(_factors(each)[name] for each in acquisitions))
+
+
+def sensitivity(acquisition: Acquisition, settings: Sequence[str]) -> float | None:
+    """The factor that these settings put on every area, or None if one is not recorded."""
+    factors = _factors(acquisition)
+    return math.prod(factors.get(name) or 0.0 for name in settings) or None
 
 
 def _listed(sources: Sequence[SpectrumSource]) -> str:

@@ -171,6 +171,7 @@ def test_acquisition(tmp_path):
         "<Artificial_Eretic_Concentration>10</Artificial_Eretic_Concentration></q>"
     )
     facts = {"title": "Rat 7; day 2", "pulse_program": "noesypr1d", "scans": 32, "receiver_gain": 90.5}
+    facts |= {"sweep_hz": 8000, "delays": (("acquisition time", 0.064),)}
     expected = Acquisition(path=str(folder), experiment=10, mhz=500, eretic=Eretic(12, 10), **facts)
     assert (
         open_spectra(tmp_path)[0].acquisition == open_spectra(folder / "pdata/1")[0].acquisition == expected

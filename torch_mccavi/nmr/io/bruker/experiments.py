@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torch_mccavi.nmr.io.acquisition import Acquisition, positive, scan_count
+from torch_mccavi.nmr.io.acquisition import Acquisition, named_delays, positive, scan_count
 from torch_mccavi.nmr.io.bruker.binary import FidReader, SpectrumReader
 from torch_mccavi.nmr.io.bruker.parameters import parameters_if_readable, read_eretic, read_title
 from torch_mccavi.nmr.io.files.listing import InputFile, natural_order
@@ -167,6 +167,8 @@ def _reader(experiment: Experiment, request: Request) -> SpectrumReader | FromFi
 
 
 def _acquisition(experiment: Experiment, acqus: Parameters, procs: Parameters, is_1r: bool) -> Acquisition:
+    program, sweep_hz = acqus.text("PULPROG").lower(), positive(acqus.optional("SW_h"))
+    points, echo, loops = (acqus.optional(name) or 0 for name in ("TD", "D[20]", "L[4]"))
     return Acquisition(
         path=experiment.where,
         experiment=experiment.number,
@@ -177,6 +179,15 @@ def _acquisition(experiment: Experiment, acqus: Parameters, procs: Parameters, i
         mhz=positive(procs.optional("SF") or acqus.optional("BF1")),
         eretic=read_eretic(experiment.acquired.get(QUANTIFICATION_FILE)) if is_1r else None,
         time=positive(acqus.optional("DATE")),
+        pulse_us=positive(acqus.optional("P[1]")),
+        pulse_watts=positive(acqus.optional("PLW[1]")),
+        sweep_hz=sweep_hz,
+        delays=named_delays(
+            acqus.optional("D[1]"),
+            sweep_hz and points / 2 / sweep_hz,
+            acqus.optional("D[8]") if "noesy" in program else None,
+            2 * echo * loops if "cpmg" in program else None,
+        ),
     )
 
 

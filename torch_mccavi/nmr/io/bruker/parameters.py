@@ -13,13 +13,16 @@ from torch_mccavi.nmr.io.files.text import InputWarning, decode_parameters
 from torch_mccavi.nmr.io.files.xml import read_xml
 
 _PARAMETER = re.compile(r"^[ \t]*##\$(\w+)[ \t]*=([^\n$]*)", re.MULTILINE)
+_ARRAY = re.compile(r"^[ \t]*##\$(D|L|P|PLW)[ \t]*=[ \t]*\(0\.\.\d+\)([^#$]*)", re.MULTILINE)
+_MOST_ELEMENTS = 64
 
 
 def read_parameters(file: InputFile) -> Parameters:
     text = decode_parameters(file.read_bytes(limits.TEXT_BYTES), str(file))
-    return Parameters(
-        str(file), {name.upper(): value.strip("<> \t") for name, value in _PARAMETER.findall(text)}
-    )
+    values = {name.upper(): value.strip("<> \t") for name, value in _PARAMETER.findall(text)}
+    for name, cells in _ARRAY.findall(text):
+        values |= {f"{name}[{index}]": cell for index, cell in enumerate(cells.split()[:_MOST_ELEMENTS])}
+    return Parameters(str(file), values)
 
 
 def parameters_if_readable(file: InputFile | None) -> Parameters:

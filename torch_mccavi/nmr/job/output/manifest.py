@@ -23,6 +23,7 @@ from torch_mccavi.nmr.job.planning.request import Request
 from torch_mccavi.nmr.library import same_metabolite
 from torch_mccavi.nmr.regions import is_visible
 from torch_mccavi.nmr.settings import ModelSettings
+from torch_mccavi.nmr.study.carrying import Carried
 from torch_mccavi.nmr.study.quality import replicate_sets
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
@@ -69,6 +70,7 @@ class SpectrumStatus:
     record: str | None = None
     first_record: str | None = None
     """Its record without the moves of the review."""
+    carried_eretic: Carried | None = None
 
     def __post_init__(self) -> None:
         _check_stored(self.record)
@@ -208,6 +210,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
             *(own, plan.regions, settings.reference_in_fit, fingerprints[each.name], plan.seed_of(each.name)),
             plan.positions_of(each.name),
             plan.eretics[each.name].positions if plan.eretics else None,
+            *([] if plan.ph_of(each.name) is None else [plan.ph_of(each.name)]),
         ]
         for each, own in zip(plan.sources, multiplets, strict=True)
     }
@@ -229,6 +232,7 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
             acquisition=each.acquisition,
             sample=plan.samples[each.name],
             eretic_millimolar=plan.eretics[each.name].millimolar if plan.eretics else None,
+            carried_eretic=plan.carried.get(each.name),
             positions=plan.positions.get(each.name, ()),
             first_record=f"{_hash([inputs[each.name], prior_file])}.safetensors",
         )

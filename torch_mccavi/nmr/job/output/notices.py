@@ -5,6 +5,8 @@ from itertools import zip_longest
 
 from torch_mccavi.nmr.job.output.manifest import CELL_VERDICTS, METABOANALYST
 from torch_mccavi.nmr.job.output.study import Study
+from torch_mccavi.nmr.processing.blood import EDTA
+from torch_mccavi.nmr.processing.survey import COMPOUNDS
 from torch_mccavi.nmr.study import metaboanalyst, quotients
 from torch_mccavi.nmr.study.matching import some_of
 
@@ -19,16 +21,25 @@ def closing_notices(study: Study) -> Iterator[str]:
 
 
 def _of_whole_spectra(study: Study) -> Iterator[str]:
-    align, unaligned = study.manifest.settings.align, []
+    align = study.manifest.settings.align
+    fallbacks: dict[str | None, list[str]] = {}
     troubled: dict[str, dict[str, str]] = {}
     for status, facts in zip(study.fitted.values(), study.overview.facts, strict=True):
-        if not (status.aligned_on or facts.problems):
-            unaligned.append(status.name)
+        used = (status.aligned_on or "").lower()
+        if used != align and (used in ("", COMPOUNDS) or align != "auto") and (used or not facts.problems):
+            fallbacks.setdefault(status.aligned_on, []).append(status.name)
         for flag, sentence in zip_longest(facts.problems, facts.diagnosis, fillvalue=""):
             troubled.setdefault(flag, {})[status.name] = sentence
-    if unaligned and align != "none":
-        sought = _SOUGHT.get(align, align.upper())
-        yield f"The ppm axis is used as it stands in {some_of(unaligned)}: there is no clear {sought} peak."
+    for on, names in fallbacks.items() if align != "none" else ():
+        done = f"aligned on {'the compounds' if on == COMPOUNDS else on}" if on else "used as it stands"
+        reason = f"there is no clear {_SOUGHT.get(align, align.upper())} peak"
+        if (align, on) == ("tsp", "DSS"):
+            reason = "DSS is listed, and TSP is not"
+        yield f"The ppm axis is {done} in {some_of(names)}: {reason}."
+    pairs = zip(study.fitted.values(), study.overview.facts, strict=True)
+    if with_edta := [status.name for status, facts in pairs if facts.anticoagulant]:
+        hint = "" if EDTA in study.metabolites else " List EDTA, Ca-EDTA and Mg-EDTA to have their amounts."
+        yield f"There is EDTA in {some_of(with_edta)}. Its peaks are fitted too.{hint}"
     for flag, sentences in troubled.items():
         name, sentence = next(iter(sentences.items()))
         example = f"In {name}: " if len(sentences) > 1 else ""

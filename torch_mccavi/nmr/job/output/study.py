@@ -31,7 +31,15 @@ from torch_mccavi.nmr.study import quality
 from torch_mccavi.nmr.study.pooling import response
 from torch_mccavi.nmr.study.quotients import quotient, typical_profile
 from torch_mccavi.nmr.study.reference import missing
-from torch_mccavi.nmr.study.units import AREA, Scaling, Unit, before_normalising, detected_values, normalised
+from torch_mccavi.nmr.study.units import (
+    AREA,
+    Scaling,
+    Unit,
+    before_normalising,
+    detected_values,
+    normalised,
+    with_log_normal_error,
+)
 from torch_mccavi.nmr.study.verdicts import DO_NOT_USE, USE, VERDICTS, Design, Measurements, Verdict, judge
 
 _STANDARDS = ("TSP", "DSS")
@@ -55,6 +63,7 @@ class SpectrumFacts:
     problems: tuple[str, ...] = ()
     diagnosis: tuple[str, ...] = ()
     """A sentence for each of the problems."""
+    anticoagulant: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,7 +265,8 @@ class Study:
         scaling = Scaling(
             response=response(status.acquisition),
             dilution=status.sample.dilution,
-            eretic=record.eretic,
+            eretic=_eretic(status, record),
+            acquisition=status.acquisition,
             eretic_millimolar=status.eretic_millimolar,
         )
         areas, reference = record.fit.concentrations, self.manifest.settings.reference
@@ -283,11 +293,12 @@ class Study:
             ph=_or_nan(record.axis.ph),
             ph_sd=_or_nan(record.axis.ph_sd),
             explained=fit.explained,
-            eretic_area=record.eretic.mean if record.eretic else math.nan,
+            eretic_area=eretic.mean if (eretic := _eretic(spectrum.status, record)) else math.nan,
             quotient=own.value if own else math.nan,
             processing=_in_words(record.processing) if record.processing else "",
             problems=record.flags,
             diagnosis=record.axis.problems,
+            anticoagulant=record.axis.anticoagulant,
         )
 
 
@@ -307,6 +318,11 @@ def _after_review(verdict: Verdict, whole: Decision | None, rejected: int, role:
     if whole and verdict.detected and not role:
         return replace(verdict, verdict=USE, reason=f"Accepted in review{remark}. {verdict.reason}")
     return verdict
+
+
+def _eretic(status: SpectrumStatus, record: Record) -> Concentration | None:
+    carried = status.carried_eretic
+    return record.eretic or (with_log_normal_error(carried.area, carried.sd) if carried else None)
 
 
 def _or_nan(value: float | None) -> float:

@@ -28,8 +28,9 @@ SHIFT_COLUMNS = (
 _SAMPLE_COLUMNS = (
     *("spectrum", "sample", "group", "qc", "replicate_of", "dilution"),
     *("source", "experiment", "title", "pulse_program", "scans", "receiver_gain"),
-    *(field.name for field in fields(SpectrumFacts)),
+    *(field.name for field in fields(SpectrumFacts)[:-1]),
     *("outlier", "error", "blank", "run_order", "measured_ph", "metaboanalyst_name", "review"),
+    *("anticoagulant", "eretic_from"),
 )
 COMPOUND_COLUMNS = (
     *(field.name for field in fields(Verdict)),
@@ -122,9 +123,10 @@ def sample_rows(study: Study) -> Iterator[list[Cell]]:
         cells = (
             *(status.name, sample.name or status.name, sample.group, sample.is_qc, sample.replicate_of),
             *(sample.dilution, recorded.path, recorded.experiment, recorded.title, recorded.pulse_program),
-            *(recorded.scans, recorded.receiver_gain, *astuple(facts), reasons, status.error or ""),
+            *(recorded.scans, recorded.receiver_gain, *astuple(facts)[:-1], reasons, status.error or ""),
             *(sample.is_blank, sample.run_order, sample.ph, plain.get(index, "")),
             tuple(count_marks(reviews.get(index, {}).values())),
+            *(facts.anticoagulant, status.carried_eretic.origin if status.carried_eretic else ""),
             *(other.get(heading, "") for heading in headings),
         )
         yield [

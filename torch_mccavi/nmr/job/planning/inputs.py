@@ -1,5 +1,6 @@
 """Turn an input and its options into a plan."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -8,6 +9,7 @@ from pathlib import Path
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.io import (
+    InputWarning,
     SpectraLike,
     SpectrumSource,
     is_batman_folder,
@@ -21,8 +23,11 @@ from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.positions import with_positions
 from torch_mccavi.nmr.job.planning.priors import with_cohort
-from torch_mccavi.nmr.job.planning.samples import with_eretic, with_study
+from torch_mccavi.nmr.job.planning.samples import with_calibration, with_eretic, with_study
 from torch_mccavi.nmr.library import same_metabolite, select_metabolites, split_names
+from torch_mccavi.nmr.library.selection import check_panel
+from torch_mccavi.nmr.processing.blood import unlisted_edta
+from torch_mccavi.nmr.processing.survey import survey
 from torch_mccavi.nmr.regions import is_visible, parse_regions
 from torch_mccavi.nmr.study.eretic import EreticRequest
 from torch_mccavi.nmr.study.pooling import with_pulse_program
@@ -54,7 +59,11 @@ def make_plan(
         plan = _with_reference(plan, Reference.parse(options.reference), options, folder)
     if options.normalise == "creatinine":
         plan = _with_creatinine(plan, options, folder)
+    if options.panel and not templates:
+        plan = _with_edta(plan, options)
     plan = _with_added(plan, additions(decisions), options)
+    if options.calibration is not None:
+        plan = with_calibration(plan, Path(options.calibration).expanduser())
     plan = replace(
         with_study(plan, options),
         seed=plan.seed if options.seed is None else options.seed,
@@ -65,6 +74,21 @@ def make_plan(
     if options.positions is not None:
         plan = with_positions(plan, Path(options.positions).expanduser())
     return with_cohort(plan, options)
+
+
+def _with_edta(plan: Plan, options: Options) -> Plan:
+    """Report EDTA too in a study of blood whose first spectrum has it. Elsewhere it is only fitted."""
+    listed = plan.metabolites_for
+    forms = tuple(each for each in unlisted_edta(listed(0)) if is_visible(each, plan.regions or _EVERYWHERE))
+    if not forms or check_panel(options.panel or "") != "serum":
+        return plan
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            if not survey(plan.sources[0].load(), forms).has_edta:
+                return plan
+    except InputError:
+        return plan
+    return replace(plan, metabolites_for=lambda index: (*listed(index), *forms))
 
 
 def _with_added(plan: Plan, names: Sequence[str], options: Options) -> Plan:

@@ -20,7 +20,7 @@ MAX_JOBS = 1_024
 MAX_BATCH = 65_536
 
 _MODEL_FLAGS = ("method", "backend", "device")
-_FILE_OPTIONS = ("library", "samples", "positions", "prior", "decisions")
+_FILE_OPTIONS = ("library", "samples", "positions", "prior", "decisions", "calibration")
 _WHY_NOT_BBVI = (
     "BBVI does not apply to the NMR model. It needs a variational family with a density that can be "
     "evaluated and differentiated, and here the wavelet coefficients must keep their signal above a lower "
@@ -40,6 +40,7 @@ class Options:
     regions: str | tuple[float, float] | tuple[str | tuple[float, float], ...] | None = None
     mhz: float | None = None
     align: Literal["auto", "tsp", "dss", "glucose", "none"] | None = None
+    ph: float | None = None
     reference: str | None = None
     seed: int | None = None
     jobs: int | None = None
@@ -48,6 +49,7 @@ class Options:
     from_fid: bool = False
     mirror_fid: bool = False
     pulse_program: str | None = None
+    calibration: str | None = None
     samples: str | None = None
     dilution: str | float | None = None
     normalise: Literal["creatinine", "pqn"] | None = None
@@ -66,6 +68,8 @@ class Options:
             value = getattr(self, name)
             if value is not None and not low <= value <= high:
                 raise InputError(f"{name} must be from {low} to {high:,}, not {value}")
+        if self.ph is not None and not 0 < self.ph <= 14:
+            raise InputError(f"ph must be above 0 and at most 14, not {self.ph:g}")
         if not re.fullmatch(r"auto|cpu|cuda(:\d{1,4})?", self.model.device.strip().lower()):
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.model.device!r}")
         if self.jobs is not None and self.scheduler is not None:

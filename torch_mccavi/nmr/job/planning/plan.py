@@ -12,6 +12,7 @@ from torch_mccavi.nmr.job.planning.decisions import Decision, moves_of
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
 from torch_mccavi.nmr.processing.checks import MAGNITUDE, MIRRORED
+from torch_mccavi.nmr.study.carrying import Carried
 from torch_mccavi.nmr.study.eretic import ExpectedEretic
 from torch_mccavi.nmr.study.reference import Reference
 from torch_mccavi.nmr.study.sheet import Sample
@@ -44,6 +45,7 @@ class LoadedSpectrum:
     positions: tuple[FixedPosition, ...]
     prior: "CohortPrior | None"
     has_fid: bool = False
+    ph: float | None = None
     aligned: tuple[FitTask, AxisShift] | None = None
     """All of the preparation but the positions and the prior, once it has been done."""
 
@@ -69,6 +71,7 @@ class LoadedSpectrum:
             reference=self.reference,
             seed=self.seed,
             origin=self.origin,
+            ph=self.ph,
         )
         remedies = {MAGNITUDE: " Its FID is there too: --from-fid processes that."} if self.has_fid else {}
         if self.processing:
@@ -100,6 +103,7 @@ class Plan:
     reference: Reference | None = None
     eretics: Mapping[str, ExpectedEretic] = field(default_factory=dict)
     """By the spectrum's name, like `samples` and `positions`."""
+    carried: Mapping[str, Carried] = field(default_factory=dict)
     samples: Mapping[str, Sample] = field(default_factory=dict)
     positions: Mapping[str, tuple[FixedPosition, ...]] = field(default_factory=dict)
     positions_for_all: tuple[FixedPosition, ...] = ()
@@ -128,6 +132,9 @@ class Plan:
 
     def seed_of(self, name: str) -> int:
         return self.seeds.get(name, spectrum_seed(self.seed, name))
+
+    def ph_of(self, name: str) -> float | None:
+        return self.samples[name].ph if name in self.samples else None
 
     def positions_of(self, name: str) -> tuple[FixedPosition, ...]:
         names = [each.name for each in self.metabolites_for(0)]
@@ -166,6 +173,7 @@ class Plan:
             positions=positions,
             prior=self.prior,
             has_fid=source.has_fid,
+            ph=self.ph_of(source.name),
         )
 
     def prepare(self, index: int) -> tuple[FitTask, AxisShift]:

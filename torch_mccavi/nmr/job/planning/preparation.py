@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
+from torch_mccavi.nmr.processing.background import estimate_background, with_background, without_background
+from torch_mccavi.nmr.processing.blood import EDTA
 from torch_mccavi.nmr.processing.checks import check_explained, check_reference
 from torch_mccavi.nmr.processing.standard import wings
 from torch_mccavi.nmr.processing.survey import Survey, survey
@@ -31,6 +33,9 @@ class AxisShift:
     correction_ppm: float | None = None
     """The part of `ppm` that the compounds added to the first guess."""
 
+    anticoagulant: str = ""
+    """EDTA, if the sample holds it."""
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "problems", tuple(self.problems))  # JSON gives a list
 
@@ -44,12 +49,13 @@ def prepare_task(
     reference: str | None,
     seed: int,
     origin: str,
+    ph: float | None = None,
 ) -> tuple[FitTask, AxisShift]:
     """Without `regions`, they are chosen around the metabolites. The one named `reference` always gets one.
 
     `origin` says in errors where the spectrum comes from.
     """
-    found = survey(spectrum, metabolites, align_on)
+    found = survey(spectrum, metabolites, align_on, ph)
     spectrum, metabolites = found.spectrum, found.metabolites
     if regions is None:
         regions = _around(metabolites, found)
@@ -62,7 +68,7 @@ def prepare_task(
             except InputError:
                 break  # the spectrum does not reach it, so it will be reported as not detected
     problems = [*found.problems, *filter(None, [check_reference(reference, found.standard)])]
-    acidity = found.acidity if found.acidity and found.acidity.is_measured else None
+    acidity = found.acidity if found.acidity and (found.acidity.is_measured or ph is not None) else None
     axis = AxisShift(
         found.aligned_on,
         float(found.shift),
@@ -72,13 +78,21 @@ def prepare_task(
         problems=tuple(each.words for each in problems),
         recognised=found.recognised,
         correction_ppm=-found.offset.ppm if found.offset else None,
+        anticoagulant=EDTA if found.has_edta else "",
     )
-    return FitTask(spectrum, metabolites, regions, seed, tuple(each.flag for each in problems)), axis
+    background = estimate_background(spectrum) if found.aligned_on == "glucose" and found.recognised else None
+    if background:
+        spectrum = without_background(spectrum, background)
+    flags = tuple(each.flag for each in problems)
+    task = FitTask(
+        spectrum, metabolites, regions, seed, flags, unlisted=found.unlisted, background=background
+    )
+    return task, axis
 
 
 def _around(metabolites: Sequence[Metabolite], found: Survey) -> tuple[Region, ...]:
     """The usual regions, and room for the wings of a broad standard among the metabolites."""
-    regions, standard = default_regions(metabolites, found.spectrum), found.standard
+    regions, standard = default_regions(metabolites, found.spectrum, exclude=[found.water]), found.standard
     if standard and standard.extra_width_hz and any(low < standard.position < high for low, high in regions):
         return merge_regions([*regions, wings(standard, found.spectrum.mhz)])
     return regions
@@ -87,7 +101,8 @@ def _around(metabolites: Sequence[Metabolite], found: Survey) -> tuple[Region, .
 def review_fit(
     task: FitTask, axis: AxisShift, fit: SpectrumFit
 ) -> tuple[SpectrumFit, AxisShift, tuple[str, ...]]:
-    """Add the one check that needs the fit. The last item is the flags that all its rows then have."""
+    """Restore the background, and add the one check that needs the fit. Last come its rows' flags."""
+    fit = with_background(fit, task.background) if task.background else fit
     problem = None if task.flags or axis.recognised else check_explained(fit.explained)
     if problem is None:
         return fit, axis, task.flags

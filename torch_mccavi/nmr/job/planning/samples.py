@@ -1,12 +1,16 @@
 """Add the study to a plan: the sample sheet, the dilutions, and what its units need."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.calibration.factors import Method, read_calibration
 from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
+from torch_mccavi.nmr.library import same_metabolite
 from torch_mccavi.nmr.study import quotients
+from torch_mccavi.nmr.study.carrying import carry_eretic
 from torch_mccavi.nmr.study.dilution import read_dilutions
 from torch_mccavi.nmr.study.eretic import NAME, EreticRequest
 from torch_mccavi.nmr.study.matching import some_of
@@ -16,18 +20,54 @@ from torch_mccavi.nmr.study.sheet import MOST_NAMED, Sample, completed, read_she
 
 
 def with_eretic(plan: Plan, request: EreticRequest) -> Plan:
-    if all(source.is_fid for source in plan.sources) and request.ppm is None:
+    carried, carry_notes = carry_eretic(plan.sources, plan.passed_over, request.ppm)
+    if all(source.is_fid for source in plan.sources) and request.ppm is None and not carried:
         raise InputError(
             "--reference: Bruker's software adds ERETIC to the processed spectrum, so these FIDs lack it. "
             "If yours is a real signal, give its place and amount, as in ERETIC@12ppm=10mM."
         )
-    expected, notes = request.resolve([source.acquisition.eretic for source in plan.sources])
+    holders = [carried[each.name][0] if each.name in carried else each for each in plan.sources]
+    expected, notes = request.resolve([each.acquisition.eretic for each in holders])
     return replace(
         plan,
         reference=Reference(NAME, expected[0].millimolar, is_eretic=True, ppm=request.ppm),
         eretics={source.name: each for source, each in zip(plan.sources, expected, strict=True)},
-        notices=(*plan.notices, *notes),
+        carried={name: own for name, (_, own) in carried.items()},
+        notices=(*plan.notices, *notes, *carry_notes),
     )
+
+
+def with_calibration(plan: Plan, path: Path) -> Plan:
+    calibration = read_calibration(path)
+    wanted, listed = calibration.reference, [each.name for each in plan.metabolites_for(0)]
+    if wanted and not (plan.reference and same_metabolite(wanted, plan.reference.name)):
+        raise InputError(f"{path}: its factors are against {wanted}, so give --reference {wanted}=AMOUNT too")
+    names = [
+        next((n for n in listed if same_metabolite(n, each.metabolite)), None) for each in calibration.factors
+    ]
+    if not any(names):
+        known = some_of([each.metabolite for each in calibration.factors])
+        raise InputError(f"{path}: has a factor for none of these metabolites. It has {known}.")
+    calibration = replace(
+        calibration.renamed(names), reference=plan.reference and wanted and plan.reference.name
+    )
+    unlike, methods = defaultdict(list), [Method.of(each.acquisition) for each in plan.sources]
+    for source, method in zip(plan.sources, methods, strict=True):
+        if differences := "; ".join(calibration.method.differences(method)):
+            unlike[differences].append(source.name)
+    notes = [
+        f"The calibration may not hold for {some_of(own)}, where {differences}."
+        for differences, own in list(unlike.items())[:MOST_NAMED]
+    ]
+    if not all(each.delays for each in (calibration.method, *methods)):
+        notes.append(
+            "The files do not record the delays. The calibration holds only if they were the standards'."
+        )
+    if lacking := [name for name in listed if name not in (*names, calibration.reference)]:
+        notes.append(
+            f'The calibration has no factor for {some_of(lacking)}: their values are "not calibrated".'
+        )
+    return replace(plan, study=replace(plan.study, calibration=calibration), notices=(*plan.notices, *notes))
 
 
 def with_study(plan: Plan, options: Options) -> Plan:
@@ -52,6 +92,8 @@ def with_study(plan: Plan, options: Options) -> Plan:
         (share,), dilution_notes = read_dilutions([("--dilution", str(options.dilution))])
         notes += dilution_notes
         samples = {name: replace(each, dilution=each.dilution or share) for name, each in samples.items()}
+    if options.ph is not None:
+        samples = {name: replace(each, ph=each.ph or options.ph) for name, each in samples.items()}
     undiluted = [name for name, sample in samples.items() if sample.dilution is None]
     diluted = len(undiluted) < len(samples)
     if diluted and undiluted:

@@ -35,8 +35,8 @@ RASTER_SD = (0.0, 0.0, 0.3, 0.05, 0.005, 0.2)
 STRONG_COUPLING_SD = 0.3
 """In `PATTERN` units: a shift difference varies by about a hertz between samples."""
 UNTRUSTED_AREA_SD = 0.4
-BROAD_WIDTH_SD = 0.5
-"""Exchange broadening varies severalfold with pH and temperature."""
+BROAD_WIDTH_SD, MEASURED_WIDTH_SD = 0.5, 0.15
+"""Exchange broadening varies severalfold with pH and temperature, unless it was measured in this spectrum."""
 EXPECTED_ROOF_SD = 0.6
 """Roofs are expected of real samples but not of first-order simulations, so the prior spans both."""
 SMALL_MULTIPLET_SD_RATIO = 3.0
@@ -122,7 +122,8 @@ def _by_kind(prepared: Prepared) -> Array:
             known[PATTERN] += STRONG_COUPLING_SD * own.lines.strongly_coupled
             extra = own.multiplet.extra_width_hz
             mean[WIDTH] = math.log1p(extra / prepared.grid.width_hz)
-            known[WIDTH] += BROAD_WIDTH_SD * extra / (extra + prepared.grid.width_hz)
+            doubt = MEASURED_WIDTH_SD if own.multiplet.seen_broad else BROAD_WIDTH_SD
+            known[WIDTH] += doubt * extra / (extra + prepared.grid.width_hz)
     table[:, 0] += prepared.learned_shapes()
     return table
 

@@ -57,7 +57,7 @@ class Prepared:
     placements: tuple[Placement, ...]
     """From low ppm to high."""
     metabolites: int
-    """The task's metabolites, its cohort's unknown peaks, and a standard that only serves the line shape."""
+    """The task's metabolites, its cohort's unknown peaks, the unlisted, and a line shape's standard."""
     _axes: dict[int, Axis] = field(default_factory=dict)
 
     def members(self) -> list[list[int]]:
@@ -187,7 +187,7 @@ def _satellites(task: FitTask, placements: list[Placement], grid: Grid) -> Itera
 def prepare(task: FitTask, *, as_paper: bool = False) -> Prepared:
     """`as_paper` leaves out what the paper's templates lack: the shift standard and the satellites."""
     spectrum, regions, metabolites = task.spectrum, task.regions, task.metabolites
-    metabolites += task.cohort.unknowns if task.cohort else ()
+    metabolites += (*(task.cohort.unknowns if task.cohort else ()), *task.unlisted)
     grid = make_grid(spectrum, regions)  # Its refusals hold whether or not there is a standard.
     if not as_paper and (standard := _shift_standard(spectrum, regions)):
         metabolites = (*metabolites, standard)
