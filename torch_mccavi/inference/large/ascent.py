@@ -11,6 +11,7 @@ from torch_mccavi.factors import Factor, Statistics, Step
 from torch_mccavi.inference.large import starts
 from torch_mccavi.inference.large.family import Climb, Objective, random_signs
 from torch_mccavi.inference.large.joining import Joined
+from torch_mccavi.inference.large.marginal import Units
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.inference.large.plate import POINTS, Density, Integrated, Proposal
 from torch_mccavi.inference.large.scouts import rugged_coordinates, scout
@@ -44,6 +45,8 @@ class Course:
     """False if the starts found several optima, and the best of them only once."""
     tied: int = False
     """Whether another optimum is about as good; 2 if it is only another labelling."""
+    pooled: int = False
+    """Whether a mixture is still fitted as one component, which finds where its data lie."""
     size: int = 0
     """The place in `POINTS` of the plate's Monte Carlo size."""
 
@@ -94,7 +97,10 @@ class Ascent(Factor):
     @property
     def objective(self) -> Objective:
         gamma = self.plan.gamma.to(self.origin.device)
-        return Objective(self.plan.whole, gamma, self.held["signs"], collapsed=not self.course.searching)
+        units = (
+            Units.POOLED if self.course.pooled else Units.SHARED if self.course.searching else Units.SUMMED
+        )
+        return Objective(self.plan.whole, gamma, self.held["signs"], units)
 
     @property
     def joined(self) -> Joined:
@@ -141,7 +147,14 @@ class Ascent(Factor):
         self.held = {
             "signs": random_signs(_JOINED_PAIRS if self.plan.joined else _FIRST_PAIRS, self.origin, generator)
         }
-        self._climb_from(starts.scattered(self.plan, centre, starts.JITTER * spread.clamp(max=1.0), home))
+        self._climb_from(
+            start := starts.scattered(self.plan, centre, starts.JITTER * spread.clamp(max=1.0), home)
+        )
+        labels, density = self.plan.labels, self.plan.whole
+        if labels and labels.exchangeable and self.plan.joined and density.has_tables:
+            self.course.pooled = bool(
+                density.at_pairs(start[0].expand(2, -1), Units.POOLED)[0].isfinite().all()
+            )
 
     def _climb_from(self, parameters: Tensor) -> None:
         self._drop(Climb)
@@ -188,12 +201,16 @@ class Ascent(Factor):
     @property
     def _tolerance(self) -> float:
         plan = self.plan
-        each = _ROUGH_PLATE_GAIN if plan.plate else _ROUGH_GAIN * (plan.labels is not None)
+        each = (
+            _ROUGH_PLATE_GAIN if plan.plate or self.course.pooled else _ROUGH_GAIN * (plan.labels is not None)
+        )
         return max(_SETTLED_GAIN, each * len(self.origin))
 
     def go_on_unwatched(self, generator: torch.Generator) -> None:
         """In place of `review`, for a fit that never waits for the device: one start, a fixed schedule."""
-        if self.course.searching and self.course.sweeps >= _UNWATCHED_SWEEPS:
+        if self.course.pooled and self.course.sweeps >= _UNWATCHED_SWEEPS // 2:
+            self._part(generator)
+        elif self.course.searching and self.course.sweeps >= _UNWATCHED_SWEEPS:
             self._end_search(self.held["parameters"], generator)
         elif not self.course.searching:
             self.course.size = min(self.course.sweeps // 2, 2)
@@ -206,13 +223,20 @@ class Ascent(Factor):
             behind = float(self.held.get("best_value", -math.inf)) - value
             ended = gain < self._tolerance or behind > _HOPELESS * gain + _TIED
             if ended or hurried or course.sweeps >= _MOST_SWEEPS:
-                self._end_climb(value, generator, last=hurried)
+                if course.pooled:
+                    self._part(generator)
+                else:
+                    self._end_climb(value, generator, last=hurried)
             return False
         if self.settled:
             return True
         if (plate := self.plan.plate) and self.joined.moved < _NEAR:
             course.size = min(course.size + 1, len(POINTS[plate.dimension]) - 1)
         return course.sweeps >= (_MOST_JOINED_SWEEPS if self.plan.joined else _MOST_SWEEPS)
+
+    def _part(self, generator: torch.Generator) -> None:
+        self.course.pooled = False
+        self._climb_from(starts.parted(self.plan, self.held["parameters"], generator))
 
     def _end_climb(self, value: float, generator: torch.Generator, *, last: bool) -> None:
         course, found = self.course, self.held["parameters"]
@@ -261,7 +285,7 @@ class Ascent(Factor):
             components = starts.Components(plan, plan.labels, best)
             kept, freed, loss = components.most_alike()
             redundant = loss < _REDUNDANT * plan.whole.size
-            most = max(plan.labels.size - 2, 2) if redundant else 1
+            most = max(plan.labels.size - 1, 2) if redundant else 1
             exhausted = course.failures >= most or course.starts > _MOST_STARTS + plan.labels.size
             return None if exhausted else components.reseeded(kept, freed, course.failures, home)
         if not plan.joined or plan.plate:

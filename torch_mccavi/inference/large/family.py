@@ -13,11 +13,12 @@ from torch.nn.functional import softplus
 
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.supports import support_limits
-from torch_mccavi.inference.large.marginal import Layout, Marginal
+from torch_mccavi.inference.large.marginal import Layout, Marginal, Units
 
 _MEMORY = 8
 _NEAR_ZERO = (-20.0, -24.0, -28.0)  # Logarithms.
 _KNEE = 1.4
+_STRIDE = 2.0  # The longest step of a logarithm. A longer one can empty a component for good.
 
 
 def gamma_coordinates(structure: Structure, layout: Layout) -> Tensor:
@@ -96,16 +97,14 @@ class Objective(NamedTuple):
     gamma: Tensor
     signs: Tensor
     """Of shape (pairs, coordinates)."""
-    collapsed: bool = True
-    """Whether discrete units are summed out at each corner, or have factors of their own."""
+    units: Units
 
     def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = parameters.detach().requires_grad_()
             centre, half, entropy = two_points(leaf[0], leaf[1], self.gamma)
         signs = torch.cat([self.signs, -self.signs])
-        evaluate = self.density.value_and_gradient if self.collapsed else self.density.mean_field
-        values, gradients = evaluate(torch.addcmul(centre, half, signs))
+        values, gradients = self.density.at_pairs(torch.addcmul(centre, half, signs), self.units)
         with torch.enable_grad():
             linearised = centre @ gradients.mean(0) + half @ (gradients * signs).mean(0) + entropy
         value = (values.mean() + entropy).nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -150,6 +149,9 @@ class Climb(NamedTuple):
         excess = (1 - self.gradient[1]).abs().clamp(min=1.0)
         natural = torch.cat([(2 * self.parameters[1]).exp() / excess, 0.5 / excess])
         step = (self.length * self._direction(natural)).reshape(self.parameters.shape)
+        step[0] = step[0].where(
+            objective.density.layout.real.to(step.device), step[0].clamp(-_STRIDE, _STRIDE)
+        )
         step[1].clamp_(-1.0, 1.0)
         value, gradient = objective(self.parameters + step)
         change = (self.gradient - gradient).flatten()

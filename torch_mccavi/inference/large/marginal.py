@@ -1,15 +1,18 @@
 """The log joint as a function of one vector, with the units of its plates summed or integrated out."""
 
 from collections.abc import Callable, Collection, Sequence
+from enum import Enum
 from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration, log_sum
 from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.supports import innermost
 from torch_mccavi.inference.density.traced import jacobian_term
 from torch_mccavi.inference.tracing.compiled import Compiled
 from torch_mccavi.inference.tracing.graph import Node, Operand, example_of, name_of
@@ -37,12 +40,23 @@ def summands(joint: LogJoint) -> int:
     return sum(count(term, _SUM_DEPTH) for term in joint.traced.terms.values())
 
 
+class Units(Enum):
+    """The factor of each discrete unit, while those of the continuous variables are at a pair of points."""
+
+    SUMMED = "Each point has its own, which sums the unit out."
+    SHARED = "exp E log p, as in CAVI. Otherwise the two points could settle on different clusters."
+    POOLED = "Uniform, so that every component of a mixture is fitted to all the data."
+
+
 class Layout:
     """Unconstrained variables, packed along a last dimension."""
 
     def __init__(self, joint: LogJoint, names: Sequence[str]) -> None:
         self.shapes = {name: joint.variables[name].start.shape for name in names}
         self.size = sum(shape.numel() for shape in self.shapes.values())
+        real = {name: innermost(joint.variables[name].support) is constraints.real for name in names}
+        self.real = self.pack({x: torch.full_like(joint.start[x], real[x], dtype=torch.bool) for x in names})
+        """Which coordinates are in the model's own units, and not logarithms or logits."""
 
     def split(self, position: Tensor) -> dict[str, Tensor]:
         parts = position.split([shape.numel() for shape in self.shapes.values()], -1)
@@ -73,13 +87,16 @@ class Marginal:
         skipped = {*left_out, *(term for each in tables for term in each.blanket.terms)}
         skipped |= {jacobian_term(name) for name in joint.variables if name not in names}
         self._terms = [term for term in joint.at_start.terms if term not in skipped]
-        self.size = summands(joint)
+        self.size, self.rows = summands(joint), max(term.numel() for term in joint.at_start.terms.values())
         elements = self.size + sum(each.elements for each in tables)
         self._rows = next(n for n in (_MOST_ROWS, 2, 1) if n == 1 or n * elements <= _ELEMENTS_AT_ONCE)
         # The gradient is taken of the recording, which is far shorter than what the model ran.
         self._one = recorded(joint, self._compute_one)
-        self._has_tables = len(self._one({POSITION: self.layout.pack(joint.start)})) > 1
-        self._shared = recorded(joint, partial(self._compute, ["value", "gradient"], shared=True))
+        _, *found = self._one({POSITION: self.layout.pack(joint.start)}).values()
+        self.has_tables, self.rows = bool(found), max([self.rows, *(table.shape[-1] for table in found)])
+        self._paired = {
+            x: recorded(joint, partial(self._compute, ["value", "gradient"], units=x)) for x in Units
+        }
         self._value, self._both, self._gradient = (
             recorded(joint, partial(self._compute, wanted))
             for wanted in (["value"], ["value", "gradient"], ["gradient"])
@@ -116,20 +133,23 @@ class Marginal:
         tables += [each.table(scope, values) for each in self.tables for scope in each.scopes]
         return {"value": total, **{str(index): table for index, table in enumerate(tables)}}
 
+    @staticmethod
+    def _pooled(value: Tensor, *tables: Tensor) -> Tensor:
+        return sum((table.flatten(1, -2).mean(1).sum(1) for table in tables), value)
+
     def _summed(self, value: Tensor, *tables: Tensor) -> Tensor:
         pending = list(tables)
         for each in reversed(self.tables):
             value = value + each.log_sum([pending.pop() for _ in each.scopes][::-1])
         return sum(map(log_sum, pending), value)
 
-    def _compute(self, wanted: Sequence[str], rows: Statistics, *, shared: bool = False) -> Statistics:
+    def _compute(self, wanted: Sequence[str], rows: Statistics, units: Units = Units.SUMMED) -> Statistics:
         with torch.enable_grad():
             leaf = rows[POSITION].detach().requires_grad_("gradient" in wanted)
-            if shared:
+            if units is not Units.SUMMED:
                 first, second = (self._one({POSITION: row}).values() for row in leaf.unbind())
-                value = self._summed(*((x + y)[None] / 2 for x, y in zip(first, second, strict=True))).expand(
-                    2
-                )
+                means = [(x + y)[None] / 2 for x, y in zip(first, second, strict=True)]
+                value = (self._pooled if units is Units.POOLED else self._summed)(*means).expand(2)
             elif len(leaf) == 1:
                 value = self._summed(*(x[None] for x in self._one({POSITION: leaf.squeeze(0)}).values()))
             else:
@@ -155,21 +175,16 @@ class Marginal:
         value, gradient = self._call(self._both, positions)
         return value, gradient
 
-    def mean_field(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """`value_and_gradient` where opposite points, one in each half, share the discrete units' factors.
-
-        Each factor is then exp E log p, as in CAVI. Left to follow its own point, it would let the two
-        points of a pair settle on different clusters.
-        """
-        if not self._has_tables:
+    def at_pairs(self, positions: Tensor, units: Units) -> tuple[Tensor, Tensor]:
+        """`value_and_gradient`, where the points in the first half are paired with those in the second."""
+        if units is Units.SUMMED or not self.has_tables:
             return self.value_and_gradient(positions)
+        function = self._paired[units]
         pairs = [
-            self._shared({POSITION: pair.contiguous()}) for pair in positions.unflatten(0, (2, -1)).unbind(1)
+            function({POSITION: x.contiguous()}).values() for x in positions.unflatten(0, (2, -1)).unbind(1)
         ]
-        self.seconds += len(pairs) * self._shared.seconds
-        value, gradient = (
-            torch.stack([each[x] for each in pairs], 1).flatten(0, 1) for x in ("value", "gradient")
-        )
+        self.seconds += len(pairs) * function.seconds
+        value, gradient = (torch.stack(each, 1).flatten(0, 1) for each in zip(*pairs, strict=True))
         return value, gradient
 
 

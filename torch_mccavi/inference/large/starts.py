@@ -5,12 +5,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.labels import Labels
-from torch_mccavi.inference.density.log_joint import LogJoint
-from torch_mccavi.inference.density.supports import innermost, is_simplex
+from torch_mccavi.inference.density.supports import is_simplex
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.kernels.vector import normal_like
 
@@ -18,11 +16,8 @@ _FIRST_SCALE = 0.1
 JITTER = 0.3
 _SHRINKAGES = (1.0, 0.03, 1e-3, 1e-5)
 _MOST_LOSS = 10.0  # As a multiple of the log-density at the centre.
+_EMPTY = 0.1
 _SPLIT = 0.5  # How far the halves of a component move, in sds of one observation.
-
-
-def _is_real(joint: LogJoint, name: str) -> bool:
-    return innermost(joint.variables[name].support) is constraints.real
 
 
 def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
@@ -32,7 +27,7 @@ def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
     assert traced is not None
     for name, shape in layout.shapes.items():
         scales[name] = torch.full_like(locations[name], not joint.has_initial(name))
-        if name in traced.locations and _is_real(joint, name) and not joint.has_initial(name):
+        if name in traced.locations and layout.split(layout.real)[name].all() and not joint.has_initial(name):
             compute = traced.evaluator(locations, {})
             locations[name], scales[name] = (
                 compute(x[name]).expand(shape) for x in (traced.locations, traced.scales)
@@ -58,11 +53,24 @@ def scattered(plan: Plan, centre: Tensor, spread: Tensor, generator: torch.Gener
 
 def observation_scale(plan: Plan, parameters: Tensor) -> Tensor:
     """The sd that one observation would leave each coordinate: its natural unit."""
-    rows = max(term.numel() for term in plan.whole.joint.at_start.terms.values())
-    joint, scales = plan.whole.joint, plan.whole.layout.split(parameters[1].exp() * math.sqrt(rows))
-    return plan.whole.layout.pack(
-        {name: x if _is_real(joint, name) else x.clamp(max=1.0) for name, x in scales.items()}
+    scale = parameters[1].exp() * math.sqrt(plan.whole.rows / (plan.labels.size if plan.labels else 1))
+    return scale.where(plan.whole.layout.real.to(scale.device), scale.clamp(max=1.0))
+
+
+def _is_weight(plan: Plan, name: str) -> bool:
+    variable = plan.whole.joint.variables[name]
+    return is_simplex(variable.support) and len(variable.shape) == 1
+
+
+def parted(plan: Plan, parameters: Tensor, generator: torch.Generator) -> Tensor:
+    """Components that are all alike are scattered over their data. Their weights stay equal."""
+    assert plan.labels is not None
+    layout = plan.whole.layout
+    scales = layout.split(_SPLIT * observation_scale(plan, parameters))
+    scale = layout.pack(
+        {x: y * (x in plan.labels.axes and not _is_weight(plan, x)) for x, y in scales.items()}
     )
+    return torch.stack([parameters[0] + scale * normal_like(scale, generator), parameters[1]])
 
 
 class Components:
@@ -74,6 +82,8 @@ class Components:
         self.values = {name: x[0] for name, x in plan.whole.constrained(parameters[:1]).items()}
         self.level = float(plan.whole.value(parameters[:1]))
         self._simplices = [name for name in labels.axes if is_simplex(self.joint.variables[name].support)]
+        equal = parameters.new_full((labels.size,), 1 / labels.size)
+        self._weights = next((self.values[name] for name in labels.axes if _is_weight(plan, name)), equal)
         # Those whose coordinates are their elements, unlike a simplex's.
         self._plain = [name for name in labels.axes if self.layout.shapes[name] == self.values[name].shape]
 
@@ -96,7 +106,7 @@ class Components:
 
     def _merged(self, first: int, second: int) -> dict[str, Tensor]:
         matrix = torch.eye(self.labels.size).to(self.parameters)
-        weights = next((self.values[x] for x in self._simplices if self.values[x].dim() == 1), matrix.sum(0))
+        weights = self._weights
         shares, pair = matrix.clone(), [first, second]
         matrix[pair] = weights[pair] @ matrix[pair] / weights[pair].sum()
         shares[pair] = shares[pair].mean(0)
@@ -109,27 +119,27 @@ class Components:
         return *pairs[int(losses.argmin())], float(losses.min())
 
     def reseeded(self, kept: int, freed: int, rank: int, generator: torch.Generator) -> Tensor:
-        """Merge two components, and with the one freed split the `rank`-th most promising of the others."""
-        merged, size = self._merged(kept, freed), self.labels.size
-        unit = self.layout.split(observation_scale(self.plan, self.parameters) * _SPLIT / math.sqrt(size))
-        unit = {name: unit[name] for name in self._plain}
-        candidates, offsets = [], []
-        for split in (each for each in range(size) if each != freed and (each != kept or size == 2)):
-            matrix = torch.eye(size).to(self.parameters)
-            shares, apart = matrix.clone(), torch.zeros_like(matrix)
-            matrix[freed] = matrix[split]
-            shares[kept, freed], shares[freed, freed] = 1.0, 0.0
-            shares[[split, freed]] = shares[split] / 2
-            apart[split, split], apart[freed, split] = 1.0, -1.0
-            candidates.append(self._mixed(merged, matrix, shares))
-            noise = self._mixed(
-                {x: y * normal_like(y, generator).sign() for x, y in unit.items()}, apart, apart
-            )
-            offsets.append(self.layout.pack(self.layout.split(0 * self.parameters[0]) | noise))
-        positions = self._positions(candidates) + torch.stack(offsets)
-        order = self.plan.whole.value(positions).nan_to_num(-math.inf).argsort(descending=True)
-        scales = {name: x.clamp(max=x.median()) for name, x in self.layout.split(self.parameters[1]).items()}
-        return torch.stack([positions[order[rank % len(order)]], self.layout.pack(scales)])
+        """Merge two components, and with the lighter split the `rank`-th heaviest of the others."""
+        weights, size = self._weights, self.labels.size
+        freed, kept = sorted((kept, freed), key=lambda each: float(weights[each]))
+        # To split what has just been merged is of use only if one part was all but empty.
+        spared = {freed, kept} if size > 2 and weights[freed] > _EMPTY * weights[kept] else {freed}
+        others = [each for each in weights.argsort(descending=True).tolist() if each not in spared]
+        split, matrix = others[rank % len(others)], torch.eye(size).to(self.parameters)
+        shares, apart = matrix.clone(), torch.zeros_like(matrix)
+        matrix[freed] = matrix[split]
+        shares[kept, freed], shares[freed, freed] = 1.0, 0.0
+        shares[[split, freed]] = shares[split] / 2
+        apart[split, split], apart[freed, split] = 1.0, -1.0
+        position = self._positions([self._mixed(self._merged(kept, freed), matrix, shares)])[0]
+        unit = observation_scale(self.plan, self.parameters) * _SPLIT * (size * weights[split]).sqrt()
+        signed = self.layout.split(unit * normal_like(unit, generator).sign())
+        offsets = self._mixed({name: signed[name] for name in self._plain}, apart, apart)
+        scales = self.layout.split(self.parameters[1])
+        scales |= {name: scales[name].min().expand_as(scales[name]) for name in self._simplices}
+        scales |= self._mixed({name: scales[name] for name in self._plain}, matrix, matrix)
+        offset = self.layout.pack(self.layout.split(0 * position) | offsets)
+        return torch.stack([position + offset, self.layout.pack(scales)])
 
     def best_labelled(self) -> Tensor:
         """The order of the components that the priors favour, as far as exchanges find it."""

@@ -135,6 +135,9 @@ class MCCAVITrainer(VariationalTrainer):
             progress=progress,
             in_place=in_place,
         )
+        wanted = {*(trace or ()), *((self.stopping and self.stopping.monitor) or ())}
+        if self._ascent and not wanted <= self._ascent.plan.rest.layout.shapes.keys():
+            self.model.use_chains()  # Only particles give every statistic in each sweep.
         self._sweeper = Sweeper(self.model, checked=check_every is not None)
         self.effort = effort
         self._own_rule = isinstance(stopping, str)
