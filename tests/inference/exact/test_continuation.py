@@ -159,6 +159,15 @@ def test_chains_that_switch_labels_are_reported_in_one_labelling():
     np.testing.assert_allclose(result.mean("centre").sort().values, exact, atol=0.08)
 
 
+def test_exchangeable_terms_of_a_sum_are_not_sorted():
+    def model():
+        terms = pyro.sample("terms", dist.Normal(0.0, 1.0).expand([15]).to_event(1))
+        pyro.sample("y", dist.Normal(terms.sum(), 1.0), obs=torch.tensor(4.0))
+        pyro.sample("coin", dist.Bernoulli(0.3))
+
+    assert_right(fit(model), "terms", np.full(15, 0.25), np.full(15, (15 / 16) ** 0.5))
+
+
 def test_a_fit_with_no_effort_is_summarised_without_chains(monkeypatch):
     monkeypatch.delattr("torch_mccavi.inference.exact.continuation._Continuation")
     table = fit(contrast, effort=0).summary()

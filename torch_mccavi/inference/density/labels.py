@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.traced import jacobian_term
-from torch_mccavi.inference.tracing.graph import ancestors, name_of
+from torch_mccavi.inference.tracing.graph import ancestors, example_of, name_of
 
 _MOST_COMPONENTS = 100
 _ALIGNMENTS = 3
@@ -46,6 +45,8 @@ class Labels(NamedTuple):
 
     def aligned(self, draws: Statistics) -> dict[str, Tensor]:
         """Each row in the labelling that is nearest to the mean of the relabelled rows (Celeux, 1998)."""
+        from scipy.optimize import linear_sum_assignment
+
         parts = []
         for name, axes in self.axes.items():
             value = draws[name].double()
@@ -109,6 +110,9 @@ def find_labels(structure: Structure) -> Labels | None:
     except torch.linalg.LinAlgError:
         return None
     for labels in _candidates(structure):
+        # A wall is flat at the trial point, whatever it does elsewhere.
+        if any(name in labels.names for tied in structure.wall_ties for name in tied):
+            continue
         own = {*labels.axes, *map(jacobian_term, joint.variables)}
         others = {term for name in labels.axes for term in structure.terms[name]} - own
         if not others or not all(before[term].isfinite().any() for term in others):
@@ -130,10 +134,24 @@ def find_labels(structure: Structure) -> Labels | None:
     return None
 
 
-def is_mixture(joint: LogJoint) -> bool:
-    """Whether the model has discrete variables, or sums some out itself."""
+def _sums_over(joint: LogJoint) -> list[tuple[int, int]]:
+    """For each `logsumexp` of the model: its number of summands, and the inputs that reach it."""
     nodes = ancestors(joint.traced.terms.values()) if joint.traced else ()
-    return bool(joint.at_start.limits) or any(x.op and name_of(x.op) == "logsumexp" for x in nodes)
+    found = [node for node in nodes if node.op and name_of(node.op) == "logsumexp"]
+    return [(example_of(x.args[0]).numel() // x.example.numel(), x.inputs) for x in found]
+
+
+def may_be_mixture(joint: LogJoint) -> bool:
+    """A quick test, which spares most models the search for labels."""
+    return bool(joint.at_start.limits or _sums_over(joint))
+
+
+def is_mixture(joint: LogJoint, labels: Labels) -> bool:
+    """Whether the components are chosen among, and are not merely exchangeable like the terms of a sum."""
+    if labels.indices or not joint.traced:
+        return bool(labels.indices)
+    own = sum(joint.traced.free[name].inputs for name in labels.axes)
+    return any(count == labels.size and inputs & own for count, inputs in _sums_over(joint))
 
 
 def _close(first: Tensor, second: Tensor, resolution: float) -> bool:

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import enumerations
-from torch_mccavi.inference.density.labels import Labels, find_labels, is_mixture, relabelling_caution
+from torch_mccavi.inference.density.labels import (
+    Labels,
+    find_labels,
+    is_mixture,
+    may_be_mixture,
+    relabelling_caution,
+)
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.diagnosis import ExactDraws
@@ -248,15 +254,19 @@ class _Continuation:
         return labels if labels and labels.exchangeable else None
 
     def _judge(self, draws: _Draws) -> Mixing:
-        """Also choose what to report: a mixture has one labelling, and so has whatever mixes only in one."""
+        """Also choose what to report: a mixture has one labelling, as have chains in separate modes."""
 
         def judged(chains: Statistics) -> Mixing:
             # The enumerated variables are drawn afresh each time, and so mix if the others do.
             return judge_mixing({name: x for name, x in chains.items() if name not in self.summed})
 
         self._reported, self._aligned = draws.by_chain(), None
-        mixing, mixture = judged(self._reported), is_mixture(self.joint)
-        if (mixture or not mixing.mixed) and (labels := self._labels):
+        mixing = judged(self._reported)
+        # Within a single mode, relabelling would turn exchangeable elements into order statistics.
+        far = self.budget.has_used(_RETUNING_SHARE) and mixing.r_hat > _FAR_FROM_MIXED
+        apart = not mixing.mixed and (far or bool(self._modes.relabelled))
+        labels = self._labels if apart or may_be_mixture(self.joint) else None
+        if labels and ((mixture := is_mixture(self.joint, labels)) or apart):
             rows = labels.aligned({name: x.flatten(0, 1) for name, x in self._reported.items()})
             rows |= self.joint.derived(rows)
             aligned = {name: x.unflatten(0, (draws.chains, -1)) for name, x in rows.items()}
