@@ -31,8 +31,19 @@ def calibrate(
 ) -> Calibration:
     """Fit spectra of standards or spiked samples, and write each compound's response factor.
 
-    `amounts` is a table of the mM in each tube. With `spiked` they were added to one sample, which may hold
-    some already. `out` gets the run, and calibration.json, .csv and .png. `options` are keywords of `fit`.
+    Args:
+        source: The spectra, as for `fit`.
+        amounts: A table of the mM of each compound in each tube.
+        out: The folder for the run, and for calibration.json, calibration.csv and calibration.png.
+        spiked: The amounts were added to one sample, which may hold some already.
+        **options: Keywords of `fit`.
+
+    Returns:
+        What calibration.json holds: the `factors`, with the `reference` and `method` that they apply to.
+
+    Raises:
+        InputError: If an input cannot be used, the spectra were not recorded alike, or no compound could
+            be calibrated.
     """
     folder = Path(out).expanduser()
     existing = [folder / name for name in FILES if (folder / name).exists()]

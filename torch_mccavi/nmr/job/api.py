@@ -116,6 +116,8 @@ def fit(
         min_verdict: "use" or "check". Compounds with a worse verdict leave the tables of values.
         mirror_fid: Read the FIDs as turning the other way, if their spectra come out mirrored.
         decisions: Follow the decisions.json of a review.
+        ph: The pH in the tubes, where the sheet gives none; by default it is found from the peaks.
+        calibration: The calibration.json of `calibrate`, whose factors give calibrated mM.
 
     Returns:
         The tables, and each spectrum's fit.
@@ -126,8 +128,7 @@ def fit(
 
     Examples:
         >>> from torch_mccavi import nmr
-        >>> simulation = nmr.simulate(kind="clean", regions=[(1.28, 1.52)])
-        >>> run = nmr.fit(simulation, progress=False)
+        >>> run = nmr.fit(nmr.simulate(kind="clean"), progress=False)
         >>> bool(run.wide("detected").loc["S1", "Alanine"])
         True
     """
