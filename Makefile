@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test lint docs benchmark
 
 install: $(READY)
 
@@ -22,6 +22,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site goes to build/site. `make test` runs its snippets.
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 PATH="$(BIN):$$PATH" mkdocs build
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/run.py
