@@ -94,7 +94,7 @@ def time_clicks(page: Any, small: Path) -> None:
     with reviewing(page, small):
         show_compound(page, "Alanine")
         for _ in range(FITTED):
-            page.wait_for_function("shown.panels().length && !server.updating")
+            page.wait_for_function("() => shown.panels().length && !server.updating")
             clicks.append(page.evaluate(CLICK))
             page.keyboard.press("ArrowDown")
         page.evaluate("ask('table', { run: server.run, name: 'compounds.csv' }).then(() => 0)")
@@ -111,7 +111,7 @@ def time_clicks(page: Any, small: Path) -> None:
 def time_large(page: Any, large: Path, count: int) -> None:
     with reviewing(page, large) as seconds:
         print(f"{count:,} spectra: {seconds:.2f} s from the command to the first page.")
-        page.wait_for_function("server.readOnly === ''")
+        page.wait_for_function("() => server.readOnly === ''")
         names = page.evaluate("metabolites.filter((_, k) => k % 8 == 3).map(({ name }) => name)")
         for state, some in (("while the server reads the run", names[::2]), ("afterwards", names[1::2])):
             peaks, overlay = zip(*(show_compound(page, name) for name in some), strict=True)
@@ -120,7 +120,7 @@ def time_large(page: Any, large: Path, count: int) -> None:
                 f"{max(peaks):.2f} s; with the overlay below, {statistics.median(overlay):.2f} s and "
                 f"{max(overlay):.2f} s."
             )
-            page.wait_for_function("!server.updating")
+            page.wait_for_function("() => !server.updating")
 
 
 def main() -> None:
