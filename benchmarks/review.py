@@ -3,7 +3,8 @@
 python benchmarks/review.py [--spectra 1000] [--keep DIR]
 
 Six urines of MCCAVI_DATA, or else simulated ones, are fitted with the urine panel. The large study repeats
-their results under new names. All times are wall times, so close other programs first.
+their results under new names. Close other programs first: they inflate the wall times. The CPU times, which
+are the server's and the browser's together, depend less on them.
 """
 
 import argparse
@@ -15,12 +16,13 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import psutil
 from report import OFFLINE
 
 from torch_mccavi import nmr
@@ -38,6 +40,28 @@ CLICK = """async () => {
     do await new Promise(requestAnimationFrame); while (spectra[index].record === record);
     return [spectra[index].name, (performance.now() - start) / 1000];
 }"""
+
+
+def clocks() -> tuple[float, float]:
+    """Wall time, and the CPU time of the browser and the server, without its workers."""
+    cpu = 0.0
+    for each in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "review" in each.cmdline() or "chrom" in each.name():
+                cpu += sum(each.cpu_times()[:2])
+    return time.perf_counter(), cpu
+
+
+def since(start: tuple[float, float]) -> tuple[float, float]:
+    wall, cpu = clocks()
+    return wall - start[0], cpu - start[1]
+
+
+def in_words(times: Sequence[tuple[float, float]]) -> str:
+    walls, cpus = zip(*times, strict=True)
+    return (
+        f"{statistics.median(walls):.2f} s ({statistics.median(cpus):.2f} s of CPU, at most {max(cpus):.2f})"
+    )
 
 
 def fit_small(scratch: Path) -> Path:
@@ -64,29 +88,29 @@ def repeat_run(small: Path, folder: Path, count: int) -> None:
 
 
 @contextmanager
-def reviewing(page: Any, folder: Path) -> Iterator[float]:
+def reviewing(page: Any, folder: Path) -> Iterator[tuple[float, float]]:
     """Gives the seconds from the command to the first page."""
-    start = time.perf_counter()
+    start = clocks()
     command = [sys.executable, "-m", "torch_mccavi", "review", folder, "--no-browser"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             page.goto(server.stdout.readline().split()[1])
             page.wait_for_selector(".verdicts tbody tr")
             page.evaluate(PAINTED)
-            yield time.perf_counter() - start
+            yield since(start)
         finally:
             server.kill()
 
 
-def show_compound(page: Any, name: str) -> tuple[float, float]:
+def show_compound(page: Any, name: str) -> list[tuple[float, float]]:
     """Seconds until its queue and peaks are drawn, and until its overlay is too."""
-    start, seconds = time.perf_counter(), []
+    start, seconds = clocks(), []
     page.evaluate("name => { location.hash = metaboliteNamed(name).target; }", name)
     for selector in (f".panel canvas[aria-label^='{name} at']", f".overlay canvas[aria-label^='{name} ']"):
         page.wait_for_function("selector => document.querySelector(selector)", arg=selector)
         page.evaluate(PAINTED)
-        seconds.append(time.perf_counter() - start)
-    return seconds[0], seconds[1]
+        seconds.append(since(start))
+    return seconds
 
 
 def time_clicks(page: Any, small: Path) -> None:
@@ -110,16 +134,12 @@ def time_clicks(page: Any, small: Path) -> None:
 
 def time_large(page: Any, large: Path, count: int) -> None:
     with reviewing(page, large) as seconds:
-        print(f"{count:,} spectra: {seconds:.2f} s from the command to the first page.")
+        print(f"{count:,} spectra: {in_words([seconds])} from the command to the first page.")
         page.wait_for_function("() => server.readOnly === ''")
         names = page.evaluate("metabolites.filter((_, k) => k % 8 == 3).map(({ name }) => name)")
         for state, some in (("while the server reads the run", names[::2]), ("afterwards", names[1::2])):
             peaks, overlay = zip(*(show_compound(page, name) for name in some), strict=True)
-            print(
-                f"To another compound, {state}: median {statistics.median(peaks):.2f} s, longest "
-                f"{max(peaks):.2f} s; with the overlay below, {statistics.median(overlay):.2f} s and "
-                f"{max(overlay):.2f} s."
-            )
+            print(f"To another compound, {state}: {in_words(peaks)}; with its overlay, {in_words(overlay)}.")
             page.wait_for_function("() => !server.updating")
 
 

@@ -329,7 +329,7 @@ def test_verdicts_rivals_and_the_sheets_columns_are_shown_as_text(show, make_fit
     for view, texts in {
         "summary": ["5 to check", markup],
         "study": ["batch", markup],
-        "metabolite/2": ["which would leave 25%", FLAG_ADVICE["poor fit"], "Rival: Lactate, 1.330 ppm"],
+        "metabolite/2": ["would then have 25%", FLAG_ADVICE["poor fit"], "Rival: Lactate, 1.330 ppm"],
         "metabolite/3": ["set by hand"],
     }.items():
         page = show([spectrum], view, verdicts=verdicts)

@@ -115,7 +115,7 @@ def test_a_path_that_climbs_out_is_refused(client, path):
     path = path.format(client.root.parent)
     assert client.ask(f"/folder?path={quote(path)}")[0] == client.ask("/choose", {"path": path})[0] == 403
     for route in ("/start", "/inspect"):
-        for key in ("source", "out", "samples", "library"):
+        for key in ("source", "out", "samples", "library", "calibration"):
             assert client.ask(route, {"source": "spectra", key: path})[0] == 403
     assert client.ask(f"/table?run=out&name={quote('../' + path)}")[0] == 409
     assert client.ask(f"/{path.lstrip('/')}")[0] == 404
@@ -190,7 +190,8 @@ def test_tabs_and_commands_take_turns_and_the_command_repeats_the_tables(client,
     with locked(out):
         status, text = client.decide("reject", "Alanine", "S1")
     assert status == 409 and "another run is writing" in text
-    nmr.fit(client.root / "spectra", out=out, resume=True, reference="Alanine=2mM", **OPTIONS)
+    (sheet := tmp_path / "sheet.csv").write_text("spectrum,ph\nS3,7.1\n")
+    nmr.fit(client.root / "spectra", out=out, resume=True, reference="Alanine=2mM", samples=sheet, **OPTIONS)
 
     tabs = [threading.Thread(target=client.decide, args=("accept", "Alanine", f"S{k}")) for k in range(1, 7)]
     for step in (threading.Thread.start, threading.Thread.join):

@@ -28,14 +28,15 @@ class Refitter:
                 "this run's spectra or compounds were given in Python, so only there can it be fitted"
             )
         source, given = manifest.request.arguments(store.folder)
-        options = replace(gather_options(None, given), samples=None)  # no fit depends on the sheet
+        options = replace(gather_options(None, given), samples=None)  # the run has its own copy
         self._statuses = {each.name: each for each in manifest.spectra}
 
         def trusting(plan: Plan) -> Plan:
             """A spectrum's data are checked when its turn comes."""
             known = {each.name: each.fingerprint for each in manifest.spectra}
             fingerprints = {each.name: known.get(each.name, "") for each in plan.sources}
-            return follow(replace(plan, fingerprints=fingerprints), options, store)
+            samples = {**plan.samples, **{each.name: each.sample for each in manifest.spectra}}
+            return follow(replace(plan, fingerprints=fingerprints, samples=samples), options, store)
 
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             self._plan = plan = make_plan(source, options, (), trusting, manifest.decisions)

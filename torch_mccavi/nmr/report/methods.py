@@ -23,7 +23,8 @@ TEMPLATES = {
     "paper": "Lines were Lorentzian, with one width for each spectrum.",
 }
 
-DETECTION = "A compound counted as detected if its posterior probability of presence was over 0.5. "
+DETECTION = "A compound counted as detected if the probability of its presence{} was over 0.5. "
+LEARNED = ", from a score learned on spectra of known content,"
 NORMALISATION = {
     "creatinine": "They were normalised to creatinine, in mmol per mol, carrying through its uncertainty.",
     "pqn": "They were normalised by probabilistic quotients: each spectrum was divided by the median ratio "
@@ -155,8 +156,9 @@ def _inference(info: ReportInfo, tally: Tally) -> str:
     )
 
 
-def _intervals(settings: ModelSettings, tally: Tally) -> str:
-    detection = DETECTION if tally.has_probabilities else ""
+def _intervals(info: ReportInfo, tally: Tally) -> str:
+    settings, is_learned = info.settings, info.versions.get("torch_mccavi") != "0.2.0"
+    detection = DETECTION.format(LEARNED * is_learned) if tally.has_probabilities else ""
     if settings.method != "mccavi":
         source = "the quantiles of the draws"
     else:
@@ -199,7 +201,7 @@ def methods_paragraph(info: ReportInfo, tally: Tally) -> str:
         _model(info, tally),
         *_positions(info),
         _inference(info, tally),
-        _intervals(info.settings, tally),
+        _intervals(info, tally),
         *([info.error_rate.sentence()] if info.error_rate and info.error_rate.decoys else []),
         *_review(info),
         _units(info),

@@ -36,6 +36,8 @@ class Form:
     normalise: str = ""
     mhz: str = ""
     pulse_program: str = ""
+    ph: str = ""
+    calibration: str = ""
     cohort: bool = False
 
 
@@ -117,10 +119,10 @@ class Files:
         if "source" not in options:
             raise InputError("Choose the spectra first.")
         options["out"] = options.pop("out", None) or self.unused("results")
-        for key in options.keys() & {"source", "out", "samples", "library"}:
+        for key in options.keys() & {"source", "out", "samples", "library", "calibration"}:
             options[key] = self.find(options[key])
         if "metabolites" in options:  # as a list, which is never taken for a file's name
             options["metabolites"] = split_names(options["metabolites"])
-        if "mhz" in options:
-            options["mhz"] = options["mhz"].replace(",", ".")
+        for key in options.keys() & {"mhz", "ph"}:
+            options[key] = options[key].replace(",", ".")
         return options.pop("source"), options

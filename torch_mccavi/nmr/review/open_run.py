@@ -38,6 +38,12 @@ from torch_mccavi.nmr.review.worker import StoppedError, Worker
 _QUIET_SECONDS = 3.0
 """The tables are written once no decision has come for this long, or when one is asked for."""
 _MOST_SHOWN_AT_ONCE = 20
+_GIVE_WAY_SECONDS = 0.15
+"""The study's figures wait this long after a request for curves, which would otherwise crawl beside them."""
+
+
+class _OutdatedError(Exception):
+    pass
 
 
 class OpenRun:
@@ -49,7 +55,7 @@ class OpenRun:
         self.folder, self._board, self._fitters, self._fit_all = folder, board, fitters, fit_all
         self._changed, self._writer = threading.Condition(), Worker()
         self._lock: ExitStack | None = None
-        self._closed = False
+        self._closed, self._asked = False, 0.0
         self._under_way: set[str] = set()
         self._first = ""
         """The spectrum on the screen, which is fitted before the others."""
@@ -79,6 +85,10 @@ class OpenRun:
         return bool(self._waiting or self._under_way)
 
     # What the user does
+
+    def curves(self, spectrum: str, metabolite: str | None, reach: float) -> str:
+        self._asked = time.monotonic()
+        return self.showing.curves(spectrum, metabolite, reach)
 
     def decide(self, click: Click) -> None:
         with self._changed:
@@ -328,13 +338,23 @@ class OpenRun:
                 showing, parts = self.showing, {}
             try:
                 if any(each.status == "fitted" for each in showing.manifest.spectra):
-                    parts = showing.all_parts()
+                    parts = showing.all_parts(partial(self._give_way, showing))
                     if self._board.part("unknowns") == "null" and self._worked_out is None:
                         self._post(showing, parts)
                         parts["unknowns"] = showing.unknowns_part()
+            except _OutdatedError:
+                continue
             except MCCAVIError as error:
                 self._board.say(error=str(error))
             self._post(showing, parts)
+
+    def _give_way(self, showing: Showing) -> None:
+        if self._board.part("run") != "null":
+            while showing is self.showing and not self._closed:
+                if not self._waiting and time.monotonic() > self._asked + _GIVE_WAY_SECONDS:
+                    return
+                time.sleep(_GIVE_WAY_SECONDS / 3)
+            raise _OutdatedError
 
     def _post(self, showing: Showing, parts: dict[str, str]) -> None:
         with self._changed:

@@ -89,8 +89,7 @@ def _add_reading(app: Flask, session: Session) -> None:
 
     @app.get("/curves")
     def curves() -> Response:
-        showing = session.run(request.args["run"]).showing
-        packed = showing.curves(
+        packed = session.run(request.args["run"]).curves(
             request.args["spectrum"], request.args.get("metabolite"), request.args.get("reach", 0.1, float)
         )
         return Response(packed, mimetype="text/plain")

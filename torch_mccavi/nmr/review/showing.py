@@ -1,6 +1,6 @@
 """A stored run as the page's parts and curves."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -28,8 +28,10 @@ class _Numbers(FolderStore):
     def __init__(self, folder: Path, manifest: Manifest, kept: dict[tuple[str, str | None], Record]) -> None:
         super().__init__(folder, manifest)
         self._kept = kept
+        self.pause: Callable[[], None] = lambda: None
 
     def load(self, index: int) -> Record:
+        self.pause()
         entry = self.manifest.spectra[index]
         if (key := (entry.name, entry.record)) not in self._kept:
             record = super().load(index)
@@ -74,13 +76,17 @@ class Showing:
                 parts[f"spectrum/{row}"] = spectrum_part(reported(each, study.facts(each), outlier))
         return parts
 
-    def all_parts(self) -> dict[str, str]:
-        study, gathered, parts = Study(self.numbers), StudyParts(), {}
+    def all_parts(self, pause: Callable[[], None]) -> dict[str, str]:
+        """`pause` is called before each spectrum."""
+        numbers = _Numbers(self.folder, self.manifest, self._kept)
+        numbers.pause = pause
+        study, gathered, parts = Study(numbers), StudyParts(), {}
         for row, each in enumerate(reported_spectra(study)):
             gathered.add(each)
             parts[f"spectrum/{row}"] = spectrum_part(each)
+        parts |= gathered.finish(report_info(study))
         self._latest[:] = [study]
-        return parts | gathered.finish(report_info(study))
+        return parts
 
     def unknowns_part(self) -> str:
         return as_part(unknowns_of(Study(self._whole)).picture)

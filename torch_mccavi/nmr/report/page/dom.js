@@ -1,7 +1,7 @@
 // Elements and numbers. Text only ever enters the page as text nodes, never as markup.
 
 const FLAG_MEANINGS = {
-  "ambiguous assignment": "An explanation that contradicts this one has a probability over 10%: other peaks could be this compound, or these peaks another.",
+  "ambiguous assignment": "Another explanation is plausible too: other peaks could be this compound, or these peaks another.",
   "shift at its limit": "A multiplet moved as far as it may, so its true peak may lie further off.",
   "match beyond the shift limit": "Peaks further off than a multiplet may move could be this compound, or it fits but for a missing multiplet.",
   "area not quantitative": "This compound's signal understates its amount, as when water suppression saturates urea.",

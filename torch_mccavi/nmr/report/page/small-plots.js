@@ -51,13 +51,15 @@ function rivalOf({ rival }) {
   return ppm == null ? name : `${name} at ${ppm.toFixed(3)} ppm`;
 }
 
-function remarksOn(result) {
-  const share = result.rival?.[2] != null && result.detected && result.rival[2] / result.area.mean;
-  return present([
-    Boolean(result.rival) && `Rival: ${rivalOf(result)}${share === false ? "" : `, which would leave ${asPercent(share)} of this amount`}.`,
-    result.flags.map((flag) => editor?.advice[flag] ?? run.advice[flag]),
-  ]);
+/** The other explanation of a doubtful result, in a sentence. */
+function rivalInWords({ rival: [name, ppm, amount], detected, area }) {
+  const peak = ppm == null ? "peak" : `peak at ${ppm.toFixed(3)} ppm`, owner = name === "unknown peak" ? "an unlisted compound" : name;
+  if (name === "absence") return "It may be absent, and the match chance.";
+  if (!(amount > 0)) return `The ${peak} may belong to ${owner} instead.`;
+  return `The ${peak} may be this compound's, and not that of ${owner}${detected ? `: it would then have ${asPercent(amount / area.mean)} of this amount` : ""}.`;
 }
+
+const remarksOn = (result) => present([result.rival && rivalInWords(result), result.flags.map((flag) => editor?.advice[flag] ?? run.advice[flag])]);
 
 /** A card with all the multiplets of one result. Each links to its place in the spectrum. */
 function closeUpCard(curves, result, heading, explains = true) {

@@ -2,7 +2,7 @@
 
 const EMPTY_FORM = {
   source: "", out: "", panel: "urine", metabolites: "", library: "", samples: "", reference: "", dilution: "", normalise: "", mhz: "",
-  pulse_program: "", cohort: false,
+  pulse_program: "", ph: "", calibration: "", cohort: false,
 };
 const form = { ...EMPTY_FORM };
 
@@ -71,6 +71,8 @@ async function startView() {
         " Learn from the whole study"), note("Surer names, for eight or more spectra of one kind.")),
       row("Frequency, MHz", text("mhz", "Frequency in MHz", "e.g. 600", inspect), note("Only for tables, which do not record it.")),
       row("Pulse program", text("pulse_program", "Pulse program", "e.g. noesy"), note("Only if the folder holds several.")),
+      row("pH", text("ph", "pH", "e.g. 3.4"), note("Only if it is far from neutral, and not in the sheet.")),
+      row("Calibration", file("calibration", "Calibration", "Optional: from mccavi calibrate")),
       row("Own library", file("library", "Own library", "Optional: TOML or CSV")),
       row("Results in", text("out", "Results in", choices.out))),
     el("div.bar", null, el("button.primary", { type: "button", onclick: start }, "Start the fit"), command)),
