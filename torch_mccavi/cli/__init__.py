@@ -4,11 +4,13 @@ import argparse
 import atexit
 import gc
 import io
+import logging
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from torch_mccavi._version import __version__
@@ -35,6 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(dest="subcommand", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         import_module(f"{__name__}.{command}").add_parser(subparsers)
+        subparsers.choices[command].add_argument(
+            "--verbose", action="store_true", help="also print diagnostics, with their times"
+        )
     return parser
 
 
@@ -53,6 +58,22 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Note: {message}", file=sys.stderr)
 
 
+@contextmanager
+def _diagnostics_shown() -> Iterator[None]:
+    """Only this package's log: the web server's lines would hold the review's token."""
+    log, handler = logging.getLogger("torch_mccavi"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    log.debug("mccavi %s, Python %s on %s", __version__, sys.version.split()[0], sys.platform)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, and return its exit status."""
     if argv is None:
@@ -61,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     args = _parser().parse_args(_with_negative_values_joined(sys.argv[1:] if argv is None else argv))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _diagnostics_shown() if args.verbose else nullcontext():
             warnings.showwarning = _show_warning
             status: int = import_module(f"{__name__}.{args.subcommand}").run(args)
         sys.stdout.flush()

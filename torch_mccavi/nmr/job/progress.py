@@ -1,11 +1,14 @@
 """What a job tells the user while it runs."""
 
+import logging
 import math
 import sys
 import time
 import warnings
 
 from torch_mccavi.nmr.io import InputWarning
+
+_log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LOG_LINES = 10.0
 _BAR = 20
@@ -26,7 +29,8 @@ class Progress:
 
     def __init__(self, shown: bool) -> None:
         self._shown = shown and sys.stderr is not None
-        self._in_place = self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        on_screen = self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._in_place = on_screen and not _log.isEnabledFor(logging.DEBUG)  # its lines would break the bar
         self._width = 0
         self._total = self._done = self._fitted = 0
         self._started, self._logged = time.monotonic(), -math.inf
@@ -35,6 +39,8 @@ class Progress:
         self.clear()
         if self._shown:
             print(message, file=sys.stderr, flush=True)
+        else:
+            _log.info(message)
 
     def warn(self, message: str) -> None:
         self.clear()

@@ -1,5 +1,7 @@
 """Fit the spectra that a run still lacks, and save each result as it comes."""
 
+import logging
+
 from torch_mccavi.nmr.job.dispatch import Dispatcher, Failed, Finished
 from torch_mccavi.nmr.job.output.records import Record
 from torch_mccavi.nmr.job.output.store import FolderStore, Store
@@ -8,6 +10,8 @@ from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.job.workers.batches import fit_checked
 from torch_mccavi.nmr.study.eretic import measure_eretic
 from torch_mccavi.nmr.study.unexplained import beyond_regions
+
+_log = logging.getLogger(__name__)
 
 
 def unfinished_batches(store: Store) -> list[list[int]]:
@@ -34,7 +38,19 @@ def fit_and_save(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Pro
             progress.skip()
         else:
             store.save(ended.index, record_of(plan, ended))
+            _log.debug(_diagnostics(ended))
             progress.advance(1, dispatcher.under_way)
+
+
+def _diagnostics(finished: Finished) -> str:
+    loaded, fit, axis = finished.spectrum, finished.fitted.result, finished.fitted.axis
+    ph = "unknown" if axis.ph is None else f"{axis.ph:.2f}"
+    return (
+        f"{fit.name} ({loaded.origin}): {len(loaded.spectrum.ppm):,} points at {loaded.spectrum.mhz:g} MHz; "
+        f"aligned on {axis.standard or 'nothing'} by {axis.ppm:+.4f} ppm; pH {ph}; "
+        f"noise sd {fit.noise_sd:.3g}; {'converged' if fit.converged else 'not converged'} "
+        f"after {len(fit.noise_trace)} iterations and {fit.seconds:.2f} s"
+    )
 
 
 def record_of(plan: Plan, finished: Finished) -> Record:

@@ -1,5 +1,6 @@
 """Once every fit is stored: the closing notes, the tables and the report."""
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from torch_mccavi.nmr.job.output.store import REPORT, FolderStore, Store
 from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.tables import write_tables
 from torch_mccavi.nmr.job.output.unknowns import unknowns_of
+
+_log = logging.getLogger(__name__)
 
 
 def finish(store: Store, started: float, warn: Callable[[str], object]) -> Study:
@@ -28,6 +31,7 @@ def finish(store: Store, started: float, warn: Callable[[str], object]) -> Study
     manifest.error_rate = {key: None if math.isnan(n) else n for key, n in asdict(study.error_rate).items()}
     manifest.notices += (study.error_rate.sentence(),)  # no warning: every run has it
     if isinstance(store, FolderStore):
+        _log.debug("Writing the tables and the report in %s", store.folder)
         unknowns = unknowns_of(study)
         store.take_over()
         write_tables(store.folder, study, unknowns.rows)
