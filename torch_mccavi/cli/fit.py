@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ exit status: 0 all fitted, 1 error, 2 bad usage, 3 some spectra failed and the r
 
 _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
     "what to fit": (
-        ("--panel", "NAME", str, "a built-in set of metabolites, such as urine, serum, media or extract"),
+        ("--panel", "NAME", str, "urine, urine-extended, serum, media, extract, faeces, csf or wine"),
         ("--metabolites", "A,B", str, "names, or a file with one a line; `mccavi library` lists them"),
         ("--library", "FILE", str, "your own compounds: spin systems (.toml), or BATMAN's multiplet table"),
         ("--regions", "RANGES", str, "ppm ranges such as 1.2-1.6,2.1-2.8 (default: around the metabolites)"),
@@ -150,7 +151,7 @@ def _print_summary(result: "Run", out: Path, seconds: float) -> None:
     print(f"Fitted {len(result.fits):,} of {total:,} spectra in {duration(seconds)}.", end=" ")
     print(f"{flagged:,} of {values:,} concentrations are flagged.")
     print(result.notices[-1])  # the false discovery rate
-    counts = result.compounds.verdict.value_counts()
+    counts = Counter(each.verdict for each in result._study.verdicts)  # without importing pandas
     tally = ", ".join(f"{verdict}: {counts.get(verdict, 0)}" for verdict in VERDICTS)
     print(f"Compounds: {out / 'compounds.csv'} ({tally})")
     print(f"Table:  {out / 'concentrations.csv'}\nReport: {out / 'report.html'}")

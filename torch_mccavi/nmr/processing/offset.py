@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
 from torch_mccavi.nmr.library.compounds import DSS_FROM_TSP
 from torch_mccavi.nmr.processing.evidence import COARSE_PH, FINE_PH, OFFSET_STEP, by_ph_and_offset
 from torch_mccavi.nmr.processing.trace import Trace
+from torch_mccavi.nmr.signals import even_spline
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def estimate_offset(
     marginal = log_sum(joint)
 
     offsets = np.arange(grid[0], grid[-1], _FINE_STEP)
-    log_posterior = CubicSpline(grid, marginal)(offsets) + prior.log_density(offsets) + np.log(_FINE_STEP)
+    log_posterior = even_spline(grid, marginal)(offsets) + prior.log_density(offsets) + np.log(_FINE_STEP)
     posterior = softmax(log_posterior)
     offset, sd, certainty = around(offsets, posterior, offsets[posterior.argmax()], _MODE_PPM)
     supports = marginal - np.median(marginal)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from scipy.ndimage import grey_opening
-from scipy.signal import hilbert
 
 from torch_mccavi.nmr.data import Array, Spectrum
 from torch_mccavi.nmr.processing.trace import STEP, WATER, Trace
+from torch_mccavi.nmr.signals import hilbert
 
 _POOL = 2
 """Points of the trace that are averaged. Finer detail is the shimming's, and says nothing of the phase."""

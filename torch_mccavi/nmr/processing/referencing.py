@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.signal import find_peaks, peak_widths
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
 from torch_mccavi.nmr.processing.trace import noise_sd
+from torch_mccavi.nmr.signals import find_peaks, peak_widths
 
 STANDARDS = ("auto", "tsp", "dss", "glucose", "none")
 

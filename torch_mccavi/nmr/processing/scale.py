@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.processing.evidence import telling_multiplets
 from torch_mccavi.nmr.processing.loops import best_correlations
 from torch_mccavi.nmr.processing.trace import NOISE_SDS, STEP, Trace, cut, gaussian
+from torch_mccavi.nmr.signals import find_peaks
 
 _STRETCH_STEP = 0.0005
 """It moves a peak at 8 ppm by less than its shift limit."""

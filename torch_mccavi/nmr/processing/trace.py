@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import find_peaks, peak_widths
 
 from torch_mccavi.nmr.data import Array, Region, Spectrum
 from torch_mccavi.nmr.model.setup.satellites import COUPLING_HZ, ISOTOPE_SHIFT_PPM, LEEWAY_HZ
 from torch_mccavi.nmr.processing.loops import block_spreads, smooth
 from torch_mccavi.nmr.regions import WATER as USUAL_WATER
+from torch_mccavi.nmr.signals import find_peaks, peak_widths
 
 STEP = 0.0005
 """In ppm: under half the width of a sharp line at any field."""

@@ -31,6 +31,9 @@ HIDDEN_SHARE = 0.1
 """A fitted peak may have taken in another of about this share of its height, leaving no trace."""
 SHARED_EVIDENCE = 0.6
 """A rival with this share of its score on the fitted peaks does not dispute the name."""
+SEEN_BROAD_LOG_ODDS = 2.1
+"""The least for an acid whose broad lines were matched before the fit, and hardly show in the scan. A hump
+can pass that match, so this leaves the row flagged."""
 UNSCANNED_WIDTHS = 10.0
 """A multiplet that is this many times broader than a line has nothing sharp for the scan to see."""
 
@@ -105,6 +108,8 @@ def listed_shares(prepared: Prepared, fit: Estimates, scored: Scored, *, alone: 
     for row, own in zip(log_odds, prepared.reported, strict=True):
         if not is_scanned(prepared, own) or any(prepared.placements[u].multiplet.set_by_hand for u in own):
             row[:], row[FITTED] = NEVER, -NEVER / 2
+        elif any(prepared.placements[u].multiplet.seen_broad for u in own):
+            row[FITTED] = max(row[FITTED], SEEN_BROAD_LOG_ODDS)
     # A position cannot be told more finely than a fraction of the line's width.
     sd = np.hypot(fit.position_sd[main], np.exp(fit.common[0]) / 4)[:, None]
     distance = (scored.shift[main, :LISTED] - fit.position_mean[main, None]) / sd
