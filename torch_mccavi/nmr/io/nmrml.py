@@ -1,4 +1,9 @@
-"""nmrML files: the processed spectrum if it has an axis in ppm, or else the FID."""
+"""nmrML files: the processed spectrum if it has an axis in ppm, or else the FID.
+
+The instrument that the file names sets the direction of the axis. The carrier comes from
+irradiationFrequency and effectiveExcitationField, or else is taken to be on water. Data whose byteFormat is
+a Java class have their byte order worked out.
+"""
 
 import base64
 import zlib

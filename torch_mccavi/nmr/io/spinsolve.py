@@ -1,4 +1,7 @@
-"""Magritek Spinsolve folders: `acqu.par`, and the same measurement in up to five files."""
+"""Magritek Spinsolve folders: `acqu.par`, and the same measurement in up to five files.
+
+The axis comes from b1Freq, bandwidth and lowestFrequency.
+"""
 
 import re
 import struct

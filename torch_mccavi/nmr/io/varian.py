@@ -1,4 +1,7 @@
-"""Varian and Agilent FIDs: a folder with `fid` and `procpar`."""
+"""Varian and Agilent FIDs: a folder with `fid` and `procpar`.
+
+The axis comes from sw, reffrq, rfl and rfp. The numbers are multiplied by 2 to the block's scale.
+"""
 
 import io
 import re

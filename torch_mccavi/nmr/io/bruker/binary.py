@@ -1,4 +1,9 @@
-"""Bruker's data files: the processed spectrum `1r`, and `fid`."""
+"""Bruker's data files: the processed spectrum `1r`, and `fid`.
+
+`1r` is read as BYTORDP and DTYPP say, and multiplied by 2^NC_proc. Its axis comes from OFFSET, SW_p, SF and
+SI in procs. A `fid` is read as acqus says, and multiplied by 2^NC. Its axis counts from SF if there is a
+procs, and otherwise from BF1.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,13 @@
-"""The spectrum or FID of one block."""
+"""The spectrum or FID of one block.
+
+Point counts and check values are verified. An NPOINTS one too high, as Varian writes it, is accepted if
+FIRSTX, LASTX and DELTAX agree with the data. Intensities are the values times YFACTOR or FACTOR, and for a
+FID times 2^$NC. An axis in Hz is divided by the frequency and then placed by .SHIFT REFERENCE, or by Bruker's
+$OFFSET if it counts from the spectrum's edge.
+
+A FID's carrier comes from $SFO1, or else is taken to be on water. Its sense of rotation is taken to be
+Bruker's, except for Varian, Agilent, Spinsolve, Oxford X-Pulse and others that set $REVERSE.
+"""
 
 import re
 

@@ -52,6 +52,8 @@ def wide_table(unit: Unit) -> str:
 
 @dataclass(slots=True)
 class SpectrumStatus:
+    """One spectrum in run.json. `fingerprint` is a hash of its numbers, and `record` its file in store/."""
+
     name: str
     original_name: str
     fingerprint: str
@@ -101,6 +103,13 @@ class RunSettings:
 
 @dataclass(kw_only=True)
 class Manifest:
+    """The keys of run.json. It is written at the start and at the end; in between, store/ shows what is done.
+
+    `complete` is false until the tables and the report are written. `input` and `library` say where the
+    spectra and multiplets came from, and `request` holds the command, for `mccavi review`. `study` names the
+    sheet and the units. `seconds` is wall time, without that of attempts that were stopped.
+    """
+
     kind: str = _KIND
     format_version: int = FORMAT_VERSION
     complete: bool = False

@@ -29,6 +29,11 @@ _MAX_BYTES = 2**26
 
 @dataclass(frozen=True)
 class Decision:
+    """One entry of `decisions`, which the file lists in order of time after `kind` and `format_version`.
+
+    A move gives the multiplet's position in the library, the new one, and the pH that it was seen at.
+    """
+
     action: Literal["accept", "reject", "move", "add"]
     metabolite: str
     spectrum: str | None = None
