@@ -44,6 +44,12 @@ def test_a_likely_rival_is_named_and_lies_inside_the_interval():
     assert verdict.lower < 60 and verdict.upper > 200
 
 
+def test_a_rival_on_the_same_peaks_disputes_the_amount_but_not_the_name():
+    verdict = judged(Presence(0.2, 1.2, 100.0, (Rival(UNKNOWN_PEAK, 1.3, 200.0, 0.7, True, True),)))
+    assert verdict.probability == pytest.approx(0.9)
+    assert BEYOND_LIMIT in verdict.flags and verdict.upper > 400
+
+
 def test_other_peaks_of_the_same_amount_are_no_rival():
     verdict = judged(Presence(0.5, 1.2, 100.0, (Rival(UNKNOWN_PEAK, 1.21, 103.0, 0.48),)))
     assert verdict.probability == pytest.approx(0.98)

@@ -23,8 +23,10 @@ from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
-PRIOR_ODDS, PRIOR_COUNT = (0.6, 1.6), 4
+PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.35), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
+SURE_LOG_ODDS, SIZE_LOG_ODDS = 2.0, (-1.7, 0.3)
+"""Compounds above the first set the usual height. Each sd below it costs a nat, within the second."""
 EXCEPTION_ODDS = 0.1
 """How the odds fall for a compound that the rest of its study does not show. A clear one survives it."""
 HIDDEN_SHARE = 0.1
@@ -71,10 +73,16 @@ def is_scanned(prepared: Prepared, own: list[int]) -> bool:
     return any(prepared.placements[u].multiplet.extra_width_hz < widest for u in own)
 
 
-def _with_prior(prepared: Prepared, scored: Scored) -> Array:
-    """The score is trained at even odds. A list of which few show has lower ones, found by EM."""
-    log_odds, odds = scored.log_odds, 1.0
-    evidence = logsumexp(log_odds[: len(prepared.task.metabolites), :LISTED], axis=1)
+def _with_prior(prepared: Prepared, fit: Estimates, scored: Scored) -> Array:
+    """The score is trained at even odds. The spectrum's other compounds say what to expect of this one."""
+    count, odds = len(prepared.task.metabolites), 1.0
+    height = np.log((scored.amount * fit.height[scored.main, None]).clip(1))
+    sure, fitted = expit(scored.log_odds[:count, FITTED] - SURE_LOG_ODDS) + 1e-9, height[:count, FITTED]
+    usual = np.average(fitted, weights=sure)
+    sd = np.sqrt((sure @ (fitted - usual) ** 2 + PRIOR_COUNT) / (sure.sum() + PRIOR_COUNT))
+    # The odds fall for a peak that is small beside theirs, and, by EM, in a list of which few show.
+    log_odds = scored.log_odds + ((height - usual) / sd + SIZE_LOG_ODDS[1]).clip(*SIZE_LOG_ODDS)
+    evidence = logsumexp(log_odds[:count, :LISTED], axis=1)
     for _ in range(PRIOR_COUNT):
         present = expit(evidence + np.log(odds))
         odds = np.clip((present.sum() + PRIOR_COUNT) / ((1 - present).sum() + PRIOR_COUNT), *PRIOR_ODDS)
@@ -101,7 +109,7 @@ def listed_shares(prepared: Prepared, fit: Estimates, scored: Scored, *, alone: 
     """The probabilities (M, LISTED) of the candidates. `alone` leaves out what a cohort says of the names."""
     task, count = prepared.task, len(prepared.task.metabolites)
     log_odds, main, holder = (
-        _with_prior(prepared, scored)[:count, :LISTED],
+        _with_prior(prepared, fit, scored)[:count, :LISTED],
         scored.main[:count],
         scored.holder[:count],
     )
@@ -133,7 +141,7 @@ def decoy_probabilities(prepared: Prepared, fit: Estimates) -> tuple[float, ...]
     decoys = decoys_of(prepared, scored) if scored else []
     if not (scored and decoys):
         return ()
-    by_decoy = _with_prior(prepared, scored)[:, LISTED:].reshape(-1, DECOYS, FREE)
+    by_decoy = _with_prior(prepared, fit, scored)[:, LISTED:].reshape(-1, DECOYS, FREE)
     log_odds = np.array([by_decoy[each] for each in decoys])
     learned = [cohort.decoys.get(each) if cohort else None for each in decoys]
     shares = _shares(log_odds, learned, np.arange(FREE) == 0, None)

@@ -26,7 +26,7 @@ from torch_mccavi.nmr.results import (
 
 DETECTION_LIMIT_SD = 3.0
 """The usual limit of detection."""
-DOUBT, NEARLY_DETECTED = 0.1, 0.3
+DOUBT, NEARLY_DETECTED = 0.12, 0.3
 """A row is flagged when the explanations that contradict it have this much probability. One that is not
 detected needs more, since its bound already allows for them."""
 NEGLIGIBLE_RIVAL = 0.01
