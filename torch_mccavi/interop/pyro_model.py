@@ -89,7 +89,7 @@ class PyroModel(AutomaticModel):
         latent = {
             name: x.to(variables[name].dtype) for name, x in result.draws(draws).items() if name in variables
         }
-        program = self.log_joint.program
+        program: Callable[..., Any] = self.log_joint.program
         if learned := {name: latent.pop(name)[0] for name in self.learned if name in latent}:
             program = poutine.substitute(program, data=learned)
         return Predictive(program, posterior_samples=latent, **options)

@@ -212,3 +212,23 @@ def test_ctrl_c_leaves_a_result_that_is_not_converged(model, checking):
 def test_other_trainers_get_chains():
     result = tm.MCMCTrainer(tm.PyroModel(regression), chains=2, draws=10, burn_in=0, seed=0).fit()
     assert float(result.mean("line")[1]) == pytest.approx(2, abs=0.1)
+
+
+def test_each_unit_of_two_dimensions_is_summarised_well():
+    y = CROSSED.reshape(-1, 3)
+    design = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 3.0]], dtype=torch.float64)
+
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(2.0))
+        with pyro.plate("groups", len(y)):
+            line = pyro.sample("line", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+            pyro.sample("y", dist.Normal(line @ design.T, noise).to_event(1), obs=y)
+        pyro.deterministic("end", line[:3] @ design[2])
+
+    result = fit(model)
+    precision = result.mean("noise") ** -2
+    covariance = torch.linalg.inv(torch.eye(2) + precision * design.T @ design)
+    mean = precision * y @ design @ covariance
+    assert_right(result, "line", mean.numpy(), covariance.diag().sqrt().expand_as(mean).numpy())
+    sd = np.full(3, float(design[2] @ covariance @ design[2]) ** 0.5)
+    assert_right(result, "end", (mean[:3] @ design[2]).numpy(), sd, 0.15)

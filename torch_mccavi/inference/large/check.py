@@ -133,7 +133,7 @@ class Check:
         residual = standard + self.response.stretch(gradient, 2)
         errors = _errors(standard / self._sd, residual / self._sd)
         parts = [errors.new_full((), len(errors)), errors.sum(0), errors.square().sum(0)]
-        self._sums = [old + new for old, new in zip(self._sums or [0.0] * 3, parts, strict=True)]
+        self._sums = [x + y for x, y in zip(self._sums, parts, strict=True)] if self._sums else parts
         if derived := [name for name in self._derived if name in self._watched]:
             seen = self._observe(standard), self._observe(standard + residual)
             self._shifts.append(torch.stack([torch.cat([each[x] for x in derived], 1) for each in seen]))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration
 from torch_mccavi.inference.large.ascent import Ascent
+from torch_mccavi.inference.large.plate import POINTS, Points, Proposal
 from torch_mccavi.inference.large.response import Response
 from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like, uniform_like
@@ -18,7 +19,8 @@ from torch_mccavi.kernels.vector import normal_like, uniform_like
 _ELEMENTS, _ELEMENTS_AT_ONCE = 10_000_000, 1_000_000
 _LEAST_DRAWS, _MOST_DRAWS = 200, 8000
 _DRAWS_FOR_UNITS = 8  # Of the other variables, over which a unit's factor is averaged.
-_SMOOTH_POINTS = 21
+_SUMMARISED_ELEMENTS = 20_000_000
+_SECONDS = 3.0  # Nominal, for the draws of a quantity that follows the units.
 _ENDS = (0.025, 0.975)
 
 
@@ -120,11 +122,8 @@ class Draws:
         names = list(like) if names is None else names
         found = {name: like[name].new_empty(count, *like[name].shape) for name in names}
         follow = any(name in self.follow for name in names)
-        size = (
-            self.plan.whole.size
-            if follow
-            else plan.rest.layout.size + sum(like[name].numel() for name in names)
-        )
+        size = max(plan.whole.size * follow, plan.rest.layout.size + sum(like[x].numel() for x in names))
+        units = self._units(generator)
 
         def one(free: Statistics, fixed: Statistics) -> Statistics:
             compute = traced.evaluator(free, fixed)
@@ -132,40 +131,39 @@ class Draws:
 
         done = 0
         for rows in self._rows(count, generator, max(1, _ELEMENTS_AT_ONCE // size)):
-            free, fixed = plan.rest.layout.split(rows), {}
+            free = plan.rest.layout.split(rows)
+            fixed: dict[str, Tensor] = {}
             for table in plan.whole.tables if follow else ():
                 fixed |= table.draw(
                     table.tables(plan.rest.constrained(rows)), table.noise(len(rows), generator)
                 )
             if follow and plan.plate:
-                free |= self._units(rows, done, generator)
+                drawn = [next(units)(position) for position in rows]
+                free |= {name: torch.stack([each[name] for each in drawn]) for name in drawn[0]}
             for name, value in torch.vmap(one)(free, fixed).items():
                 found[name][done : done + len(rows)] = value
             done += len(rows)
         return found
 
-    def _units(self, rows: Tensor, done: int, generator: torch.Generator) -> Statistics:
-        """One of each unit's points by its weight. The points are renewed before many draws repeat."""
-        plate, drawn = self.plan.plate, []
+    def _units(self, generator: torch.Generator) -> Iterator[Callable[[Tensor], Statistics]]:
+        """Each picks one of every unit's points by its weight. They are renewed before many draws repeat."""
+        plate, count = self.plan.plate, self.ascent.count
         assert plate is not None
-        for index, position in enumerate(rows, done):
-            if index % self.ascent.count == 0:
-                self._points = self._fresh_points(self.ascent.count, generator)
-                self._places = torch.stack(
-                    [
-                        plate.point(self._points.proposal, self.ascent.count, x)
-                        for x in range(self.ascent.count)
-                    ]
-                )
-            below = plate.weigh(self._points, position)[1].cumsum(0)[:-1]
-            chosen = (below < uniform_like(below[0], generator)).sum(0)
-            drawn.append(plate.by_name(self._places[chosen, torch.arange(plate.units, device=chosen.device)]))
-        return {name: torch.stack([each[name] for each in drawn]) for name in drawn[0]}
 
-    def _fresh_points(self, count: int, generator: torch.Generator):  # type: ignore[no-untyped-def]
+        def pick(position: Tensor) -> Statistics:
+            below = plate.weigh(points, position)[1].cumsum(0)[:-1]
+            chosen = (below < uniform_like(below[0], generator)).sum(0)
+            return plate.by_name(places[chosen, torch.arange(plate.units, device=chosen.device)])
+
+        while True:
+            points = self._fresh_points(count, generator)
+            places = torch.stack([plate.point(points.proposal, count, index) for index in range(count)])
+            yield from [pick] * count
+
+    def _fresh_points(self, count: int, generator: torch.Generator) -> Points:
         assert self.plan.plate is not None
-        proposal = type(self.ascent.proposal)(*(x.to(self.joint.device) for x in self.ascent.proposal))
-        return self.plan.plate.points(proposal._replace(shift=uniform_like(proposal.shift, generator)), count)
+        centre, root, shift = (each.to(self.joint.device) for each in self.ascent.proposal)
+        return self.plan.plate.points(Proposal(centre, root, uniform_like(shift, generator)), count)
 
     @cached_property
     def _few_positions(self) -> Tensor:
@@ -186,17 +184,17 @@ class Draws:
     def _summarise_plate(self) -> None:
         plate, positions = self.plan.plate, self._few_positions
         assert plate is not None
-        points = self.ascent.density.points
-        if self.ascent.count < _SMOOTH_POINTS or points.log_weights.device != self.joint.device:
-            points = self._fresh_points(max(self.ascent.count, _SMOOTH_POINTS), self._generator())
+        # No other unit averages away the error of one unit's summary, so it has more points than the fit.
+        sizes = POINTS[plate.dimension]
+        count = max([sizes[1], *(x for x in sizes if x * self.plan.whole.size <= _SUMMARISED_ELEMENTS)])
+        points = self._fresh_points(count, self._generator())
         weights = plate.weigh(points, positions[0])[1]
         for position in positions[1:]:
             weights += plate.weigh(points, position)[1]
         weights /= len(positions)
-        count = len(weights)
-        each = [
-            plate.constrained(positions.mean(0), plate.point(points.proposal, count, x)) for x in range(count)
-        ]
+        proposal, centre = points.proposal, positions.mean(0)
+        del points
+        each = [plate.constrained(centre, plate.point(proposal, count, index)) for index in range(count)]
         for name in plate.layout.shapes:
             values = [x[name].reshape(plate.units, -1) for x in each]
             fields = []
@@ -219,15 +217,12 @@ class Draws:
             else:
                 # Small quantities share their draws. A draw that follows the units is a pass over the data.
                 follows = name in self.follow
-                size = max(like[name].numel(), self.plan.whole.size if follows else plan.rest.layout.size)
-                names = [name]
-                if like[name].numel() * _affordable(size) < _ELEMENTS_AT_ONCE:
-                    names = [
-                        x
-                        for x in like
-                        if like[x].numel() * _affordable(size) < _ELEMENTS_AT_ONCE
-                        and (x in self.follow) == follows
-                    ]
-                drawn = self.draws(min(_affordable(size), self._available), names)
+                count = min(_affordable(max(like[name].numel(), plan.rest.layout.size)), self._available)
+                if follows:
+                    passes = self.ascent.count + sum(x.elements for x in plan.whole.tables) / plan.whole.size
+                    count = min(count, max(_LEAST_DRAWS, int(_SECONDS / passes / self.joint.cost(1))))
+                small = [x for x in like if like[x].numel() * count < _ELEMENTS_AT_ONCE]
+                names = [x for x in small if (x in self.follow) == follows] if name in small else [name]
+                drawn = self.draws(count, names)
                 self._moments = {each: _of_draws(x) for each, x in drawn.items()} | self._moments
         return self._moments[name]

@@ -5,6 +5,7 @@ quadrature, and their errors are independent between units, so the other variabl
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, Self
 
@@ -37,7 +38,7 @@ class Points(NamedTuple):
     proposal: Proposal
     log_weights: Tensor
     """Of shape (points, units), from the proposal and the terms that read no other variable."""
-    statistics: list[Statistics]
+    statistics: Sequence[Statistics]
     """At each point, all that the other terms read of the units. It is computed once."""
 
 

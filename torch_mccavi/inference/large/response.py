@@ -94,7 +94,8 @@ def linear_response(
         # The factors' scales respond too. The ELBO's curvature in the log of each is about 2.
         return scale * (direct[0] - fall(zero, direct[1] / 2)[0])
 
-    spans, start = [], 0
+    spans: list[tuple[int, int]] = []
+    start = 0
     for shape in objective.density.layout.shapes.values():
         length = shape.numel()
         singly = length <= _MOST_SEEDS - len(spans)

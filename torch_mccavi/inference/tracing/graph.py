@@ -275,7 +275,11 @@ class Graph:
         floats = isinstance(operand, Node) and all(
             each.dtype == torch.float64 for each in map(example_of, operand.args) if isinstance(each, Tensor)
         )
-        args = operand.args if floats and own >= _LONG and not operand.kwargs else ()
+        args = (
+            operand.args
+            if isinstance(operand, Node) and floats and own >= _LONG and not operand.kwargs
+            else ()
+        )
         if args and op in (aten.expand.default, aten.reshape.default):
             total = self._total(args[0], own)
         elif args and op in (aten.neg.default, aten.add.Tensor, aten.sub.Tensor):

@@ -1,5 +1,6 @@
 """Monte Carlo coordinate-ascent variational inference: the paper's Algorithm 1."""
 
+import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -32,6 +33,7 @@ from torch_mccavi.inference.trainers.schedules import Schedule
 from torch_mccavi.inference.trainers.sweep import Sweeper, initial_statistics
 from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
+_LOG = logging.getLogger(__name__)
 _DEFAULT_BURN_IN = 20
 _SWEEPING_SECONDS, _UNCHECKED_SECONDS = 0.2, 0.5  # Nominal, for particles; the second is for `effort=0`.
 _LEAST_ITERATIONS = 4  # Of burn-in, and after it, before a fit may be handed over to the exact joint.
@@ -209,6 +211,7 @@ class MCCAVITrainer(VariationalTrainer):
     def _finish(self, callbacks: Sequence[Callback], clock: float) -> None:
         """A finished fit of an automatic model is checked against the exact joint."""
         result = self._result()
+        _LOG.debug("%d sweeps took %.2f s", self.iteration, self.seconds)
         checked = isinstance(self.model, AutomaticModel) and self.effort and not result.converged.is_meta
         if not (checked and (self._stopped or result.converged)):
             self._latest = result
@@ -232,6 +235,7 @@ class MCCAVITrainer(VariationalTrainer):
             result.converged = torch.full_like(result.converged, not (problems or interrupt.is_set()))
             result.seconds = self.seconds = time.process_time() - clock
             self._latest = result
+        _LOG.debug("After the check, %s answers, at %.2f s", result.answered_by, self.seconds)
         for message in (*problems, *cautions):
             warnings.warn(message, stacklevel=3)
 
@@ -245,7 +249,7 @@ class MCCAVITrainer(VariationalTrainer):
                 return factors, factors.problems, factors.cautions
         else:
             assert isinstance(factors, MeanFieldPosterior)
-            factors, exact = factors.factors, factors.continuation(watcher)
+            exact, factors = factors.continuation(watcher), factors.factors
         return (
             ContinuedPosterior(factors, exact, settled=bool(result.converged)),
             exact.problems,
