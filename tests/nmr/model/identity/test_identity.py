@@ -96,3 +96,16 @@ def test_a_satellite_of_a_dominant_compound_is_not_another_compound():
     minor = replace(changed(SINGLET, position=2.0 + apart), name="minor")
     result = fit(replace(task_of([200.0], [SINGLET], extra=satellites), metabolites=(SINGLET, minor)))
     assert column([result], "detected").tolist() == [[True, False]]
+
+
+def test_couplings_that_are_a_little_off_do_not_cast_doubt_on_the_name():
+    def citrate(coupling):
+        return Metabolite(
+            "AB", tuple(Multiplet.first_order(ppm, 2, ((1, coupling),), 0.03) for ppm in (1.93, 2.06))
+        )
+
+    exact, off = (
+        fit(replace(task_of([1.0], [citrate(each)]), metabolites=(citrate(15.1),))).concentrations[0]
+        for each in (15.1, 16.0)
+    )
+    assert off.flags == () and 1 - off.probability < 3 * (1 - exact.probability)

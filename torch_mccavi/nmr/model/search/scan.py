@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT, WIDTH
+from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT, STRETCH, WIDTH
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import Positions
@@ -224,6 +224,7 @@ class Scanner:
         amounts, fitted, common = problem.split(parameters)
         local = problem.split(posterior.prior.mean)[1].clone()
         local[..., PATTERN] = torch.where(problem.strongly_coupled, fitted[..., PATTERN], local[..., PATTERN])
+        local[..., STRETCH] = fitted[..., STRETCH]
         # A template that is broader than its line rises above the data, and would be ruled out.
         local[..., WIDTH] = torch.minimum(local[..., WIDTH], fitted[..., WIDTH])
         self._misfit = posterior.template_error.clamp_min(MISFIT)[..., None, None, None]
