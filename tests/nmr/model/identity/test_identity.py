@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nmr_cases import MHZ, PAIR, SINGLET, column, lorentzians, task_of
 
-from torch_mccavi.nmr.data import FitTask, Metabolite, Spectrum
+from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Spectrum
 from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.model.identity.candidates import FITTED, HELD, decoy_offsets
 from torch_mccavi.nmr.model.identity.score import exclusive, with_absence
