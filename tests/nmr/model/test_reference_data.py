@@ -55,8 +55,9 @@ def test_real_serum_agrees_with_batman_and_between_seeds(shared_data):
         baseline = np.median(fit.data[(distance > 8) & (distance < 30)])
         inside = 2 / np.pi * np.arctan(2 * 4 / singlet.width_hz)  # A Lorentzian's share within 4 Hz.
         integral = np.trapezoid(fit.data[distance < 4] - baseline, fit.ppm[distance < 4]) / inside
-        (formate,) = (each for each in fit.concentrations if each.metabolite == "Formic acid")
-        assert formate.mean == pytest.approx(integral, rel=0.25)
+        # One fit's Monte Carlo error is 3% here, so both seeds are used.
+        both = pd.concat([first, second]).query("metabolite == 'Formic acid' and spectrum == @fit.name")
+        assert both["mean"].mean() == pytest.approx(integral, rel=0.25)
 
 
 def test_glutamine_is_found_in_every_serum(shared_data):
