@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from nmr_cases import both_back_ends, problem_of, task_of
 
 from torch_mccavi.nmr.model.bases.wavelets import BAND_OF_SLOT, LEVELS, TILE
+from torch_mccavi.nmr.model.compiled.tiles import window_coefficients
 from torch_mccavi.nmr.model.factors.wavelet_block import independent_cells
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.setup.tiled import WaveletTransform
@@ -49,3 +50,10 @@ def test_unpooled_shrinkage_is_the_papers_update():
     shrinkage = Shrinkage(problem_of(task_of([1.0, 1.0])), 0.05, 1e-8, pooled=False)
     mean = shrinkage.precision(shrinkage.shape / shrinkage.posterior_rate(squares))
     torch.testing.assert_close(mean, (0.05 + 0.5) / ((squares + 1e-8) / 2))
+
+
+@given(tiles=st.integers(1, 14), rows=st.integers(1, 6))
+def test_the_pyramid_gives_a_windows_coefficients(tiles, rows):
+    values, length = np.random.default_rng(tiles).normal(size=(rows, 14 * TILE)), tiles * TILE
+    expected = WaveletTransform(LIKE, compiled=False).forward_window(torch.from_numpy(values[:, :length]))
+    np.testing.assert_allclose(window_coefficients(values, length), expected, atol=1e-5)

@@ -8,7 +8,8 @@ from nmr_cases import MHZ, PAIR, SINGLET, both_back_ends, lorentzians, problem_o
 from torch_mccavi.nmr.data import Metabolite, Multiplet
 from torch_mccavi.nmr.library import select_metabolites
 from torch_mccavi.nmr.model.bases.layout import PATTERN, SHIFT
-from torch_mccavi.nmr.model.bases.lineshape import TERMS, line_shape
+from torch_mccavi.nmr.model.bases.lineshape import TERMS, line_shape, shape_terms
+from torch_mccavi.nmr.model.compiled.drawing import draw_lines
 from torch_mccavi.nmr.model.methods.trainers import initial_posterior, scanner_for
 from torch_mccavi.nmr.model.posterior.curvature import factorise
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
@@ -102,6 +103,34 @@ def test_back_ends_score_the_search_grid_alike():
         )
         scores.append(scanner(seen, scanner.log_prior(posterior.positions), try_shapes=True).score)
     torch.testing.assert_close(*scores, atol=0.02, rtol=1e-3)
+
+
+@pytest.mark.parametrize("restored", [0, 1, 2])
+def test_back_ends_draw_and_see_alike(restored):
+    methyls = Metabolite("methyls", tuple(Multiplet.first_order(at, 3, ((1, 6.0),)) for at in (1.99, 2.0)))
+    found, task = [], task_of([1.0, 1.0], [methyls, PAIR])
+    for compiled in (False, True):
+        problem = problem_of(task, compiled=compiled)
+        posterior, scanner = initial_posterior(problem, ModelSettings()), scanner_for(problem)
+        parameters = random_parameters(problem)
+        scanner.refresh(posterior, parameters)
+        background = scanner.background(posterior, *multiplet_curves(problem, parameters))
+        others = [scanner.each, scanner.each.roll(1, 1)][:restored]
+        found.append((scanner.drawn, scanner.seen(background, *others)))
+    assert (prepare(task).twins != np.arange(problem.multiplets - 1)).any()
+    torch.testing.assert_close(*found)
+
+
+def test_a_drawing_has_the_line_shape():
+    rng, (cores, tails) = np.random.default_rng(0), shape_terms()
+    u, centres, areas, terms = (
+        np.linspace(-40, 40, 999),
+        *rng.normal(0, 9, (2, 3)),
+        rng.normal(size=len(TERMS)),
+    )
+    drawn = draw_lines(u, centres, areas, np.stack([cores @ terms, cores[:, 0]]), tails @ terms, 0.3)
+    terms[0] += 0.3
+    np.testing.assert_allclose(drawn, areas @ line_shape(u - centres[:, None], terms), atol=1e-10)
 
 
 def test_the_roof_leans_toward_the_coupled_partner():

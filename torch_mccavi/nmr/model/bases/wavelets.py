@@ -20,27 +20,27 @@ REACH = 5
 SPAN = (2 * REACH + 1) * TILE
 BAND_OF_SLOT = np.array([slot.bit_length() for slot in range(TILE)])
 """0 for the scaling coefficient, then 1 (coarsest details) to `LEVELS` (finest)."""
+LOW_PASS, HIGH_PASS = (tuple(taps) for taps in pywt.Wavelet("sym6").filter_bank[2:])
+DELAY = len(LOW_PASS) // 2 - 1
 
 
-def _synthesise(coarse: Array, taps: list[float]) -> Array:
+def _synthesise(coarse: Array, taps: tuple[float, ...]) -> Array:
     spread = np.zeros(2 * len(coarse))
     spread[::2] = coarse
-    delay = len(taps) // 2 - 1
-    return sum((tap * np.roll(spread, k - delay) for k, tap in enumerate(taps)), np.zeros_like(spread))
+    return sum((tap * np.roll(spread, k - DELAY) for k, tap in enumerate(taps)), np.zeros_like(spread))
 
 
 @cache
 def tile_basis() -> Array:
     """The wavelets of one tile, as rows over the `SPAN` points around it."""
-    wavelet = pywt.Wavelet("sym6")
     rows = []
     for slot, band in enumerate(BAND_OF_SLOT.tolist()):
         per_tile = 2 ** max(band - 1, 0)
         row = np.zeros((2 * REACH + 1) * per_tile)
         row[REACH * per_tile + slot % per_tile] = 1.0
-        row = _synthesise(row, wavelet.rec_hi if band else wavelet.rec_lo)
+        row = _synthesise(row, HIGH_PASS if band else LOW_PASS)
         while len(row) < SPAN:
-            row = _synthesise(row, wavelet.rec_lo)
+            row = _synthesise(row, LOW_PASS)
         rows.append(row)
     return np.array(rows)
 

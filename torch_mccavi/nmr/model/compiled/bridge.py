@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import AREA
-from torch_mccavi.nmr.model.bases.wavelets import TILE, window_matrix
 from torch_mccavi.nmr.model.compiled import curves, samplers, scan, skyline, tiles
 from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 
 if TYPE_CHECKING:
     from torch_mccavi.nmr.model.posterior.priors import Prior
+    from torch_mccavi.nmr.model.search.scan import Background
     from torch_mccavi.nmr.model.search.trials import Trials
     from torch_mccavi.nmr.model.setup.problem import Problem
     from torch_mccavi.nmr.model.setup.tiled import TileRows
@@ -60,6 +58,10 @@ def derivatives(
     return batched(local), batched(shared)
 
 
+def assemble(problem: Problem, windows: Windows, values: Tensor) -> Tensor:
+    return batched(curves.assemble(*arrays(windows.start, values), problem.data.shape[1]))
+
+
 class _Skyline:
     def __init__(self, factor: skyline.Factor) -> None:
         self._factor = factor
@@ -71,30 +73,10 @@ class _Skyline:
         return batched(skyline.backward(self._factor, *arrays(vectors)))
 
 
-@lru_cache(maxsize=32)
-def _window_matrix(length: int) -> NDArray[np.float32]:
-    return window_matrix(length).astype(np.float32)
-
-
-def _window_coefficients(problem: Problem, local: Array) -> NDArray[np.float32]:
-    """Those of (U, K, L), each as far as its multiplet reaches. A curvature needs only single precision."""
-    lengths = np.maximum(
-        TILE * (local.shape[2] // TILE - (local[:, AREA, ::-1] != 0).argmax(axis=1) // TILE), TILE
-    )
-    coefficients = np.zeros(local.shape, np.float32)
-    for length in np.unique(lengths):
-        rows = np.flatnonzero(lengths == length)
-        flat = local[rows, :, :length].astype(np.float32).reshape(-1, length)
-        coefficients[rows, :, :length] = (flat @ _window_matrix(length)).reshape(len(rows), -1, length)
-    return coefficients
-
-
 def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> _Skyline:
-    root, start, (local,) = weights.sqrt(), linear.windows.start, arrays(linear.local)
+    root, start = weights.sqrt(), linear.windows.start
     allowance = (problem.split(prior_precision)[1] / linear.scale.square()).flatten(1)
-    columns = skyline.weigh_columns(
-        _window_coefficients(problem, local), local, *arrays(start, root, allowance)
-    )
+    columns = skyline.weigh_columns(*arrays(linear.local, start, root, allowance))
     shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
     rest = arrays(shared, start, linear.scale.flatten(1), linear.area, problem.owner, prior_precision)
     return _Skyline(skyline.factorise(*columns, *rest))
@@ -108,8 +90,26 @@ def shift_scores(
     return batched(scores).double(), batched(shifts).long()
 
 
-def filter_at(problem: Problem, curves: Tensor, first: Tensor, filters: Tensor) -> Tensor:
-    return batched(scan.filter_at(*arrays(curves, first), filters.T.contiguous().numpy()))
+def filtered_templates(
+    problem: Problem, parameters: Tensor, windows: Windows, twin: Tensor, first: Tensor, filters: Tensor
+) -> Tensor:
+    varying = arrays(windows.start, *problem.split(parameters)[1:], twin, first, filters.T[None])
+    return batched(scan.filtered_templates(_geometry(problem), *varying, len(problem.window)))
+
+
+def seen_along(
+    problem: Problem,
+    trials: Trials,
+    background: Background,
+    restored: tuple[Tensor, ...],
+    filters: Tensor,
+    noise_energy: float,
+) -> Tensor:
+    windows, own, error, signal, baseline, variance = background
+    sources = torch.stack([windows.start, *restored], 1)[:, 1:]  # There may be none.
+    fit = problem.data - signal, baseline, variance, windows.start, own, error, sources
+    runs = trials.run_owner, trials.run_point, trials.run_valid
+    return batched(scan.seen_along(*arrays(*fit, *runs, filters.T[None]), noise_energy))
 
 
 def template_sweeps(
@@ -139,13 +139,15 @@ def template_sweeps(
 _ENTRY_POINTS = (
     curves.unit_curves,
     curves.derivatives,
+    curves.assemble,
     skyline.weigh_columns,
     skyline.factorise,
     skyline.forward,
     skyline.backward,
     tiles.map_periodic,
     scan.shift_scores,
-    scan.filter_at,
+    scan.filtered_templates,
+    scan.seen_along,
     samplers.template_sweeps,
 )
 

@@ -158,6 +158,14 @@ def unit_curves(geometry: Geometry, start: Indices, local: Array, common: Array,
 
 
 @kernel
+def assemble(start: Indices, curves: Array, points: int) -> Array:
+    total = np.zeros(points)
+    for u in range(len(start)):
+        add(total[start[u] :], 1.0, curves[u])
+    return total
+
+
+@kernel
 def derivatives(
     geometry: Geometry, start: Indices, local: Array, common: Array, amplitude: Array, length: int
 ) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from torch_mccavi.nmr.model.bases.layout import AMOUNTS, PER_MULTIPLET, SHARED
 from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, TAPER
-from torch_mccavi.nmr.model.bases.wavelets import SPAN
+from torch_mccavi.nmr.model.bases.wavelets import LOW_PASS, SPAN
 
 Indices = NDArray[np.int64]
 # Everything that lets loops vectorise, without assuming that infinities never occur.
@@ -27,7 +27,9 @@ def _source_checksum() -> str:
     sources = b"".join(
         path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "bridge"
     )
-    constants = repr((AMOUNTS, NODES, CORE, SHARED, PER_MULTIPLET, SPAN, TAPER, numba.__version__)).encode()
+    constants = repr(
+        (AMOUNTS, NODES, CORE, SHARED, PER_MULTIPLET, SPAN, LOW_PASS, TAPER, numba.__version__)
+    ).encode()
     return f"{zlib.crc32(sources + constants):08x}"
 
 

@@ -5,15 +5,47 @@ from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AMOUNTS
+from torch_mccavi.nmr.model.compiled.curves import Geometry, add, fill_curve, mix_shapes
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
 Single = np.float32
-RESCALE_EVERY, LARGEST_RATIO = np.uint64(3), Single(5e12)
+TOGETHER, LARGEST_RATIO = 3, Single(5e12)
 """Points whose loss ratios are multiplied, saving a logarithm each, before a product could overflow."""
-SQUARE, PRODUCT, EXPONENT = AMOUNTS, 2 * AMOUNTS, 3 * AMOUNTS
+PRODUCT, EXPONENT, BEST, BEST_SHIFT = (row * AMOUNTS for row in range(1, 5))
 MANTISSA_BITS, EXPONENT_BIAS = np.int32(23), np.int32(127)
 ZERO, ONE, LOG_2 = Single(0), Single(1), Single(np.log(2))
+BLOCK = 512
+"""Points that are filtered at a time, so that they stay in the nearest cache."""
 ARTANH_SERIES = Single(2), Single(2 / 3), Single(0.4), Single(1 / 3.2)
+
+
+@kernel
+def _weighted(seen: Array) -> NDArray[Single]:
+    """With the weight taken into the bands. A point of no weight leaves every template room."""
+    rows = np.empty(seen.shape, Single)
+    for at in range(len(seen)):
+        weight, counts = seen[at, 5], seen[at, 5] > 0
+        for band in range(3):
+            rows[at, band] = -2 * weight * seen[at, band] if counts else 0.0
+        rows[at, 3], rows[at, 4], rows[at, 5] = (
+            (seen[at, 3], seen[at, 4], weight) if counts else (np.inf, 1.0, 0.0)
+        )
+    return rows
+
+
+@kernel
+def _term(rows: NDArray[Single], at: int, own: NDArray[Single], slot: int) -> tuple[Single, ...]:
+    row, c = np.uint64(at), np.uint64(slot)
+    linear = rows[row, 0] * own[c, 0] + rows[row, 1] * own[c, 1] + rows[row, 2] * own[c, 2]
+    return linear, rows[row, 5] * own[c, 5], rows[row, 3], rows[row, 4], own[c, 3], own[c, 4]
+
+
+@kernel
+def _ratio(term: tuple[Single, ...], amount: Single) -> Single:
+    linear, quadratic, room, noise, height, leeway = term
+    square, excess = amount * amount, max(amount * height - room, ZERO)
+    penalty = ONE + excess * excess / (noise + leeway * square)
+    return min((ONE + amount * linear + square * quadratic) * penalty, LARGEST_RATIO)
 
 
 @kernel
@@ -34,62 +66,127 @@ def shift_scores(
     phases, (s1, s3, s5, s7) = log_prior.shape[1], ARTANH_SERIES
     best, best_shift = np.full(amounts.shape, -np.inf, Single), np.zeros(amounts.shape, np.int32)
     # One array at constant offsets, so that the compiler need not check whether the rows overlap.
-    work = np.empty(4 * AMOUNTS, Single)
-    bits = work.view(np.int32)
-    for trial in range(len(trial_owner)):
-        u, base = np.uint64(trial_owner[trial]), trial_base[trial]
-        used = np.uint64(0)
+    work = np.empty(5 * AMOUNTS, Single)
+    bits, rows, slots = work.view(np.int32), _weighted(seen), points.shape[1] + TOGETHER
+    own, places, end = np.empty((phases * slots, 6), Single), np.empty(slots, np.int64), 0
+    while end < len(trial_owner):
+        first, u, used = end, trial_owner[end], 0
+        while end < len(trial_owner) and trial_owner[end] == u:
+            end += 1
+        own[:], places[:] = 0.0, 0  # An empty slot gives a ratio of 1.
         while used < points.shape[1] and points[u, used] >= 0:
-            used += np.uint64(1)
+            places[used] = points[u, used]
+            for phase in range(phases):
+                for column in range(6):
+                    own[phase * slots + used, column] = drawn[u, phase, used, column]
+            used += 1
         for a in range(AMOUNTS):
-            work[a], work[SQUARE + a] = amounts[u, a], amounts[u, a] ** 2
-        for phase in range(np.uint64(phases)):
-            if log_prior[trial, phase] == -np.inf:
-                continue
-            for a in range(AMOUNTS):
-                work[PRODUCT + a], bits[EXPONENT + a] = ONE, 0
-            for c in range(used):
-                at = np.uint64(base + points[u, c])
-                room, noise, weight = Single(seen[at, 3]), Single(seen[at, 4]), seen[at, 5]
-                if weight > 0:
-                    cross = 0.0
-                    for band in range(3):
-                        cross += seen[at, band] * drawn[u, phase, c, band]
-                    height, leeway = Single(drawn[u, phase, c, 3]), Single(drawn[u, phase, c, 4])
-                    linear, quadratic = Single(-2 * cross * weight), Single(drawn[u, phase, c, 5] * weight)
+            work[a], work[BEST + a], bits[BEST_SHIFT + a] = amounts[u, a], -np.inf, 0
+        weighting = Single(evidence[u])
+        for trial in range(np.uint64(first), np.uint64(end)):
+            base = trial_base[trial]
+            for phase in range(phases):
+                if log_prior[trial, phase] == -np.inf:
+                    continue
+                for a in range(AMOUNTS):
+                    work[PRODUCT + a], work[EXPONENT + a] = ONE, ZERO
+                for c in range(0, used, TOGETHER):
+                    one = _term(rows, base + places[np.uint64(c)], own, phase * slots + c)
+                    two = _term(rows, base + places[np.uint64(c + 1)], own, phase * slots + c + 1)
+                    three = _term(rows, base + places[np.uint64(c + 2)], own, phase * slots + c + 2)
                     for a in range(AMOUNTS):
-                        amount, square = work[a], work[SQUARE + a]
-                        excess = max(amount * height - room, ZERO)
-                        penalty = ONE + excess * excess / (noise + leeway * square)
-                        ratio = (ONE + amount * linear + square * quadratic) * penalty
-                        work[PRODUCT + a] *= min(ratio, LARGEST_RATIO)
-                if (c + np.uint64(1)) % RESCALE_EVERY == 0 or c + np.uint64(1) == used:
-                    # Move the binary exponent out of the product, leaving it in [1, 2).
-                    for a in range(AMOUNTS):
-                        power = np.int32((bits[PRODUCT + a] >> MANTISSA_BITS) - EXPONENT_BIAS)
-                        bits[EXPONENT + a] += power
-                        bits[PRODUCT + a] -= power << MANTISSA_BITS
-            prior, weighting = Single(log_prior[trial, phase]), Single(evidence[u])
-            index = np.int32(trial * phases + np.int64(phase))
-            for a in range(AMOUNTS):
-                z = (work[PRODUCT + a] - ONE) / (work[PRODUCT + a] + ONE)  # The logarithm is 2 artanh z.
-                mantissa = z * (s1 + z * z * (s3 + z * z * (s5 + z * z * s7)))
-                score = prior - weighting * (Single(bits[EXPONENT + a]) * LOG_2 + mantissa)
-                best_shift[u, a] = index if score > best[u, a] else best_shift[u, a]
-                best[u, a] = max(score, best[u, a])
+                        amount = work[a]
+                        ratio = _ratio(one, amount) * _ratio(two, amount) * _ratio(three, amount)
+                        product = Single(work[PRODUCT + a] * ratio).view(np.int32)
+                        # Move the binary exponent out of the product, leaving it in [1, 2).
+                        power = np.int32((product >> MANTISSA_BITS) - EXPONENT_BIAS)
+                        work[EXPONENT + a] += Single(power)
+                        work[PRODUCT + a] = np.int32(product - (power << MANTISSA_BITS)).view(Single)
+                prior, index = Single(log_prior[trial, phase]), np.int32(np.int64(trial) * phases + phase)
+                for a in range(AMOUNTS):
+                    z = (work[PRODUCT + a] - ONE) / (work[PRODUCT + a] + ONE)  # The logarithm is 2 artanh z.
+                    mantissa = z * (s1 + z * z * (s3 + z * z * (s5 + z * z * s7)))
+                    score = prior - weighting * (work[EXPONENT + a] * LOG_2 + mantissa)
+                    bits[BEST_SHIFT + a] = index if score > work[BEST + a] else bits[BEST_SHIFT + a]
+                    work[BEST + a] = max(score, work[BEST + a])
+        for a in range(AMOUNTS):
+            best[u, a], best_shift[u, a] = work[BEST + a], bits[BEST_SHIFT + a]
     return best, best_shift
 
 
 @kernel
-def filter_at(curves: Array, first: Indices, filters: Array) -> Array:
+def filtered_templates(
+    geometry: Geometry,
+    start: Indices,
+    local: Array,
+    common: Array,
+    twin: Indices,
+    first: Indices,
+    filters: Array,
+    length: int,
+) -> Array:
     """`filters` has a row for each."""
-    out = np.empty((*first.shape, len(filters)))
+    out, shape = np.zeros((*first.shape, len(filters))), mix_shapes(geometry, common)
+    curve, other, work = np.empty(length), np.empty(length), np.empty((2, length))
     for u in range(len(first)):
+        v, lines, first_line = twin[u], geometry.lines, geometry.first_line
+        if not (
+            lines[first_line[u] : first_line[u + 1]].any() or lines[first_line[v] : first_line[v + 1]].any()
+        ):
+            continue
+        fill_curve(curve, geometry, shape, u, start[u], local[u], common[0], work)
+        if v != u:
+            fill_curve(other, geometry, shape, v, start[v], local[v], common[0], work)
+            for i in range(length):
+                curve[i] += other[min(max(i + start[u] - start[v], 0), length - 1)]
         for c in range(first.shape[1]):
-            start = np.uint64(first[u, c])
+            at = np.uint64(first[u, c])
             for k in range(len(filters)):
                 total = 0.0
                 for tap in range(np.uint64(filters.shape[1])):
-                    total += filters[k, tap] * curves[u, start + tap]
+                    total += filters[k, tap] * curve[at + tap]
                 out[u, c, k] = total
     return out
+
+
+@kernel
+def seen_along(
+    left_by_point: Array,
+    baseline: Array,
+    variance_by_point: Array,
+    start: Indices,
+    curves: Array,
+    error: Array,
+    restored: Indices,
+    run_owner: Indices,
+    run_point: Indices,
+    run_valid: Array,
+    filters: Array,
+    noise_energy: float,
+) -> Array:
+    """`filters` has a row for each band."""
+    count, reach = len(run_point), filters.shape[1] // 2
+    seen, left = np.empty((count, 6)), np.zeros(count + 2 * reach)
+    for at in range(count):
+        point = run_point[at]
+        value, variance = left_by_point[point], variance_by_point[point]
+        for row in range(len(restored)):
+            source = restored[row, run_owner[at]]
+            if 0 <= point - start[source] < curves.shape[1]:
+                curve = curves[source, point - start[source]]
+                value, variance = value + curve, variance - (error[source] * curve) ** 2
+        left[reach + at] = value
+        seen[at, 3], seen[at, 4] = max(value - baseline[point], 0.0), noise_energy + max(variance, 0.0)
+    bands = np.empty((3, BLOCK))
+    for first in range(0, count, BLOCK):
+        size, bands[:] = min(BLOCK, count - first), 0.0
+        for band in range(3):
+            for tap in range(filters.shape[1]):
+                add(bands[band], filters[band, tap], left[first + tap : first + tap + size])
+        for i in range(size):
+            at, energy = first + i, 0.0
+            for band in range(3):
+                seen[at, band] = bands[band, i]
+                energy += bands[band, i] ** 2
+            seen[at, 5] = run_valid[at] / (seen[at, 4] + energy)
+    return seen

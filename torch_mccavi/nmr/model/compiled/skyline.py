@@ -12,6 +12,7 @@ from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
 from torch_mccavi.nmr.model.bases.wavelets import TILE
 from torch_mccavi.nmr.model.compiled.curves import add, dot
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
+from torch_mccavi.nmr.model.compiled.tiles import window_coefficients
 
 NEGLIGIBLE_OF_PRIOR = 0.01
 """The ends of a column are dropped while they add less than this share of the prior's precision."""
@@ -24,17 +25,20 @@ Factor = tuple[Array, Indices, Indices, Indices]
 
 
 @kernel
-def weigh_columns(
-    coefficients: Array, local: Array, start: Indices, root: Array, allowance: Array
-) -> tuple[Array, Indices]:
-    """The weighted columns in both domains, and the range on the axis where each matters."""
-    count, length = len(start) * PER_MULTIPLET, local.shape[2]
-    columns, ranges = np.empty((count, 2, length)), np.zeros((count, 2, 2), np.int64)
-    energy = np.empty((2, length // TILE))
+def weigh_columns(local: Array, start: Indices, root: Array, allowance: Array) -> tuple[Array, Indices]:
+    """The weighted columns in both domains, and the range on the axis where each matters and is filled."""
+    count = len(start) * PER_MULTIPLET
+    columns, ranges = np.empty((count, 2, local.shape[2])), np.zeros((count, 2, 2), np.int64)
+    energy = np.empty((2, local.shape[2] // TILE))
     for k in range(count):
         u, kind = divmod(k, PER_MULTIPLET)
+        if kind == 0:
+            length, energy[:] = local.shape[2], 0.0
+            while length > TILE and not local[u, AREA, length - TILE : length].any():
+                length -= TILE
+            coefficients = window_coefficients(local[u], length)  # A curvature needs only single precision.
         for i in range(length):
-            columns[k, 0, i] = coefficients[u, kind, i]
+            columns[k, 0, i] = coefficients[kind, i]
             columns[k, 1, i] = local[u, kind, i]
         for domain in range(2):
             out, weight = columns[k, domain], root[domain, start[u] :]

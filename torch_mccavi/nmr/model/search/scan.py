@@ -147,11 +147,44 @@ def shift_scores(
     return best.to(log_prior.dtype), torch.zeros_like(best).scatter_reduce(1, owner, index, "amax").long()
 
 
+def _with_twins(windows: Windows, curves: Tensor, twin: Tensor) -> Tensor:
+    """Each curve plus its twin's, so that the two are scored as one pattern and move together."""
+    place = windows.problem.window + (windows.start - windows.start.gather(1, twin))[..., None]
+    twins = take(curves, twin).gather(2, place.clamp(0, curves.shape[2] - 1))
+    return curves + twins * (twin != torch.arange(twin.shape[1], device=twin.device))[..., None]
+
+
 @has_twin
-def filter_at(problem: Problem, curves: Tensor, first: Tensor, filters: Tensor) -> Tensor:
-    """Filters (taps, K) applied to curves (B, U, L) from the points `first` (B, U, C) on: (B, U, C, K)."""
-    around = curves.unfold(2, len(filters), 1)
+def filtered_templates(
+    problem: Problem, parameters: Tensor, windows: Windows, twin: Tensor, first: Tensor, filters: Tensor
+) -> Tensor:
+    """Filters (taps, K) applied to the unit curves and their twins', from the points `first` (B, U, C) on."""
+    around = _with_twins(windows, unit_curves(problem, parameters, windows), twin).unfold(2, len(filters), 1)
     return around.gather(2, first[..., None].expand(-1, -1, -1, len(filters))) @ filters
+
+
+@has_twin
+def seen_along(
+    problem: Problem,
+    trials: Trials,
+    background: Background,
+    restored: tuple[Tensor, ...],
+    filters: Tensor,
+    noise_energy: float,
+) -> Tensor:
+    windows, curves, error, *along_axis = background
+    signal, baseline, variance = (each.gather(1, trials.run_point) for each in along_axis)
+    left = problem.data.gather(1, trials.run_point) - signal
+    for multiplets in restored:
+        source = multiplets.gather(1, trials.run_owner)
+        place = trials.run_point - windows.start.gather(1, source)
+        inside = place.clamp(0, curves.shape[2] - 1)
+        curve = curves.flatten(1).gather(1, source * curves.shape[2] + inside) * (place == inside)
+        left, variance = left + curve, variance - (error.gather(1, source) * curve).square()
+    noise = noise_energy + variance.clamp_min(0)
+    bands = pad(left, (FILTER_REACH, FILTER_REACH)).unfold(1, len(filters), 1).contiguous() @ filters
+    weight = trials.run_valid / (noise + bands.square().sum(2))
+    return torch.cat([bands, torch.stack([(left - baseline).clamp_min(0), noise, weight], 2)], 2)
 
 
 class Scanner:
@@ -173,7 +206,6 @@ class Scanner:
         self._scored = trials.first_point[..., None] + trials.points.clamp_min(0)
         self._twin = problem.per_multiplet([each.twins for each in problem.batch], problem.multiplets - 1)
         self.each = torch.arange(problem.multiplets, device=self._twin.device).expand_as(self._twin)
-        self._has_twin = self._twin != self.each
         self._broad = problem.per_multiplet(
             [
                 [0 < p.multiplet.extra_width_hz < 2 * each.grid.width_hz for p in each.placements]
@@ -196,22 +228,18 @@ class Scanner:
             positions.log_density(shift, owner) - positions.log_peak().gather(1, owner)[..., None]
         )
 
-    def _with_twins(self, windows: Windows, curves: Tensor) -> Tensor:
-        """Each curve plus its twin's, so that the two are scored as one pattern and move together."""
-        place = self.problem.window + (windows.start - windows.start.gather(1, self._twin))[..., None]
-        twins = take(curves, self._twin).gather(2, place.clamp(0, curves.shape[2] - 1))
-        return curves + twins * self._has_twin[..., None]
-
     def _draw(self, problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
         phases, taps, drawn = self.trials.shift.shape[2], len(self._filters), []
         for phase in range(phases):
             problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
             windows = windows_at(problem, parameters)
-            curves = unit_curves(problem, parameters, windows)
-            curves = self._with_twins(windows, curves)
-            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(0, curves.shape[2] - taps)
-            drawn.append(filter_at(problem, curves, first, self._filters_and_centre))
+            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(
+                0, len(problem.window) - taps
+            )
+            drawn.append(
+                filtered_templates(problem, parameters, windows, self._twin, first, self._filters_and_centre)
+            )
         bands, values = (torch.stack(drawn, 2) * self._usual_area).split(BANDS, 4)
         height = values * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
@@ -290,26 +318,13 @@ class Scanner:
         # On a steep slope the envelope climbs into the peaks, and the floor is the lower.
         baseline = torch.minimum(baseline, local_floor(problem.data, signal))
         variance = windows.assemble((error[..., None] * curves).square())
-        return Background(windows, self._with_twins(windows, curves), error, signal, baseline, variance)
+        return Background(
+            windows, _with_twins(windows, curves, self._twin), error, signal, baseline, variance
+        )
 
     def seen(self, background: Background, *restored: Tensor) -> Tensor:
         """Along each multiplet's run, what the fit leaves, with the multiplets `restored` (B, U) put back."""
-        trials, (windows, curves, error, *along_axis) = self.trials, background
-        signal, baseline, variance = (each.gather(1, trials.run_point) for each in along_axis)
-        left = self.problem.data.gather(1, trials.run_point) - signal
-        for multiplets in restored:
-            source = multiplets.gather(1, trials.run_owner)
-            place = trials.run_point - windows.start.gather(1, source)
-            inside = place.clamp(0, curves.shape[2] - 1)
-            curve = curves.flatten(1).gather(1, source * curves.shape[2] + inside) * (place == inside)
-            left, variance = left + curve, variance - (error.gather(1, source) * curve).square()
-        noise = NOISE_ENERGY + variance.clamp_min(0)
-        bands = (
-            pad(left, (FILTER_REACH, FILTER_REACH)).unfold(1, 2 * FILTER_REACH + 1, 1).contiguous()
-            @ self._filters
-        )
-        weight = trials.run_valid / (noise + bands.square().sum(2))
-        return torch.cat([bands, torch.stack([(left - baseline).clamp_min(0), noise, weight], 2)], 2)
+        return seen_along(self.problem, self.trials, background, restored, self._filters, NOISE_ENERGY)
 
     def __call__(
         self, seen: Tensor, log_prior: Tensor, *, try_shapes: bool = False, missing_cost: float = math.inf

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -34,12 +36,22 @@ def add_rows(values: Tensor, index: Tensor, rows: int) -> Tensor:
     return total.scatter_add_(1, _spread(index, values), values)
 
 
-class Windows(NamedTuple):
+@has_twin
+def _assemble(problem: Problem, windows: "Windows", curves: Tensor) -> Tensor:
+    return torch.zeros_like(problem.data).scatter_add(1, windows.points, curves.flatten(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
     """Where each multiplet's window lies. It starts on a tile."""
 
     problem: Problem
     start: Tensor  # (B, U)
-    points: Tensor  # (B, U × L)
+
+    @cached_property
+    def points(self) -> Tensor:
+        """(B, U × L)."""
+        return (self.start[..., None] + self.problem.window).flatten(1)
 
     def cut(self, signal: Tensor) -> Tensor:
         """(B, n) to (B, U, L)."""
@@ -47,7 +59,7 @@ class Windows(NamedTuple):
 
     def assemble(self, curves: Tensor) -> Tensor:
         """Add (B, U, L) up into (B, n)."""
-        return torch.zeros_like(self.problem.data).scatter_add(1, self.points, curves.flatten(1))
+        return _assemble(self.problem, self, curves)
 
     def by_metabolite(self, curves: Tensor, onto: Tensor | None = None) -> Tensor:
         """Add (B, U, L) up into (B, M, n), which may be given."""
@@ -62,7 +74,7 @@ def windows_at(problem: Problem, parameters: Tensor) -> Windows:
     shift = problem.split(parameters)[1][..., SHIFT].detach()
     first = problem.centre + (shift + problem.middle - problem.reach) / problem.spacing[:, None]
     start = (first.long() // TILE * TILE).clamp(0, problem.data.shape[1] - len(problem.window))
-    return Windows(problem, start, (start[..., None] + problem.window).flatten(1))
+    return Windows(problem, start)
 
 
 def amplitudes(problem: Problem, parameters: Tensor) -> Tensor:

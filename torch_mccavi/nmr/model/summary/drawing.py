@@ -1,12 +1,14 @@
 """The fitted curves at the spectrum's own points, which may be finer than the working axis."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PATTERN, SHIFT, STRETCH, WIDTH
-from torch_mccavi.nmr.model.bases.lineshape import fade, line_shape
+from torch_mccavi.nmr.model.bases.lineshape import shape_terms
+from torch_mccavi.nmr.model.compiled.drawing import draw_lines, finish
 from torch_mccavi.nmr.model.setup.grid import Axis, inside
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.problem import reach_of
@@ -46,28 +48,21 @@ def draw_fit(
     spacing, total, curves = prepared.grid.spacing_hz, np.zeros(len(hz)), []
     unknown = _between_points(wavelets, place, prepared.grid.averaged)
     blur = spacing**2 * (1 - prepared.grid.averaged**-2) / 12
-    for placement, own in zip(prepared.placements, local, strict=False):
-        lines, half_width, terms = placement.lines, np.exp(common[0] + own[WIDTH]), common[1:].copy()
-        terms[0] += own[BLUNTNESS]
-        offsets, areas = lines.at(own[PATTERN])
+    cores, tails = shape_terms()
+    shape = np.stack([cores @ common[1:], cores[:, 0]]), tails @ common[1:]
+    for placement, own in zip(prepared.placements, local.tolist(), strict=False):
+        half_width, (offsets, areas) = math.exp(common[0] + own[WIDTH]), placement.lines.at(own[PATTERN])
         origin, (middle, reach) = (
             placement.multiplet.position * spectrum.mhz + own[SHIFT],
             reach_of(placement, spacing),
         )
-        first, end = np.searchsorted(hz, origin + middle + np.array([-reach, reach]))
+        first, end = hz.searchsorted((origin + middle - reach, origin + middle + reach))
         near = hz[first:end] - origin
         offsets, areas = offsets[areas != 0], areas[areas != 0]
-        centres = offsets[:, None] * ((1 + own[STRETCH]) / half_width)
-        u = (near / half_width).astype(np.float32) - centres.astype(np.float32)  # Enough for a drawing.
-        curve = (
-            areas.astype(np.float32)
-            @ line_shape(u, terms)
-            * (amounts[placement.metabolite] * (1 + own[AREA]) / half_width)
-        )
-        if blur and len(near) > 2:
-            # The shape was fitted to averaged points; taking off its curvature undoes their blur.
-            curve[1:-1] -= blur * np.diff(np.diff(curve) / np.diff(near)) / (near[2:] - near[:-2])
-        curve *= fade((reach - np.abs(near - middle)) / spacing)
+        centres = offsets * ((1 + own[STRETCH]) / half_width)
+        heights = areas * (amounts[placement.metabolite] * (1 + own[AREA]) / half_width)
+        curve = draw_lines(near / half_width, centres, heights, *shape, own[BLUNTNESS])
+        curve = finish(curve, near - middle, blur, reach, spacing)
         listed = placement.metabolite < len(prepared.task.metabolites)
         (total if listed else unknown)[first:end] += curve
         visible = np.abs(near - middle) < np.ptp(offsets) / 2 + VISIBLE_HALF_WIDTHS * half_width
