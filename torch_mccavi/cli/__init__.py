@@ -78,6 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, and return its exit status."""
     if argv is None:
         atexit.register(gc.freeze)  # collecting torch's objects on the way out takes most of a second
+        gc.set_threshold(100_000)  # and by default, importing torch sets off many collections
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     args = _parser().parse_args(_with_negative_values_joined(sys.argv[1:] if argv is None else argv))

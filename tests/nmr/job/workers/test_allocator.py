@@ -30,3 +30,13 @@ def test_memory_is_reused_under_dasks_setting_and_the_setting_comes_back():
     plain, reusing, restored = map(int, output.split())
     assert reusing < plain / 20
     assert restored > plain / 2
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+def test_many_arrays_freed_together_are_reused_by_default_too():
+    script = COUNT_PAGE_FAULTS.replace("bytearray(1_000_000)", "[bytearray(200_000) for _ in range(50)]")
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("MALLOC_")}
+    plain, reusing, _ = map(
+        int, subprocess.check_output([sys.executable, "-c", script], env=environment).split()
+    )
+    assert reusing < plain / 20

@@ -1,7 +1,7 @@
 """Keep freed memory at hand during a fit.
 
-Dask starts its workers with MALLOC_TRIM_THRESHOLD_ set. glibc then returns every large array to the system
-as it is freed, and a fit spends half its time on page faults.
+glibc returns freed memory to the system, and the next array pays for it in page faults. By default that is a
+tenth of a fit. Under Dask, which starts its workers with MALLOC_TRIM_THRESHOLD_ set, it is half.
 """
 
 import ctypes
@@ -9,6 +9,8 @@ import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import numpy as np
 
 # mallopt's parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -27,6 +29,8 @@ def reusing_memory() -> Iterator[None]:
     """Use the thresholds that glibc would reach by itself, then put the worker's own back."""
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in os.environ or platform.libc_ver()[0] != "glibc":
+        # Freeing a large block raises glibc's thresholds as far as they go. It is never touched, so is free.
+        np.empty(_LARGEST_MMAP_BYTES - _DEFAULT_MMAP_BYTES, np.uint8)
         yield
         return
     _set_thresholds(2 * _LARGEST_MMAP_BYTES, _LARGEST_MMAP_BYTES)
