@@ -1,5 +1,6 @@
 """What a worker does: align and fit one batch, so that a fault costs only the spectrum that caused it."""
 
+import logging
 import math
 import threading
 import warnings
@@ -147,8 +148,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 def _explained(error: Exception) -> str:
-    return (
-        str(error)
-        if isinstance(error, MCCAVIError)
-        else f"the fit stopped with {type(error).__name__}: {error}"
-    )
+    if isinstance(error, MCCAVIError):
+        return str(error)
+    logging.getLogger(__name__).debug("A fit stopped", exc_info=error)
+    return f"the fit stopped with {type(error).__name__}: {error}"
