@@ -37,7 +37,9 @@ CLICK = """async () => {
     const { left, top, width } = canvas.getBoundingClientRect(), start = performance.now();
     const clientX = left + (width * (frame.high - multiplet.position)) / (frame.high - frame.low);
     canvas.dispatchEvent(new MouseEvent("click", { clientX, clientY: top + 50 }));
-    do await new Promise(requestAnimationFrame); while (spectra[index].record === record);
+    await new Promise(done => new MutationObserver(() => spectra[index].record !== record && done())
+        .observe(main, { childList: true, subtree: true }));
+    await new Promise(requestAnimationFrame);
     return [spectra[index].name, (performance.now() - start) / 1000];
 }"""
 
@@ -107,7 +109,7 @@ def show_compound(page: Any, name: str) -> list[tuple[float, float]]:
     start, seconds = clocks(), []
     page.evaluate("name => { location.hash = metaboliteNamed(name).target; }", name)
     for selector in (f".panel canvas[aria-label^='{name} at']", f".overlay canvas[aria-label^='{name} ']"):
-        page.wait_for_function("selector => document.querySelector(selector)", arg=selector)
+        page.wait_for_function("selector => document.querySelector(selector)", arg=selector, polling=50)
         page.evaluate(PAINTED)
         seconds.append(since(start))
     return seconds
@@ -118,7 +120,7 @@ def time_clicks(page: Any, small: Path) -> None:
     with reviewing(page, small):
         show_compound(page, "Alanine")
         for _ in range(FITTED):
-            page.wait_for_function("() => shown.panels().length && !server.updating")
+            page.wait_for_function("() => shown.panels().length && !server.updating", polling=200)
             clicks.append(page.evaluate(CLICK))
             page.keyboard.press("ArrowDown")
         page.evaluate("ask('table', { run: server.run, name: 'compounds.csv' }).then(() => 0)")
@@ -135,12 +137,12 @@ def time_clicks(page: Any, small: Path) -> None:
 def time_large(page: Any, large: Path, count: int) -> None:
     with reviewing(page, large) as seconds:
         print(f"{count:,} spectra: {in_words([seconds])} from the command to the first page.")
-        page.wait_for_function("() => server.readOnly === ''")
+        page.wait_for_function("() => server.readOnly === '' && server.library", polling=200)
         names = page.evaluate("metabolites.filter((_, k) => k % 8 == 3).map(({ name }) => name)")
         for state, some in (("while the server reads the run", names[::2]), ("afterwards", names[1::2])):
             peaks, overlay = zip(*(show_compound(page, name) for name in some), strict=True)
             print(f"To another compound, {state}: {in_words(peaks)}; with its overlay, {in_words(overlay)}.")
-            page.wait_for_function("() => !server.updating")
+            page.wait_for_function("() => !server.updating", polling=200)
 
 
 def main() -> None:

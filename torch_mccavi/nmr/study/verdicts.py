@@ -106,12 +106,10 @@ def judge(name: str, measured: Measurements, design: Design, role: str = "") -> 
     faults = sorted(_faults(figures, measured, design, rows, p_value), key=lambda each: -each[0])
     if faults:
         return replace(figures, verdict=VERDICTS[faults[0][0]], reason=" ".join(words for _, words in faults))
-    repeats = "no replicates give a CV"
+    repeats = "CV not known"
     if math.isfinite(figures.cv):
-        repeats = f"its CV over the {design.replicates_are} is {figures.cv:.0%}"
-    return replace(
-        figures, verdict=USE, reason=f"Detected in {figures.detected:.0%} of the samples; {repeats}."
-    )
+        repeats = f"CV {figures.cv:.0%} over {design.replicates_are}"
+    return replace(figures, verdict=USE, reason=f"Detected in {figures.detected:.0%} of samples; {repeats}.")
 
 
 def _why_no_value(measured: Measurements, design: Design) -> str:

@@ -85,7 +85,7 @@ def read_decisions(path: Path, *, missing_ok: bool = False) -> tuple[Decision, .
         raise InputError(f"{path}: is not a file of decisions from `mccavi review`")
     if (version := table.get("format_version")) != FORMAT_VERSION:
         raise InputError(
-            f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}. "
+            f"{path}: has format version {version!r:.20}, and this release reads {FORMAT_VERSION}. "
             "Upgrade torch_mccavi."
         )
     rows = table.get("decisions")

@@ -79,9 +79,10 @@ class CompoundView {
     // The spectrum in hand is drawn first.
     const later = (build) => async () => { await new Promise(requestAnimationFrame); await this.drawing; return build(); };
     this.below.style.minHeight = `${this.below.offsetHeight}px`;
+    this.filledWith = metabolite;
     waiting.clear(this.below);
     this.below.replaceChildren(...present([
-      measured.length > 1 && fold("section.overlay", "Across the spectra", null, later(() => overlayCards(metabolite)), true),
+      measured.length > 1 && fold("section.overlay", "Across the spectra", null, later(() => overlayCards(metabolite, () => this.below.isConnected && this.filledWith === metabolite)), true),
       measured.length > 1 && fold("section.close-ups", "Side by side", "In the order of the queue, each on its own scale.", later(() => sideBySide(measured))),
       measured.length > 0 && groups.length > 1 && fold("section.by-group", "By group", "A bar is the median, a ring is an upper bound, and orange is flagged.", () => groupPlot(metabolite)),
       measured.length > 0 && hasRunOrder() && fold("section.drift", "With run order", null, () => driftPlot([metabolite], { width: 800, height: 220 })),

@@ -1,7 +1,7 @@
 // One compound's multiplets laid over each other across the spectra, with those that stray marked.
 
 /** More curves than this hide each other, and take seconds to unpack. Every position is still shown. */
-const MOST_OVERLAID = 24;
+const MOST_OVERLAID = 16;
 
 /** Strays first, up to half, then the others at even steps. */
 function chooseOverlaid({ results, multiplets }) {
@@ -43,7 +43,8 @@ function drawOverlay(context, width, height, traces, followed, results) {
   drawPpmAxis(context, across, low, high, floor, width);
 }
 
-async function overlayCards(metabolite) {
+/** It gives up once `isWanted()` is false, as when the reader has gone on to another compound. */
+async function overlayCards(metabolite, isWanted) {
   // Wide enough for any close-up's frame, which is cut to size when it is drawn.
   const REACH_PPM = 0.15, { name, results, multiplets } = metabolite, chosen = chooseOverlaid(metabolite);
   const ranges = multiplets.map(({ ppm }) => present(ppm)).map((ppm) => extent([{ start: 0, end: ppm.length }], ppm));
@@ -51,6 +52,7 @@ async function overlayCards(metabolite) {
   // A few at a time, since a whole spectrum's curves are large.
   const fetched = (result) => source.around(result, USUAL_REACH).catch((error) => error), coming = chosen.slice(0, 3).map(fetched);
   for (const [place, result] of chosen.entries()) {
+    if (!isWanted()) return null;
     if (chosen[place + 3]) coming.push(fetched(chosen[place + 3]));
     const curves = await coming.shift();
     if (curves instanceof Error) throw curves;

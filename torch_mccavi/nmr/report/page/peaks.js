@@ -20,23 +20,24 @@ class Template {
     this.reach = Math.max(...this.points.filter(([, weight]) => weight > 0.3).map(([offset]) => Math.abs(offset)), SNAP_PPM);
   }
 
-  /** The least-squares line from the template to the data, and their correlation. */
+  /** Their correlation, and the greatest height at which the template's tall lines all stay under the data. */
   match(ppm) {
-    const { length } = this.points;
-    let t = 0, d = 0, tt = 0, dd = 0, td = 0;
-    for (const [offset, weight] of this.points) {
-      const value = interpolate(this.curves.ppm, this.curves.data, ppm + offset);
+    const { points } = this, { length } = points, values = points.map(([offset]) => interpolate(this.curves.ppm, this.curves.data, ppm + offset));
+    const base = values.reduce((a, b) => Math.min(a, b));
+    let t = 0, d = 0, tt = 0, dd = 0, td = 0, height = Infinity;
+    points.forEach(([, weight], i) => {
+      const value = values[i] - base;
       t += weight, d += value, tt += weight ** 2, dd += value ** 2, td += weight * value;
-    }
-    const covariance = td - (t * d) / length, spread = tt - t ** 2 / length, height = Math.max(covariance / spread, 0) || 0;
-    return { ppm, height, base: (d - height * t) / length, score: covariance / Math.sqrt(spread * (dd - d ** 2 / length)) || 0 };
+      if (weight > 0.6) height = Math.min(height, value / weight);
+    });
+    return { ppm, height, base, score: (td - (t * d) / length) / Math.sqrt((tt - t ** 2 / length) * (dd - d ** 2 / length)) || 0 };
   }
 
   scan(low, high) { return ticksBetween(low, high, SNAP_STEP_PPM).map((ppm) => this.match(ppm)); }
   /** The best place that has one of its lines near `ppm`, so that a click on any line of a multiplet serves. */
   snap(ppm) {
     const covers = (match) => this.points.some(([offset, weight]) => weight > 0.3 && Math.abs(match.ppm + offset - ppm) < SNAP_PPM) || Math.abs(match.ppm - ppm) < SNAP_PPM;
-    const worth = (match) => match.score * match.height ** 0.1;
+    const worth = (match) => match.score * match.height;
     return this.scan(ppm - this.reach, ppm + this.reach).filter(covers).reduce((best, match) => (worth(match) > worth(best) ? match : best), this.match(ppm));
   }
   /** The next place beyond `ppm`, in that direction, where it matches. */
