@@ -167,6 +167,8 @@ class Background:
     values: Array
     errors: Array
     """Each row is one independent way in which the values may be wrong, at one sd."""
+    sd: Array
+    """Of all its errors together, with what it leaves unexplained."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from importlib.resources import files
 
 import numpy as np
 import safetensors.numpy
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d
 
 from torch_mccavi.nmr.data import Array, Background, Spectrum
 from torch_mccavi.nmr.processing.trace import means, noise_sd
@@ -21,7 +21,7 @@ PPM = np.arange(400, 8_800) * STEP
 """On the scale of glucose at 5.233 ppm."""
 _WINDOW, _DEGREE = 300, 4
 """Each window of so many points has weights of its own, and a polynomial for what is broader."""
-_ROUNDS, _LINE_POINTS = 5, 3
+_ROUNDS, _TAIL_POINTS, _TAIL_WEIGHT = 5, 50, 2.0
 _CORRELATED = 10.0
 """How many points share one error of the background."""
 _SCALE_SD = 0.3
@@ -65,22 +65,28 @@ def estimate_background(spectrum: Spectrum) -> Background | None:
         return None
     values = np.interp(PPM, PPM[is_measured], values[is_measured]) / noise
     sharp = np.abs(values - gaussian_filter1d(values, 1.0))
-    variance = np.where(is_measured, 1 + maximum_filter1d(sharp, 2 * _LINE_POINTS + 1) ** 2, np.inf)
+    # A line's tails are not background either. Taken for it, they would make every amount read low.
+    lines = np.convolve(sharp, 1 / (1 + np.arange(-_TAIL_POINTS, _TAIL_POINTS + 1.0) ** 2), "same")
+    variance = np.where(is_measured, 1 + (_TAIL_WEIGHT * lines) ** 2, np.inf)
     index = np.arange(0, PPM.size - _WINDOW + 1, _WINDOW // 2)[:, None] + np.arange(_WINDOW)
     index = index[is_measured[index].mean(axis=1) > 0.3]
     windows = _Windows(index, values[index], variance[index])
-    gain, curves, weights, sds = max((_fitted(windows, each) for each in kinds), key=lambda each: each[0])
+    gain, curves, weights, sds, misfits = max(
+        (_fitted(windows, each) for each in kinds), key=lambda each: each[0]
+    )
     if gain < _LEAST_GAIN:
         return None
-    blended = np.zeros((2, len(curves), PPM.size))
-    taper = np.sin(np.pi * (np.arange(_WINDOW) + 0.5) / _WINDOW) ** 2
-    for own, *rows in zip(index, weights, sds, strict=True):
-        blended[..., own] += noise * np.array(rows)[..., None] * curves[:, own] * taper
-    return Background(PPM, blended[0].sum(axis=0), blended[1])
+    blended, unexplained = np.zeros((2, len(curves), PPM.size)), np.zeros(PPM.size)
+    taper = noise * np.sin(np.pi * (np.arange(_WINDOW) + 0.5) / _WINDOW) ** 2
+    for own, misfit, *rows in zip(index, misfits, weights, sds, strict=True):
+        blended[..., own] += np.array(rows)[..., None] * curves[:, own] * taper
+        unexplained[own] += np.sqrt(misfit) * taper
+    sd = np.hypot(np.linalg.norm(blended[1], axis=0), unexplained)
+    return Background(PPM, blended[0].sum(axis=0), blended[1], sd)
 
 
-def _fitted(windows: _Windows, curves: Array) -> tuple[float, Array, Array, Array]:
-    """The share that they explain, the curves, and each window's weights with their sds."""
+def _fitted(windows: _Windows, curves: Array) -> tuple[float, Array, Array, Array, Array]:
+    """The share that they explain, the curves, and each window's weights, their sds and its misfit."""
     count, basis = len(curves), curves.T[windows.index]
     plain = _regress(windows, basis[..., :0], np.zeros(0), np.zeros(0))[2]
     first = _regress(windows, basis[..., :1], np.zeros(1), np.full(1, np.inf))[0]
@@ -89,7 +95,7 @@ def _fitted(windows: _Windows, curves: Array) -> tuple[float, Array, Array, Arra
     weights, sds, left = _regress(windows, basis, scale * np.eye(count)[0], prior_sds)
     # Where there is little background to explain, a window says nothing of the curves.
     telling = plain >= np.median(plain)
-    return 1 - float(np.median((left / plain)[telling])), curves, weights, sds
+    return 1 - float(np.median((left / plain)[telling])), curves, weights, sds, left
 
 
 def _regress(windows: _Windows, basis: Array, mean: Array, sd: Array) -> tuple[Array, Array, Array]:

@@ -44,7 +44,8 @@ def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
     """Set the shrinkage and the bound to suit the templates as they now are."""
     problem, constants = posterior.problem, posterior.constants
     variance = linear.windows.assemble((posterior.template_error[..., None] * linear.curves).square())
-    nearby = highest(variance, ERROR_REACH)
+    # Unlike unknown peaks, the error of a background that was taken away may be negative.
+    nearby = highest(variance, ERROR_REACH) + problem.background_sd.square()
     return replace(
         posterior,
         shrinkage=posterior.shrinkage.allowing_for(variance),

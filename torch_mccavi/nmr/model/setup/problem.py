@@ -33,6 +33,7 @@ class Problem:
 
     batch: Sequence[Prepared]
     data: Tensor  # (B, n)
+    background_sd: Tensor  # (B, n), of a background that was taken from the data
     measured: Tensor  # (B, n), 0 for filler
     axis_hz: Tensor  # (B, n), float64
     axis_gain: Tensor  # (B, n)
@@ -139,8 +140,12 @@ def _colouring(limits: NDArray[np.float64]) -> NDArray[np.int64]:
 
 def _axis_arrays(prepared: Prepared, unit: float, points: int) -> dict[str, NDArray[Any]]:
     grid = prepared.grid
-    axis = prepared.axis(points)
+    axis, background = prepared.axis(points), prepared.task.background
+    ppm = axis.hz / prepared.task.spectrum.mhz
     return {
+        "background_sd": np.interp(ppm, background.ppm, background.sd, 0, 0) / unit
+        if background
+        else 0 * ppm,
         "data": axis.values / unit,
         "measured": axis.measured.astype(float),
         "axis_hz": axis.hz,
