@@ -23,7 +23,7 @@ EXIT_SOME_FAILED = 3
 EXIT_INTERRUPTED = 130
 EXIT_BROKEN_PIPE = 141
 
-_COMMANDS = ("fit", "review", "calibrate", "process", "report", "library", "simulate", "run")
+_COMMANDS = ("fit", "review", "calibrate", "process", "report", "library", "simulate", "device", "run")
 
 
 def _parser() -> argparse.ArgumentParser:
