@@ -34,6 +34,7 @@ from torch_mccavi.nmr.job.saving import fit_and_save, unfinished_batches
 from torch_mccavi.nmr.job.workers.batches import compile_kernels
 from torch_mccavi.nmr.job.workers.cluster import Cluster
 from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
+from torch_mccavi.nmr.job.workers.feeding import Fed, default_helpers
 from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
 from torch_mccavi.nmr.job.workers.machine import usable_cores
 from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs
@@ -151,11 +152,8 @@ def _fit_the_rest(
         progress.say(
             f"Resuming: {len(manifest.spectra) - left:,} of {len(manifest.spectra):,} spectra are done."
         )
-    jobs = (
-        0
-        if cluster
-        else min(_jobs(job, capacity, manifest, left, progress), len(unfinished_batches(store)) or 1)
-    )
+    on_gpu, jobs = settings.device != "cpu", 0 if cluster else _jobs(job, capacity, manifest, left)
+    jobs = min(jobs, (left if on_gpu else len(unfinished_batches(store))) or 1)
     place = {0: "on the cluster", 1: "with 1 process"}.get(jobs, f"with {jobs} processes")
     progress.say(
         f"Fitting {_counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
@@ -164,7 +162,8 @@ def _fit_the_rest(
     )
     if jobs > 1 and settings.backend == "numba" and not capacity.needs_compiling:
         compile_kernels()  # loaded here once, forked workers have them already
-    with closing(Processes(jobs, settings) if jobs > 1 else InProcess()) as local:
+    local = InProcess() if jobs <= 1 else Fed(jobs - 1, settings) if on_gpu else Processes(jobs, settings)
+    with closing(local):
         dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
         plan = job.plan
         if plan.cohort and not plan.prior:
@@ -178,15 +177,11 @@ def _counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
 
 
-def _jobs(job: Job, capacity: Capacity, manifest: Manifest, spectra: int, progress: Progress) -> int:
-    if capacity.settings.device != "cpu":
-        if (job.options.jobs or 1) > 1:
-            progress.warn(
-                "One process drives the GPU, so --jobs is not used. For several GPUs, use --scheduler."
-            )
-        return 1
+def _jobs(job: Job, capacity: Capacity, manifest: Manifest, spectra: int) -> int:
     if job.options.jobs:
         return job.options.jobs
+    if capacity.settings.device != "cpu":
+        return 1 + default_helpers(spectra, capacity.worker_bytes(0))
     multiplets = spectra * sum(len(each.multiplets) for each in job.sample.metabolites)
     jobs = default_jobs(capacity.settings, multiplets, capacity.worker_bytes(manifest.settings.batch_size))
     return min(jobs, job.plan.processes or jobs)

@@ -1,5 +1,7 @@
 """--device auto beside a pretended GPU, which gives the CPU's fits at a chosen pace, or goes wrong."""
 
+import os
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,7 +12,8 @@ from nmr.job.samples import record_path, small
 from torch_mccavi import nmr
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.job.workers import trial
+from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
+from torch_mccavi.nmr.job.workers import processes, trial
 
 
 @pytest.fixture
@@ -80,3 +83,22 @@ def test_a_resumed_run_keeps_its_device_with_no_new_trial(gpu, tmp_path, first, 
     gpu.seconds, gpu.devices = later, []
     nmr.fit(small(2), out=tmp_path, jobs=1, resume=True)
     assert gpu.devices == [device]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the helpers must be forked to be watched")
+@pytest.mark.parametrize("helpers_die", [False, True])
+def test_helpers_align_for_the_gpu_and_change_no_result(gpu, monkeypatch, helpers_die):
+    options = {"device": "cuda", "batch_size": 3, "progress": False}
+    alone, driver, aligned_here = nmr.fit(small(7), jobs=1, **options), os.getpid(), []
+    align = LoadedSpectrum._align
+
+    def watched(loaded):
+        if helpers_die and os.getpid() != driver:
+            os._exit(1)
+        aligned_here.append(loaded.spectrum.name)
+        return align(loaded)
+
+    monkeypatch.setattr(LoadedSpectrum, "_align", watched)
+    monkeypatch.setattr(processes, "can_fork", lambda settings: True)
+    assert nmr.fit(small(7), jobs=3, **options).wide().equals(alone.wide())
+    assert len(aligned_here) == (7 if helpers_die else 1)  # The first is aligned before the run begins.

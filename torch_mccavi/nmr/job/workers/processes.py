@@ -50,18 +50,18 @@ class Processes(InProcess):
     """`count` workers, and a new one for any that dies. Each holds one batch, so a death is traced to it."""
 
     def __init__(self, count: int, settings: ModelSettings) -> None:
-        self._count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+        self.count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
         self._settings = settings
         self._processes: dict[Connection, BaseProcess] = {}
         self._busy: dict[Connection, Batch] = {}
 
     def has_room(self) -> bool:
-        return len(self._busy) < self._count
+        return len(self._busy) < self.count
 
     def submit(self, batch: Batch) -> None:
         if not self._processes:
             # Sending a batch waits until its worker has imported torch, so all must be importing by then.
-            for _ in range(self._count):
+            for _ in range(self.count):
                 self._start()
         connection = next((each for each in self._processes if each not in self._busy), None) or self._start()
         self._busy[connection] = batch
