@@ -1,8 +1,15 @@
-"""The NMR fit's cost: the three methods, the two back ends, and growth with points and metabolites."""
+"""The NMR fit's cost: the three methods, the two back ends, growth with points and metabolites, and
+real urine beside a release, which needs MCCAVI_DATA and a git checkout or `--release FOLDER`."""
 
 import argparse
+import io
 import multiprocessing
+import os
 import re
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -18,6 +25,19 @@ from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
 MEAN_TOLERANCE_SD, SD_TOLERANCE = 0.5, 1.5
 LADDERS = {"mccavi": (1000,), "mcmc": (250, 1000, 4000, 16000, 64000), "nuts": (25, 50, 100, 200)}
 REFERENCE_DRAWS = 600
+RELEASE, ROOT, TURNS = "69081dd", Path(__file__).resolve().parents[1], 3
+ONE_URINE_THEN_THREE = """
+import sys, tempfile, time
+from torch_mccavi.cli import main
+
+command, marks = ["mccavi", "fit", sys.argv[1], "--panel", sys.argv[2], "--jobs", "1", "--quiet"], []
+for spectra in ("1", "2-4"):
+    with tempfile.TemporaryDirectory() as out:
+        sys.argv = [*command, "--spectra", spectra, "--out", out]
+        assert main() == 0
+        marks.append(time.process_time())
+print(marks[0], (marks[1] - marks[0]) / 3)
+"""
 
 
 def tasks_of(simulation: nmr.Simulation) -> list[FitTask]:
@@ -113,17 +133,57 @@ def growth(device: str) -> None:
             print(f"  {name}: {results[1][1] / results[0][1]:.1f} times the time ({'; '.join(described)})")
 
 
+def _urine_seconds(tree: Path, panel: str, cache: str) -> list[float]:
+    """CPU seconds of the whole command on one urine, and of each of three more in the same process."""
+    environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1", "MCCAVI_CACHE": cache}
+    command = [
+        sys.executable,
+        "-c",
+        ONE_URINE_THEN_THREE,
+        Path(os.environ["MCCAVI_DATA"], "urine").resolve(),
+        panel,
+    ]
+    done = subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True)
+    return [float(word) for word in done.stdout.split()[-2:]]
+
+
+def beside_release(release: Path | None) -> None:
+    """The sides take turns, since a machine's speed drifts. The first turn finds no patterns cached."""
+    if not os.environ.get("MCCAVI_DATA") or not (release or (ROOT / ".git").exists()):
+        print("Real urine is skipped: it needs MCCAVI_DATA and a git checkout.")
+        return
+    with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as cache:
+        if not release:
+            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(source, filter="data")
+            _urine_seconds(Path(source), "urine", cache)  # It compiles.
+        sides = {
+            "release, urine": ((release or Path(source)).resolve(), "urine"),
+            "urine": (ROOT, "urine"),
+            "urine-extended": (ROOT, "urine-extended"),
+        }
+        turns = np.array([[_urine_seconds(*side, cache) for side in sides.values()] for _ in range(TURNS)])
+    print("CPU s of the command on one urine, and of each further urine, with their ratios to the release:")
+    for state, seconds in (("nothing cached", turns[0]), ("cached", turns[1:].mean(0))):
+        for name, own, ratio in zip(sides, seconds, seconds / seconds[0], strict=True):
+            print(f"  {state:16}{name:16}{own[0]:6.2f} ({ratio[0]:.2f}){own[1]:6.2f} ({ratio[1]:.2f})")
+
+
 def main(argv: list[str] | None = None) -> None:
     parts = {"methods": methods, "back-ends": back_ends, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=[*parts, "release"])
+    parser.add_argument("--release", type=Path, help="a folder that holds the release's source, compiled")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     compile_kernels()
     for name, part in parts.items():
         if args.only in (None, name):
             part(args.device)
+    if args.only in (None, "release"):
+        beside_release(args.release)
 
 
 if __name__ == "__main__":
