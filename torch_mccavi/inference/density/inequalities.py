@@ -134,7 +134,7 @@ def _switches(term: Any, switched: set[Node]) -> Iterator[tuple[Operand, bool, T
 
 def _sole_switch(node: Node) -> Node | None:
     """The one condition of which the node is an elementwise function, as a Bernoulli density may be."""
-    found, pending, seen = set(), [node], set()
+    found, pending, seen = set(), [node], {node}
     while pending:
         each = pending.pop()
         if _is_boolean(each):
