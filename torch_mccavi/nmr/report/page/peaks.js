@@ -1,6 +1,6 @@
 // A compound's multiplets in one spectrum, large enough to judge, with its rival beside them and a way to point at a peak.
 
-const LEAST_REACH_PPM = 0.03, SEARCH_REACH_PPM = 0.08, SNAP_PPM = 0.0025, SNAP_STEP_PPM = 0.0002;
+const LEAST_REACH_PPM = 0.03, SEARCH_REACH_PPM = 0.08, SNAP_PPM = 0.0025, LINE_PPM = 0.0008, SNAP_STEP_PPM = 0.0002;
 
 const interpolate = (ppm, values, at) => {
   const i = clamp(indexAt(ppm, at), 1, ppm.length - 1);
@@ -9,14 +9,14 @@ const interpolate = (ppm, values, at) => {
 
 /** A multiplet's shape, to be tried against the data elsewhere. */
 class Template {
-  constructor(curves, { curve, first, height, position, width }) {
+  constructor(curves, { curve, first, height, position, width }, isShown) {
     const shown = Array.from(curve.keys()).filter((i) => curve[i] > 0.05 * height), [from, to] = [shown[0], shown.at(-1)];
     const halfWidth = (width ?? 1.5) / 1200;
     // A compound that was fitted as absent has no curve, and is tried as a single line.
     this.points = shown.length > 4
       ? Array.from({ length: to - from + 1 }, (_, k) => [curves.ppm[first + from + k] - position, curve[from + k] / height])
       : Array.from({ length: 21 }, (_, k) => [(k - 10) * 0.4 * halfWidth, 1 / (1 + ((k - 10) * 0.4) ** 2)]);
-    this.curves = curves;
+    Object.assign(this, { curves, fitted: isShown ? position : null });
     this.reach = Math.max(...this.points.filter(([, weight]) => weight > 0.3).map(([offset]) => Math.abs(offset)), SNAP_PPM);
   }
 
@@ -36,9 +36,12 @@ class Template {
   scan(low, high) { return ticksBetween(low, high, SNAP_STEP_PPM).map((ppm) => this.match(ppm)); }
   /** The best place that has one of its lines near `ppm`, so that a click on any line of a multiplet serves. */
   snap(ppm) {
-    const covers = (match) => this.points.some(([offset, weight]) => weight > 0.3 && Math.abs(match.ppm + offset - ppm) < SNAP_PPM) || Math.abs(match.ppm - ppm) < SNAP_PPM;
+    const covers = (match, within = SNAP_PPM) =>
+      Math.abs(match.ppm - ppm) < within || this.points.some(([offset, weight]) => weight > 0.3 && Math.abs(match.ppm + offset - ppm) < within - LINE_PPM);
+    // A click on the multiplet as it is fitted confirms it, even where a neighbour's lines are taller.
+    if (this.fitted != null && covers({ ppm: this.fitted }, 1.5 * LINE_PPM)) return this.match(this.fitted);
     const worth = (match) => match.score * match.height;
-    return this.scan(ppm - this.reach, ppm + this.reach).filter(covers).reduce((best, match) => (worth(match) > worth(best) ? match : best), this.match(ppm));
+    return this.scan(ppm - this.reach, ppm + this.reach).filter((match) => covers(match)).reduce((best, match) => (worth(match) > worth(best) ? match : best), this.match(ppm));
   }
   /** The next place beyond `ppm`, in that direction, where it matches. */
   next(ppm, end, noise) {
@@ -64,7 +67,7 @@ class Panel {
     this.canvas = el(onpick ? "canvas.movable" : "canvas", { style: `width:${view.width}px;height:${view.height}px`, role: "img", "aria-label": `${result.name} at ${formatPpm(position, 0.001)} ppm` });
     this.element = el(isRival ? "figure.panel.rival" : "figure.panel", null, this.canvas, el("figcaption", null, caption));
     if (onpick) {
-      this.template = new Template(curves, multiplet);
+      this.template = new Template(curves, multiplet, !view.isLost);
       const aim = (event) => {
         const ppm = linear(0, view.width, this.frame.high, this.frame.low)(event.offsetX);
         this.point(event.altKey ? this.template.match(ppm) : this.template.snap(ppm));
