@@ -232,3 +232,14 @@ def test_each_unit_of_two_dimensions_is_summarised_well():
     assert_right(result, "line", mean.numpy(), covariance.diag().sqrt().expand_as(mean).numpy())
     sd = np.full(3, float(design[2] @ covariance @ design[2]) ** 0.5)
     assert_right(result, "end", (mean[:3] @ design[2]).numpy(), sd, 0.15)
+
+
+def test_the_priors_choose_the_labelling_and_a_narrow_choice_is_reported():
+    def model():
+        centre = pyro.sample("centre", dist.Normal(torch.tensor([6.0, 4.0, 5.0]), 5.0).to_event(1))
+        with pyro.plate("rows", ROWS):
+            label = pyro.sample("label", dist.Categorical(torch.ones(3)))
+            pyro.sample("y", dist.Normal(centre[label], 1.0), obs=CLUSTERED)
+
+    with pytest.warns(UserWarning, match="One labelling is reported"):
+        assert fit(model).mean("centre").tolist() == pytest.approx([10, 0, 5], abs=0.1)

@@ -256,9 +256,9 @@ class Ascent(Factor):
         if (start := self._next_start(best, again or course.tied == 2, generator)) is not None and not last:
             self._climb_from(start)
         elif self.plan.labels and not self.plan.labels.exchangeable and self._has_few_components:
-            self._end_search(
-                starts.Components(self.plan, self.plan.labels, best.to(self._home)).best_labelled(), generator
-            )
+            best, lead = starts.Components(self.plan, self.plan.labels, best.to(self._home)).best_labelled()
+            course.tied = course.tied or 2 * (lead < _TIED)
+            self._end_search(best, generator)
         else:
             self._end_search(best, generator)
 

@@ -21,6 +21,7 @@ from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like
 
 _LEAST_SECONDS, _LEAST_GRADIENTS = 24.0, 4000  # The budget is the greater, in nominal seconds.
+_FIRST_TRY = 6.0  # The budget where the samplers of small models can follow.
 _SLOWEST = 2.5  # CPU seconds for each nominal one, beyond which the clock ends the check.
 _TOLERANCES = (0.15, 0.08, 0.2, 0.2)  # Of a mean, an sd and the ends of a 95% interval, in sds.
 _FIT_DRAWS = (32, 32, 64)
@@ -178,7 +179,8 @@ class Check:
     def run(self, effort: float, watcher: Watcher, *, settled: bool) -> Outcome:
         self.density.gradient(self.response.quantiles.loc[None])
         gradient = self.density.seconds - self._began
-        limit = effort * max(_LEAST_SECONDS, _LEAST_GRADIENTS * gradient)
+        seconds = _FIRST_TRY if self.plan.continuable else max(_LEAST_SECONDS, _LEAST_GRADIENTS * gradient)
+        limit = effort * seconds
         self.budget = Budget(limit, watcher, cpu_seconds=_SLOWEST * limit)
         if settled and self.plan.joined and (error := self._by_own_draws()) <= 1:
             return Outcome(error)

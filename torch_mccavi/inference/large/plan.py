@@ -12,7 +12,7 @@ from torch_mccavi.inference.large.family import gamma_coordinates
 from torch_mccavi.inference.large.marginal import Marginal, summands
 from torch_mccavi.inference.large.plate import POINTS, Plate
 
-LARGE = 5000  # Elements of the terms.
+_LARGE, _MOST_CONTINUED = 5000, 30_000  # Numbers that the log joint adds up.
 _MOST_JOINED = 200  # Coordinates that may share one normal factor.
 _LEAST_UNITS = 500
 _UNITS_A_ROW = 50  # With fewer units for each of a unit's rows, its points could not follow the rest.
@@ -41,6 +41,11 @@ class Plan:
     def joined(self) -> bool:
         """Whether those share one factor."""
         return self.rest.layout.size <= _MOST_JOINED
+
+    @property
+    def continuable(self) -> bool:
+        """Whether the samplers of small models, which know more moves, can be afforded."""
+        return self.whole.size <= _MOST_CONTINUED
 
     @property
     def blocks(self) -> list[list[str]]:
@@ -72,7 +77,7 @@ def find_plan(structure: Structure) -> Plan | None:
     """None for a model that is small, or that needs what only particles can do."""
     joint = structure.log_joint
     names = [name for name, each in joint.variables.items() if not each.discrete]
-    if not (joint.traced and names) or summands(joint) < LARGE:
+    if not (joint.traced and names) or summands(joint) < _LARGE:
         return None
     if any(each.learned for each in joint.variables.values()):
         return None

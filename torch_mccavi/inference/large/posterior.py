@@ -27,7 +27,6 @@ _RESPONSE_PAIRS = 2
 _ELBO_DRAWS = 64
 _VALIDATED_DRAWS = 2
 _PARTICLES = 32
-_MOST_CONTINUED = 30_000  # Elements of the terms, up to which the samplers of small models are affordable.
 
 
 class LargePosterior(VariationalPosterior):
@@ -102,9 +101,9 @@ class LargePosterior(VariationalPosterior):
         """Say what the starts showed of other optima."""
         course, labels = self.ascent.course, self.plan.labels
         listed = ", ".join(f"'{name}'" for name in list(self.plan.rest.layout.shapes)[:6])
-        if labels and labels.exchangeable:
+        if labels and (labels.exchangeable or course.tied == 2):
             self.cautions.append(relabelling_caution(labels.axes))
-        elif course.tied == 2 and not labels:
+        elif course.tied == 2:
             self.cautions.append(f"The components in {listed} can change places. One labelling is reported")
         if course.tied == 1 or not course.confirmed:
             self.problems.append(
@@ -120,7 +119,7 @@ class LargePosterior(VariationalPosterior):
         self.problems += self.outcome.problems
         self.cautions += self.outcome.cautions
         self.joint.validate(self._answer.draws(_VALIDATED_DRAWS, self.joint.variables))
-        if not self.problems or self.plan.whole.size > _MOST_CONTINUED or watcher(0.0):
+        if not self.problems or not self.plan.continuable or watcher(0.0):
             return None
         particles = self.joint.unconstrain(self._answer.draws(_PARTICLES, self.joint.variables))
         return continue_particles(

@@ -141,8 +141,8 @@ class Components:
         offset = self.layout.pack(self.layout.split(0 * position) | offsets)
         return torch.stack([position + offset, self.layout.pack(scales)])
 
-    def best_labelled(self) -> Tensor:
-        """The order of the components that the priors favour, as far as exchanges find it."""
+    def best_labelled(self) -> tuple[Tensor, float]:
+        """The order of the components that the priors favour, and its lead over any exchange of two."""
         size, values, priors = self.labels.size, self.values, list(self.labels.axes)
         order = torch.arange(size, device=self.parameters.device)
 
@@ -150,12 +150,16 @@ class Components:
             fixed = self.joint.at_start.values | self.labels.permuted(values, order)
             return float(sum(x.sum() for x in self.joint.evaluate_one({}, fixed, priors).terms.values()))
 
-        for _, pair in itertools.product(range(size), itertools.combinations(range(size), 2)):
-            other = order.clone()
-            other[list(pair)] = order[list(pair[::-1])]
-            order = other if log_prior(other) > log_prior(order) + 1e-6 else order
+        level, lead = log_prior(order), math.inf
+        for _ in range(size * size):
+            others = order.repeat(size * (size - 1) // 2, 1)
+            for other, pair in zip(others, itertools.combinations(range(size), 2), strict=True):
+                other[list(pair)] = order[list(pair[::-1])]
+            levels = list(map(log_prior, others))
+            if not (lead := level - max(levels)) < -1e-6:
+                break
+            level, order = max(levels), others[levels.index(max(levels))]
         scales = self.layout.split(self.parameters[1])
         scales |= self.labels.permuted({name: scales[name] for name in self._plain}, order)
-        return torch.stack(
-            [self._positions([self.labels.permuted(values, order)])[0], self.layout.pack(scales)]
-        )
+        position = self._positions([self.labels.permuted(values, order)])[0]
+        return torch.stack([position, self.layout.pack(scales)]), lead
