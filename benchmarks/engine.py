@@ -138,7 +138,9 @@ def eight_schools_correlations(y: Tensor, sigma: Tensor) -> tuple[list[str], np.
     return ["tau", "mu", "theta"], covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
 
 
-def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) -> tuple[list[float], str]:
+def posteriordb_errors(
+    folder: Path, program: Callable[..., None], seed: int, methods: set[str] | None = None
+) -> tuple[float, ...]:
     """The worst errors: of a mean in reference sds, of the summary's and the draws' sds, of a correlation."""
     case = json.loads((folder / f"{program.__name__}.json").read_text())
     data = {name: torch.tensor(values, dtype=torch.float32) for name, values in case["data"].items()}
@@ -151,7 +153,9 @@ def posteriordb_errors(folder: Path, program: Callable[..., None], seed: int) ->
         errors.append([(float(result.mean(name)[index]) - reference["mean"]) / reference["sd"], *sds])
     names, exact = globals()[f"{program.__name__}_correlations"](**data)
     found = np.corrcoef(np.column_stack([draws[name] for name in names]).T)
-    return [*np.abs(errors).max(0), np.abs(found - exact).max()], result.answered_by
+    if methods is not None:
+        methods.add(result.answered_by)
+    return (*np.abs(errors).max(0), np.abs(found - exact).max())
 
 
 def posteriordb(folder: Path, seeds: int) -> None:
@@ -160,9 +164,10 @@ def posteriordb(folder: Path, seeds: int) -> None:
         "| model | answered by | mean, in sds | sd | sd of the draws | correlation |\n" + "| --- " * 6 + "|"
     )
     for program in (kidiq, eight_schools):
-        errors, methods = zip(*(posteriordb_errors(folder, program, x) for x in range(seeds)), strict=True)
+        methods: set[str] = set()
+        errors = [posteriordb_errors(folder, program, seed, methods) for seed in range(seeds)]
         mean, sd, drawn, correlation = np.max(errors, 0)
-        label = f"{program.__name__} | {', '.join(sorted(set(methods)))}"
+        label = f"{program.__name__} | {', '.join(sorted(methods))}"
         print(f"| {label} | {mean:.2f} | {sd:.0%} | {drawn:.0%} | {correlation:.2f} |", flush=True)
 
 

@@ -35,7 +35,7 @@ from torch_mccavi.inference.trainers.variational import VariationalTrainer
 
 _LOG = logging.getLogger(__name__)
 _DEFAULT_BURN_IN = 20
-_SWEEPING_SECONDS, _UNCHECKED_SECONDS = 0.2, 0.5  # Nominal, for particles; the second is for `effort=0`.
+_SWEEPING_SECONDS, _UNCHECKED_SECONDS = 0.1, 0.4  # Nominal, for particles; the second is for `effort=0`.
 _LEAST_ITERATIONS = 4  # Of burn-in, and after it, before a fit may be handed over to the exact joint.
 
 
