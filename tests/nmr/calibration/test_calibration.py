@@ -153,7 +153,7 @@ def test_a_response_that_levels_off_is_not_linear_on_any_scale(scale):
 @pytest.mark.parametrize(
     "text",
     [
-        "spectrum,Alanine\nlow,0.3\n",
+        "spectrum,Alanine,Notes\nlow,0.3,checked\n",
         "Standards of May\n\nSample;Alanine (µM);Acetate\nLOW;300;n/a\n",
         ",spectrum,compound,mM\n0,low,Alanine,300 uM\n",
         "spectrum\tmetabolite\tconcentration [mM]\nlow\tAlanine\t0,3\n",

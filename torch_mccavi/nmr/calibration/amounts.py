@@ -45,6 +45,10 @@ def read_amounts(path: StrPath, sources: Sequence[SpectrumSource], *, spiked: bo
     if ("metabolite" in columns) != ("amount" in columns):
         raise InputError(f"{header.place}: the columns metabolite and mM go together, and one is missing")
     spiked |= fold(header.cell(columns.get("amount"))).startswith(("added", "spike"))
+    remarks = [
+        k for k in range(len(header.cells)) if not any(re.match(r"[-+.,]?\d", r.cell(k)) for r in rows)
+    ]
+    compounds = sorted({*range(len(header.cells))} - {*columns.values(), *remarks})
     amounts = []
     for row in rows:
         check_width(row, header)
@@ -55,7 +59,7 @@ def read_amounts(path: StrPath, sources: Sequence[SpectrumSource], *, spiked: bo
             )
         matrix = row.cell(columns.get("matrix"))
         matrix = ("the sample" if spiked else "") if is_empty(matrix) else fold(matrix)
-        for name, cell, heading in _cells(header, row, columns):
+        for name, cell, heading in _cells(header, row, columns, compounds):
             if not name:
                 raise InputError(f"{row.place}: the amount {cell[:40]!r} is of no named compound")
             amounts.append(Amount(spectrum, name, _millimolar(cell, heading, row.place), matrix, row.place))
@@ -64,12 +68,12 @@ def read_amounts(path: StrPath, sources: Sequence[SpectrumSource], *, spiked: bo
     return amounts
 
 
-def _cells(header: Row, row: Row, columns: dict[str, int]) -> Iterator[tuple[str, str, str]]:
+def _cells(
+    header: Row, row: Row, columns: dict[str, int], compounds: list[int]
+) -> Iterator[tuple[str, str, str]]:
     """The compound, the cell and the heading of each amount in the row."""
     is_long = "amount" in columns
-    for index in (
-        [columns["amount"]] if is_long else sorted({*range(len(header.cells))} - {*columns.values()})
-    ):
+    for index in [columns["amount"]] if is_long else compounds:
         heading = unescaped(header.cell(index))
         # pandas and R write row numbers first, under no heading.
         if not is_empty(row.cell(index)) and (heading or index):

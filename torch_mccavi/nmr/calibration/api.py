@@ -151,5 +151,5 @@ def _write(folder: Path, calibration: Calibration, curves: Sequence[Curve]) -> N
     rows = [[math.nan if cell is None else cell for cell in astuple(each)] for each in calibration.factors]
     measured = f"mM against {calibration.reference}" if calibration.reference else "Area per proton"
     write_bytes(folder / FILES[2], curves_png(curves, measured))
-    write_text(folder / FILES[1], "".join(map(line, [[each.name for each in fields(Factor)], *rows])))
+    write_text(folder / FILES[1], line(each.name for each in fields(Factor)) + "".join(map(line, rows)))
     write_text(folder / FILES[0], calibration.to_json())

@@ -17,7 +17,7 @@ from torch_mccavi.nmr.results import Concentration, SpectrumFit
 
 FORMAT_VERSION = 1
 STEP = 0.001
-PPM = np.arange(400, 8_800) * STEP
+PPM: Array = np.arange(400, 8_800, dtype=np.float64) * STEP
 """On the scale of glucose at 5.233 ppm."""
 _WINDOW, _DEGREE = 300, 4
 """Each window of so many points has weights of its own, and a polynomial for what is broader."""

@@ -98,12 +98,14 @@ def check_ph(
     titrating = sum(map(_titrates, seen))
     if not titrating:
         words = "No pH puts the compounds that titrate on its peaks."
-    elif titrating < _SETTLE_PH and rival and rival.log_odds > -_CLEAR_PH:
+    elif titrating < _SETTLE_PH and rival and rival.log_odds > -_CLEAR_PH and abs(rival.ph - ph) > 1:
         words = f"Its peaks suit a pH of about {rival.ph:.1f} nearly as well as {ph:.1f}."
     else:
         return None
     # In a tube of one compound the pH is unknown too, but no peak is left that it could concern.
-    if not _has_other_peaks(trace, seen, offset, ph):
+    # If not even the tallest peak is known, the fault is with the list, which another check says.
+    left = _left_over(trace, seen, offset, ph)
+    if left.sum() < _FEWEST_OTHERS or (left[0] and not titrating):
         return None
     return Problem(PH_UNEXPLAINED, f"{words} Give it with --ph, or in the sample sheet.")
 
@@ -117,15 +119,17 @@ def _titrates(metabolite: Metabolite) -> bool:
     return bool(np.ptp(positions_at(metabolite, _USUAL_PH), axis=-1).max(initial=0) > _LEAST_TITRATION)
 
 
-def _has_other_peaks(trace: Trace, known: Sequence[Metabolite], offset: float, ph: float) -> bool:
+def _left_over(trace: Trace, known: Sequence[Metabolite], offset: float, ph: float) -> np.ndarray:
+    """For each peak but the standard's, tallest first, whether it is none of these compounds'."""
     peaks = trace.peaks[trace.sharp[trace.peaks] > _LEAST_PEAK * trace.ceiling]
     ppm = trace.ppm[peaks] - offset
-    other = ppm > _ABOVE_STANDARD
+    ppm = ppm[ppm > _ABOVE_STANDARD]
+    other = np.ones(ppm.size, bool)
     for compound in known:
         for multiplet, position in zip(compound.multiplets, positions_at(compound, ph).ravel(), strict=True):
             reach = max(map(abs, multiplet.offsets_hz), default=0) / trace.mhz + 2 * multiplet.max_shift
             other &= np.abs(ppm - position) > reach
-    return bool(other.sum() >= _FEWEST_OTHERS)
+    return other
 
 
 def check_explained(share: float) -> Problem | None:

@@ -94,7 +94,7 @@ class Offset:
     def seen(self, metabolites: Sequence[Metabolite], ph: float) -> list[Metabolite]:
         """Of the metabolites that gave it, those that match at this pH."""
         own = self.likelihoods[:, np.abs(COARSE_PH - ph).argmin()]
-        return [metabolites[index] for index in np.flatnonzero(own > SEEN)]
+        return [metabolites[index] for index in np.flatnonzero(own > SEEN).tolist()]
 
 
 def estimate_offset(
