@@ -257,7 +257,7 @@ def test_a_log_densitys_start_must_be_inside_its_support():
 @pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
 def test_posteriordb(shared_data, name):
     benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "engine.py"))
-    errors, _ = benchmark["posteriordb_errors"](shared_data / "posteriordb", benchmark[name], 0)
+    errors = benchmark["posteriordb_errors"](shared_data / "posteriordb", benchmark[name], 0)
     assert (np.array(errors) <= [0.15, 0.1, 0.1, 0.1]).all()
 
 

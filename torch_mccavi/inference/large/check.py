@@ -25,7 +25,7 @@ _FIRST_TRY = 6.0  # The budget where the samplers of small models can follow.
 _SLOWEST = 2.5  # CPU seconds for each nominal one, beyond which the clock ends the check.
 _TOLERANCES = (0.15, 0.08, 0.2, 0.2)  # Of a mean, an sd and the ends of a 95% interval, in sds.
 _FIT_DRAWS = (32, 32, 64)
-_TUNING, _WARM_UP, _CHECKED = 10, 30, (12, 12, 24, 48)  # Iterations.
+_TUNING, _WARM_UP, _CHECKED = 10, 30, (12, 12, 24, 48, 96)  # Iterations.
 _WATCHED = 64  # Elements of an array.
 _LEAST_ELEMENT_ESS = 100  # For the worst element of a larger array, whose median has LEAST_ESS.
 _KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 8000
@@ -202,7 +202,8 @@ class Check:
             # Only a fit that is right lets the chains take long steps.
             if error <= 1 and moving and chains.step > _LEAST_STEP * first_step:
                 return Outcome(error)
-            if least > 1:
+            # Noise falls with the root of the number of draws, which may not be enough.
+            if least > 1 or error > 2.5 * math.sqrt(CHAINS * sum(_CHECKED) / float(self._sums[0])):
                 break
         return self._draw(chains, max(error, 1.0))
 
