@@ -88,6 +88,7 @@ class Files:
     def inspect(self, form: Form) -> dict[str, Any]:
         """What the chosen spectra are, and the fields that follow from that."""
         from torch_mccavi.nmr.io import is_batman_folder, open_spectra
+        from torch_mccavi.nmr.job.planning.inputs import is_among
 
         source, options = self.arguments(form)
         beside = [each for folder in (source, source.parent) for each in self._entries(folder)]
@@ -99,7 +100,7 @@ class Files:
             mhz = float(options["mhz"]) if "mhz" in options else None
         except ValueError:
             raise InputError(f"the frequency must be a number, not {form.mhz[:20]!r}") from None
-        spectra = open_spectra(source, mhz=mhz)
+        spectra = [each for each in open_spectra(source, mhz=mhz) if not is_among(each, sheets)]
         fields = sorted({round(each.acquisition.mhz) for each in spectra if each.acquisition.mhz})
         programs = sorted({each.acquisition.pulse_program for each in spectra} - {"", None})
         found = f"{len(spectra):,} {'spectrum' if len(spectra) == 1 else 'spectra'}"

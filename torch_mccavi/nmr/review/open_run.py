@@ -68,8 +68,8 @@ class OpenRun:
             if after_failure and self._list_changed():
                 self._claim()
                 self._take_back(self._unsettled("add", ()))
-        refits = (partial(self._refit, worker) for worker in self._fitters)
-        for work in (self._work_out, self._tend, *refits):
+        works: list[Callable[[], None]] = [partial(self._refit, worker) for worker in self._fitters]
+        for work in [self._work_out, self._tend, *works]:
             threading.Thread(target=work, daemon=True).start()
 
     def close(self) -> None:

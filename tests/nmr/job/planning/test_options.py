@@ -4,9 +4,11 @@ from typing import Literal
 
 import numpy as np
 import pytest
+from nmr.job.samples import small, write_table
 
 from torch_mccavi import InputError
 from torch_mccavi.nmr import ModelSettings
+from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import gather_options, read_config
 from torch_mccavi.schema import from_table
 
@@ -134,3 +136,11 @@ def test_files_named_in_a_config_are_found_beside_it(config, tmp_path):
 def test_a_bad_config_names_the_file(config, text, message):
     with pytest.raises(InputError, match=r"job\.toml.*" + re.escape(message)):
         read_config(config(text))
+
+
+def test_a_sample_sheet_among_the_spectra_is_not_taken_for_one(tmp_path):
+    for each in small(2).spectra:
+        write_table(tmp_path / f"{each.name}.csv", each.ppm, [each.intensity], [each.name])
+    (tmp_path / "sheet.csv").write_text("spectrum,group\nS1,A\nS2,B\n")
+    options = gather_options(None, {"samples": tmp_path / "sheet.csv", "mhz": 600, "metabolites": "Alanine"})
+    assert [each.name for each in make_plan(tmp_path, options).sources] == ["S1", "S2"]

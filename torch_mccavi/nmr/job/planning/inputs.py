@@ -1,7 +1,7 @@
 """Turn an input and its options into a plan."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -126,6 +126,9 @@ def _batman_folder(source: SpectraLike, options: Options, has_templates: bool) -
 def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metabolite]) -> Plan:
     fid = replace(options.fid, mirror=True) if options.mirror_fid else options.fid
     found = open_spectra(source, mhz=options.mhz, from_fid=options.from_fid, fid_settings=fid)
+    # The sample sheet often lies among the spectra.
+    tables = {Path(name).expanduser().resolve() for name in options.files.values()}
+    found = [each for each in found if not is_among(each, tables)] or found
     suitable = found if options.pulse_program is None else with_pulse_program(found, options.pulse_program)
     sources = tuple(suitable[index] for index in options.select(len(suitable)))
     plan = Plan(
@@ -137,6 +140,11 @@ def _plain_plan(source: SpectraLike, options: Options, templates: Sequence[Metab
         library="",
     )
     return _with_chosen(plan, options, templates)
+
+
+def is_among(source: SpectrumSource, files: Collection[Path]) -> bool:
+    path = Path(source.acquisition.path)
+    return any(path.name == each.name and path.resolve() == each for each in files)
 
 
 def _others(found: Sequence[SpectrumSource], chosen: Sequence[SpectrumSource]) -> tuple[SpectrumSource, ...]:
