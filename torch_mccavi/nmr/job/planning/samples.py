@@ -49,7 +49,7 @@ def with_calibration(plan: Plan, path: Path) -> Plan:
         known = some_of([each.metabolite for each in calibration.factors])
         raise InputError(f"{path}: has a factor for none of these metabolites. It has {known}.")
     calibration = replace(
-        calibration.renamed(names), reference=plan.reference and wanted and plan.reference.name
+        calibration.renamed(names), reference=plan.reference.name if wanted and plan.reference else None
     )
     unlike, methods = defaultdict(list), [Method.of(each.acquisition) for each in plan.sources]
     for source, method in zip(plan.sources, methods, strict=True):

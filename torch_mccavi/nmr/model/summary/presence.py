@@ -33,7 +33,7 @@ HIDDEN_SHARE = 0.1
 """A fitted peak may have taken in another of about this share of its height, leaving no trace."""
 SHARED_EVIDENCE = 0.6
 """A rival with this share of its score on the fitted peaks does not dispute the name."""
-SEEN_BROAD_LOG_ODDS = 2.1
+SEEN_BROAD_LOG_ODDS = 1.8
 """The least for an acid whose broad lines were matched before the fit, and hardly show in the scan. A hump
 can pass that match, so this leaves the row flagged."""
 UNSCANNED_WIDTHS = 10.0
