@@ -50,6 +50,7 @@ nav:
       - sheet.md
       - study.md
       - review.md
+      - calibration.md
       - batman.md
   - For statisticians:
       - pyro.md
@@ -59,6 +60,7 @@ nav:
       - nmr-model.md
       - accuracy.md
       - checks.md
+      - samples.md
       - processing.md
       - library.md
       - performance.md
