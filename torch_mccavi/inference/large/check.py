@@ -31,6 +31,7 @@ _LEAST_ELEMENT_ESS = 100  # For the worst element of a larger array, whose media
 _KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 8000
 _POOR_EFFICIENCY, _MOST_LENGTHENINGS = 0.05, 3
 _TOLERATED_DIVERGENCES = 0.01
+_SPARE_DRAWS, _SPARE_SHARE = 2.5, 0.3  # Mixed chains run on to so many times the least, within this share.
 _LEAST_STEP = 0.2
 _OUTERMOST = 8
 _MORE_EFFORT = "raise `effort` in MCCAVITrainer"
@@ -245,17 +246,20 @@ class Check:
     def _draw(self, chains: Chains, error: float) -> Outcome:
         self._warm_up(chains)
         seen, kept = _Store(), _Store()
-        wanted, lengthenings = LEAST_ESS // CHAINS, _MOST_LENGTHENINGS
+        wanted, lengthenings, share = LEAST_ESS // CHAINS, _MOST_LENGTHENINGS, 1.0
         while True:
-            while seen.count < wanted and (seen.count < 4 or not self._has_used(1.0)):
+            while seen.count < wanted and (seen.count < 4 or not self._has_used(share)):
                 chains.advance(most_steps=2 if self._has_used(1.0) else MOST_STEPS)
                 seen.add(self._observe(chains.standard))
                 kept.add({POSITION: self.response.quantiles(chains.standard)[0]})
             mixing, shortfall = self._judge(seen.chains, positions := kept.chains[POSITION])
-            if mixing.mixed or self._has_used(1.0):
+            share = _SPARE_SHARE if mixing.mixed else 1.0
+            if self._has_used(share) or (mixing.mixed and _SPARE_DRAWS * shortfall <= 1):
                 break
             slow = shortfall * _POOR_EFFICIENCY * CHAINS * seen.count > LEAST_ESS
-            if slow and lengthenings and not self._has_used(0.5):
+            if mixing.mixed:
+                wanted = math.ceil(1.1 * _SPARE_DRAWS * shortfall * seen.count)
+            elif slow and lengthenings and not self._has_used(0.5):
                 chains.duration, lengthenings = 2 * chains.duration, lengthenings - 1
                 self._warm_up(chains)
                 seen, kept, wanted = _Store(), _Store(), LEAST_ESS // CHAINS
