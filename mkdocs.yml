@@ -55,6 +55,7 @@ nav:
   - For statisticians:
       - pyro.md
       - constraints.md
+      - large.md
       - engine.md
   - Methods and measurements:
       - nmr-model.md

@@ -20,8 +20,6 @@ PACKAGES = (
     *("", ".nmr", ".factors", ".kernels", ".distributions", ".inference", ".interop"),
     *(".models.normal_sample", ".models.constrained_means"),
 )
-# These need a cluster, or a run of the reader's own.
-NOT_RUN = ("SLURMCluster", 'load_run("results")')
 
 
 def blocks(page, language):
@@ -48,7 +46,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
             assert cli.main(words) == 0, words
     names = {"__name__": "snippet"}
     for block in blocks(page, "python"):
-        if not any(sign in block for sign in NOT_RUN):
+        if "SLURMCluster" not in block:
             exec(compile(block, page, "exec"), names)
             assert "result" not in names or names["result"].converged.all(), block
 
