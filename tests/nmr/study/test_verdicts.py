@@ -29,7 +29,7 @@ def verdict(samples=SAMPLES, qcs=STEADY, blanks=(NAN, NAN), sd=0.05, q=0.01, fla
 @pytest.mark.parametrize(
     ("change", "expected", "words"),
     [
-        ({}, "use", "CV over the QCs is 4%"),
+        ({}, "use", "CV 4% over QCs"),
         ({"q": NAN, "sd": 0.4}, "use", "100%"),
         ({"samples": [NAN] * 4 + [1] * 4}, "use", "50%"),
         ({"samples": [NAN, 1] * 4}, "check", "only 4 of 8"),
