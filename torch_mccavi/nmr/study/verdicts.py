@@ -45,7 +45,7 @@ class Measurements:
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
-    """The fields are columns of compounds.csv, which docs/study.md explains. NaN is not known."""
+    """The fields are columns of compounds.csv, which docs/flags.md explains. NaN is not known."""
 
     metabolite: str
     verdict: str = ""
