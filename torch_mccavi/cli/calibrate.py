@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from torch_mccavi.cli.fit import _OPTIONS
+from torch_mccavi.cli.fit import _OPTIONS, add_options
 
 _SHARED = (
     *("--panel", "--metabolites", "--library", "--regions", "--spectra", "--mhz", "--align", "--ph"),
@@ -46,15 +46,8 @@ def add_parser(subparsers: Any) -> None:
     add("--resume", action="store_true", help="keep the fits in DIR, as after mending the table or a review")
     add("--overwrite", action="store_true", help="replace the fits and the calibration in DIR")
     add("--quiet", action="store_true", help="print only notes and errors")
-    group = parser.add_argument_group("as for mccavi fit")
-    for flag, metavar, kind, explanation in (each for options in _OPTIONS.values() for each in options):
-        if flag in _SHARED:
-            how: Any = (
-                {"action": "store_true", "default": None}
-                if kind is bool
-                else {"metavar": metavar, "type": kind}
-            )
-            group.add_argument(flag, help=explanation, **how)
+    shared = [each for options in _OPTIONS.values() for each in options if each[0] in _SHARED]
+    add_options(parser.add_argument_group("as for mccavi fit"), shared)
 
 
 def run(args: argparse.Namespace) -> int:

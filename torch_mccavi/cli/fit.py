@@ -4,6 +4,7 @@ import argparse
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -80,6 +81,14 @@ _OPTIONS: dict[str, tuple[tuple[str, str, type, str], ...]] = {
 }
 
 
+def add_options(group: Any, options: Iterable[tuple[str, str, type, str]]) -> None:
+    for flag, metavar, kind, explanation in options:
+        if kind is bool:  # None leaves it to the config
+            group.add_argument(flag, action="store_true", default=None, help=explanation)
+        else:
+            group.add_argument(flag, metavar=metavar, type=kind, help=explanation)
+
+
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "fit",
@@ -104,12 +113,7 @@ def add_parser(subparsers: Any) -> None:
     output.add_argument("--overwrite", action="store_true", help="replace the run in DIR; other files stay")
     output.add_argument("--quiet", action="store_true", help="print only notes and errors")
     for title, options in _OPTIONS.items():
-        group = parser.add_argument_group(title)
-        for flag, metavar, kind, explanation in options:
-            if kind is bool:  # None leaves it to the config
-                group.add_argument(flag, action="store_true", default=None, help=explanation)
-            else:
-                group.add_argument(flag, metavar=metavar, type=kind, help=explanation)
+        add_options(parser.add_argument_group(title), options)
     parser.add_argument("--normalize", dest="normalise", help=argparse.SUPPRESS)
 
 
