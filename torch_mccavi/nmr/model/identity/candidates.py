@@ -25,7 +25,9 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows, amplitudes, take
 
-FITTED, HELD, BEYOND, FREE, LISTED = 0, 1, 2, 2, 5
+FITTED, HELD, BEYOND = range(3)
+FREE = 2
+LISTED = BEYOND + 1 + FREE
 """A compound's candidates are its fitted peaks, those that a look-alike holds, a match beyond its limits,
 and `FREE` among the unexplained peaks: `LISTED` in all. Then come `FREE` for each of its decoys."""
 DECOYS = 2
@@ -146,9 +148,8 @@ class Seeker:
         excess = trials.shift.abs() - _by_trial(trials, self.problem.max_shift)
         return -(excess / self.reach).clamp_min(0).log1p()
 
-    def _over(self, ranges: list[Array], phases: int = 0) -> Scanner:
-        trials = lay_trials(self.problem, ranges, phases or self.scanner.trials.shift.shape[2])
-        return self.scanner.moved(trials, by_majority=phases == 1)
+    def _over(self, ranges: list[Array]) -> Scanner:
+        return self.scanner.moved(lay_trials(self.problem, ranges, self.scanner.trials.shift.shape[2]))
 
     def fitted(self) -> _Found:
         landscape = self.scanner(self.seen, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
@@ -181,8 +182,9 @@ class Seeker:
             [(p.multiplet.max_shift + BEYOND_PPM) * each.task.spectrum.mhz for p in each.placements]
             for each in problem.batch
         ]
-        scanner = self._over([np.outer(each, [-1, 1]) for each in reaches], phases=1)
-        seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(scanner.trials)
+        trials = lay_trials(problem, [np.outer(each, [-1, 1]) for each in reaches], phases=1)
+        scanner = self.scanner.moved(trials, by_majority=True)
+        seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(trials)
         landscape = scanner(seen, log_prior, missing_cost=BEYOND_COST)
         strays = (landscape.shift.abs() > problem.max_shift[..., None]) & (landscape.multiplet_score > 0)
         strays = ((strays | landscape.missing) & scanner.quantifies[..., None]).float()
@@ -200,9 +202,8 @@ class Seeker:
         landscape = scanner(seen, log_prior)
         unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
         found = _best(scanner, seen, log_prior, landscape, landscape.score, FREE)
-        return found._replace(offset=offset[..., None].expand_as(found.shift)), unmeasured.gather(
-            1, self.main
-        ) == 0
+        inside = unmeasured.gather(1, self.main) == 0
+        return found._replace(offset=offset[..., None].expand_as(found.shift)), inside
 
     def features(self, found: _Found) -> Tensor:
         amount = take(found.amount, self.problem.owner)

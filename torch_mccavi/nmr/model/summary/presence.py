@@ -165,24 +165,18 @@ def presence_of(prepared: Prepared, fit: Estimates) -> list[Presence]:
             found.append(Presence())
             continue
         main, holder, rivals = scored.main[index], scored.holder[index], []
-        for k in np.flatnonzero(scored.amount[index, :LISTED]):
+        amount = scored.amount[index]
+        for k in HELD + np.flatnonzero(amount[HELD:LISTED]):
             # The multiplet that differs from the fit, and shows clearly, is the one to look at.
-            score, amount = scored.score[own, k].clip(0), scored.amount[index]
+            score = scored.score[own, k].clip(0)
             moved = score * (np.abs(ppm[own, k] - fitted_ppm[own]) > reach)
             shown = own[int(moved.argmax())] if moved.any() and k == BEYOND else main
             shares_peaks = amount[FITTED] > 0 and moved.sum() < (1 - SHARED_EVIDENCE) * score.sum()
             name = names[holder] if k == HELD and holder < len(names) else UNKNOWN_PEAK
-            if k != FITTED:
-                rivals.append(
-                    Rival(name, ppm[shown, k], amount[k], shares[index, k], k == BEYOND, shares_peaks)
-                )
+            rivals.append(Rival(name, ppm[shown, k], amount[k], shares[index, k], k == BEYOND, shares_peaks))
         for taker in np.flatnonzero(scored.holder[: len(names)] == index):
             taken = min(shares[taker, HELD], 1 - shares[index].sum())
             rivals += [Rival(names[taker], ppm[scored.main[taker], HELD], 0.0, taken)] if taken > 0 else []
         hidden = max(scored.largest_hidden[index], under_others[own].min())
-        found.append(
-            Presence(
-                shares[index, FITTED], fitted_ppm[main], scored.amount[index, FITTED], tuple(rivals), hidden
-            )
-        )
+        found.append(Presence(shares[index, FITTED], fitted_ppm[main], amount[FITTED], tuple(rivals), hidden))
     return found
