@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_mccavi.nmr.processing.fid.data import Fid
+from torch_mccavi.nmr.fid.data import Fid
 
 MHZ, WIDTH_HZ, CARRIER_PPM = 500.0, 8000.0, 4.75
 # ppm, area, full width in Hz

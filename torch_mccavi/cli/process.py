@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
             continue
         folder.add(source, alignment.spectrum, processing, alignment.message)
         if args.plots:
-            from torch_mccavi.nmr.processing.fid.plot import phasing_png
+            from torch_mccavi.nmr.fid.plot import phasing_png
 
             folder.add_plot(source, phasing_png(alignment.spectrum, processing))
         if processing and processing.doubtful:

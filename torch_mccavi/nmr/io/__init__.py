@@ -3,6 +3,7 @@
 `discovery` picks the reader. Each format has a folder or file, and `files` holds what they share.
 """
 
+from torch_mccavi.nmr.fid.data import FidProcessing, FidSettings
 from torch_mccavi.nmr.io.acquisition import Acquisition, Eretic
 from torch_mccavi.nmr.io.arrays import from_arrays
 from torch_mccavi.nmr.io.batman.project import BatmanProject, is_batman_folder, read_batman_folder
@@ -12,7 +13,6 @@ from torch_mccavi.nmr.io.files.toml import read_toml
 from torch_mccavi.nmr.io.name_list import read_name_list
 from torch_mccavi.nmr.io.selection import parse_selection
 from torch_mccavi.nmr.io.source import SpectrumSource
-from torch_mccavi.nmr.processing.fid.data import FidProcessing, FidSettings
 
 __all__ = [
     "Acquisition",

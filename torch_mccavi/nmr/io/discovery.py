@@ -8,6 +8,7 @@ from pathlib import Path
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
+from torch_mccavi.nmr.fid.data import FidSettings
 from torch_mccavi.nmr.io import jeol, nmrml, spinsolve, varian
 from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.arrays import from_arrays
@@ -24,7 +25,6 @@ from torch_mccavi.nmr.io.naming import with_distinct_names
 from torch_mccavi.nmr.io.source import Located, Request, SpectrumSource, Unreadable, check_mhz
 from torch_mccavi.nmr.io.tables.spectra import holds_spectra, open_table, parse_table, spectra_lines
 from torch_mccavi.nmr.io.tables.spill import Spill
-from torch_mccavi.nmr.processing.fid.data import FidSettings
 
 SpectraLike = StrPath | Spectrum | SpectrumSource | Iterable[StrPath | Spectrum | SpectrumSource]
 

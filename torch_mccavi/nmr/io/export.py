@@ -11,11 +11,11 @@ from torch_mccavi import atomic
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
+from torch_mccavi.nmr.fid.data import FidProcessing
 from torch_mccavi.nmr.io.files.listing import PROCESSING_RECORD
 from torch_mccavi.nmr.io.files.text import reading
 from torch_mccavi.nmr.io.jcamp.writing import jcamp_text
 from torch_mccavi.nmr.io.source import SpectrumSource
-from torch_mccavi.nmr.processing.fid.data import FidProcessing
 
 _FORMAT = 1
 _SUFFIXES = {"jcamp": ".jdx", "csv": ".csv"}

@@ -12,6 +12,7 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.fid.data import Fid
 from torch_mccavi.nmr.io.acquisition import Acquisition, gain_from_decibels, one_line, positive, scan_count
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
@@ -24,7 +25,6 @@ from torch_mccavi.nmr.io.source import (
     check_mhz,
     check_proton,
 )
-from torch_mccavi.nmr.processing.fid.data import Fid
 
 SUFFIXES = (".jdf",)
 _SIGNATURE = b"JEOL.NMR"

@@ -14,13 +14,13 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.fid.data import Fid
 from torch_mccavi.nmr.io.acquisition import Acquisition, bruker_scale, scan_count
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.numbers import require_number, to_number
 from torch_mccavi.nmr.io.files.xml import read_xml
 from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, check_mhz, check_proton
-from torch_mccavi.nmr.processing.fid.data import Fid
 
 SUFFIXES = (".nmrml",)
 _NUMBER_TYPES = {

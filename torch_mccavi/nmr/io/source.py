@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Spectrum
+from torch_mccavi.nmr.fid.data import Fid, FidProcessing, FidSettings
 from torch_mccavi.nmr.io.acquisition import Acquisition
 from torch_mccavi.nmr.io.axis import unrounded
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.names import unique_names
-from torch_mccavi.nmr.processing.fid.data import Fid, FidProcessing, FidSettings
 
 Points = tuple[Array, Array, float]
 """ppm, intensity and MHz, as stored and not yet checked."""
@@ -118,7 +118,7 @@ class FromFid:
         return replace(fid, signal=fid.signal.conj()) if self.settings.mirror else fid
 
     def process(self) -> tuple[Points, FidProcessing]:
-        from torch_mccavi.nmr.processing.fid.pipeline import process_fid  # brings in SciPy
+        from torch_mccavi.nmr.fid.pipeline import process_fid  # brings in SciPy
 
         fid = self._fid()
         try:

@@ -15,6 +15,7 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.fid.data import ComplexArray, Fid
 from torch_mccavi.nmr.io.acquisition import (
     Acquisition,
     one_line,
@@ -37,7 +38,6 @@ from torch_mccavi.nmr.io.source import (
     check_mhz,
     is_proton,
 )
-from torch_mccavi.nmr.processing.fid.data import ComplexArray, Fid
 
 _PARAMETERS, _JCAMP, _TWO_D = "acqu.par", "nmr_fid.dx", "data.2d"
 _FIDS = ("data.1d", "fid.1d")

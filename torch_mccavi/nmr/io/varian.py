@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.fid.data import ComplexArray, Fid
 from torch_mccavi.nmr.io.acquisition import (
     Acquisition,
     gain_from_decibels,
@@ -26,7 +27,6 @@ from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.parameters import Parameters
 from torch_mccavi.nmr.io.files.text import decode_parameters
 from torch_mccavi.nmr.io.source import FromFid, Request, SpectrumSource, check_mhz, check_proton
-from torch_mccavi.nmr.processing.fid.data import ComplexArray, Fid
 
 PARAMETER_FILE = "procpar"
 # A name and ten attributes, then on the next line a count and the values. The first value is kept.

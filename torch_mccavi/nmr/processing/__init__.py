@@ -1,1 +1,1 @@
-"""From FID to spectrum, aligning the axis, and checks of a whole spectrum."""
+"""Aligning the axis, finding the pH, and checks of a whole spectrum. `survey` runs them."""

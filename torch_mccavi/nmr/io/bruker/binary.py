@@ -11,14 +11,14 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.fid.data import Fid
+from torch_mccavi.nmr.fid.transform import bruker_group_delay
 from torch_mccavi.nmr.io.acquisition import bruker_scale
 from torch_mccavi.nmr.io.bruker.parameters import parameters_if_readable, read_parameters
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
 from torch_mccavi.nmr.io.files.parameters import Parameters
 from torch_mccavi.nmr.io.source import Points, check_mhz
-from torch_mccavi.nmr.processing.fid.data import Fid
-from torch_mccavi.nmr.processing.fid.transform import bruker_group_delay
 
 _NUMBER_TYPES = {0: "i4", 1: "f4", 2: "f8"}
 _BYTE_ORDERS = {0: "<", 1: ">"}

@@ -15,14 +15,14 @@ import numpy as np
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.fid.data import Fid
+from torch_mccavi.nmr.fid.transform import bruker_group_delay
 from torch_mccavi.nmr.io.acquisition import bruker_scale
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.numbers import require_number, to_number
 from torch_mccavi.nmr.io.jcamp.blocks import Block
 from torch_mccavi.nmr.io.jcamp.values import decode_ordinates, plain_numbers
 from torch_mccavi.nmr.io.source import MIN_POINTS, Points, check_mhz
-from torch_mccavi.nmr.processing.fid.data import Fid
-from torch_mccavi.nmr.processing.fid.transform import bruker_group_delay
 
 _BACKWARD_PREDICTION = (3, 4)
 """Of $ME_mod. X-Pulse drops the points that its filter spoils, and gives their number as -$TDoff."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.fid.data import Fid
 from torch_mccavi.nmr.io.acquisition import Acquisition, one_line, positive, scan_count, seconds_since_1970
 from torch_mccavi.nmr.io.files import limits
 from torch_mccavi.nmr.io.files.listing import InputFile
@@ -22,7 +23,6 @@ from torch_mccavi.nmr.io.jcamp.data import (
 )
 from torch_mccavi.nmr.io.jcamp.writing import ORIGIN, read_processing
 from torch_mccavi.nmr.io.source import FromFid, Points, Request, SpectrumSource, is_proton
-from torch_mccavi.nmr.processing.fid.data import Fid
 
 SUFFIXES = (".dx", ".jdx", ".jcamp", ".jcm")
 

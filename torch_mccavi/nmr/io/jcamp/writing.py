@@ -5,9 +5,9 @@ import numpy as np
 from torch_mccavi._version import __version__
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Spectrum
+from torch_mccavi.nmr.fid.data import FidProcessing
 from torch_mccavi.nmr.io.acquisition import Acquisition, one_line
 from torch_mccavi.nmr.io.jcamp.blocks import Block
-from torch_mccavi.nmr.processing.fid.data import FidProcessing
 
 ORIGIN = "torch-mccavi"
 _FORMAT = 1

@@ -7,8 +7,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.nmr.fid.pipeline import process_fid
 from torch_mccavi.nmr.io import FidSettings, open_spectra
-from torch_mccavi.nmr.processing.fid.pipeline import process_fid
 
 
 def process(fid, **options):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid.data import ComplexArray, Fid
+from torch_mccavi.nmr.fid.data import ComplexArray, Fid
 
 _LONGEST_DELAY = 256
 """Points. Digital filters delay a signal by 10 to 100."""

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid import transform
-from torch_mccavi.nmr.processing.fid.baseline import fit_baseline
-from torch_mccavi.nmr.processing.fid.data import Fid, FidProcessing, FidSettings
-from torch_mccavi.nmr.processing.fid.phasing import Phase, check_phase, find_phase
-from torch_mccavi.nmr.processing.fid.water import HALF_WIDTH_PPM, USUAL_PPM, find_water
+from torch_mccavi.nmr.fid import transform
+from torch_mccavi.nmr.fid.baseline import fit_baseline
+from torch_mccavi.nmr.fid.data import Fid, FidProcessing, FidSettings
+from torch_mccavi.nmr.fid.phasing import Phase, check_phase, find_phase
+from torch_mccavi.nmr.fid.water import HALF_WIDTH_PPM, USUAL_PPM, find_water
 
 
 def process_fid(fid: Fid, settings: FidSettings) -> tuple[Array, Array, FidProcessing]:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy.linalg import solveh_banded
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid.data import ComplexArray
-from torch_mccavi.nmr.processing.fid.transform import frequencies
-from torch_mccavi.nmr.processing.fid.water import Water, water_tails
+from torch_mccavi.nmr.fid.data import ComplexArray
+from torch_mccavi.nmr.fid.transform import frequencies
+from torch_mccavi.nmr.fid.water import Water, water_tails
 
 BIN_PPM = 0.005
 """Averaging to this lowers the noise and the cost, and keeps the gaps between multiplets."""

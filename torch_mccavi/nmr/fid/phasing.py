@@ -11,9 +11,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid.baseline import BIN_PPM, Binned, Smoother
-from torch_mccavi.nmr.processing.fid.data import ComplexArray
-from torch_mccavi.nmr.processing.fid.water import Water
+from torch_mccavi.nmr.fid.baseline import BIN_PPM, Binned, Smoother
+from torch_mccavi.nmr.fid.data import ComplexArray
+from torch_mccavi.nmr.fid.water import Water
 
 _PEAK_BIN_HZ = 1.0
 _PEAK_SCALE_HZ = 1.5

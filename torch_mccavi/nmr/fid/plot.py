@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_mccavi.nmr.data import Spectrum
-from torch_mccavi.nmr.processing.fid.data import FidProcessing
+from torch_mccavi.nmr.fid.data import FidProcessing
 
 _ENLARGED_QUANTILE = 0.97
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.processing.fid.data import ComplexArray
+from torch_mccavi.nmr.fid.data import ComplexArray
 
 USUAL_PPM = 4.77
 HALF_WIDTH_PPM = 0.15
