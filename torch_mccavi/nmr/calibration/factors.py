@@ -8,13 +8,11 @@ from pathlib import Path
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io import Acquisition
-from torch_mccavi.nmr.io.files.listing import InputFile
-from torch_mccavi.nmr.io.files.text import reading
+from torch_mccavi.nmr.io.files.versioned import read_versioned
 from torch_mccavi.schema import from_table
 
 FORMAT_VERSION = 1
 _KIND = "torch_mccavi calibration"
-_MOST_BYTES = 2**23
 _SAME = 0.02
 """Settings that differ by less than this share are the same, rounded differently."""
 
@@ -92,21 +90,8 @@ class Calibration:
 
 def read_calibration(path: Path) -> Calibration:
     path = path / "calibration.json" if path.is_dir() else path
-    with reading(path):
-        content = InputFile.on_disk(path).read_bytes(_MOST_BYTES)
-    try:
-        table = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: is not the calibration.json that `mccavi calibrate` writes ({error})"
-        ) from None
-    if not isinstance(table, dict) or table.get("kind") != _KIND:
-        raise InputError(f"{path}: is not the calibration.json that `mccavi calibrate` writes")
-    if table.get("format_version") != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {table.get('format_version')!r:.20}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade torch_mccavi."
-        )
+    what = "the calibration.json that `mccavi calibrate` writes"
+    table = read_versioned(path, what, lambda table: table.get("kind") == _KIND, [FORMAT_VERSION])
     try:
         calibration = from_table(Calibration, table, str(path))
     except TypeError as error:

@@ -15,12 +15,12 @@ from torch_mccavi.nmr.data import (
     Metabolite,
     Multiplet,
 )
+from torch_mccavi.nmr.io.files.versioned import read_versioned
 from torch_mccavi.nmr.model.identity.candidates import DECOYS
 from torch_mccavi.schema import from_table
 
 FORMAT_VERSION = 2
 """Format 1 has no decoys."""
-LARGEST_FILE_BYTES = 20 * 2**20
 MOST_FACTORS, MOST_UNKNOWN_PEAKS = 4, 60
 SAME_FIELD = 0.01
 """Spectrometers of one nominal field differ by less than this share."""
@@ -72,24 +72,8 @@ class CohortPrior:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CohortPrior":
-        path = Path(path)
-        try:
-            if path.stat().st_size > LARGEST_FILE_BYTES:
-                raise InputError(
-                    f"{path}: is over {LARGEST_FILE_BYTES >> 20} MB, too large for a cohort prior"
-                )
-            table = json.loads(path.read_bytes())
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}: is not a cohort prior, which is JSON ({error})") from None
-        if not isinstance(table, dict) or not {"format_version", "unknown_peaks"} <= table.keys():
-            raise InputError(f"{path}: is not a cohort prior. `mccavi fit --cohort` writes one.")
-        if (version := table.pop("format_version")) not in (1, FORMAT_VERSION):
-            raise InputError(
-                f"{path}: has format version {version!r:.20}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade torch_mccavi."
-            )
+        what = "a cohort prior, as `mccavi fit --cohort` writes it"
+        table = read_versioned(Path(path), what, lambda table: "unknown_peaks" in table, [1, FORMAT_VERSION])
         try:
             return from_table(cls, table, str(path))
         except TypeError as error:  # A key is missing.

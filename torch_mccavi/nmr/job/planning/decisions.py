@@ -12,6 +12,7 @@ from typing import Literal
 from torch_mccavi.atomic import write_text
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.io.files.text import reading
+from torch_mccavi.nmr.io.files.versioned import read_versioned
 from torch_mccavi.nmr.job.planning.fixing import FURTHEST_MOVE_PPM, FixedPosition, listed_name
 from torch_mccavi.nmr.results import Concentration
 from torch_mccavi.schema import from_table
@@ -24,7 +25,6 @@ MARKS = {"accept": ACCEPTED, "reject": REJECTED, "move": SET_BY_HAND, "add": ADD
 LONGEST_REMARK = 2_000
 
 _KIND = "torch_mccavi review decisions"
-_MAX_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -74,20 +74,8 @@ def read_decisions(path: Path, *, missing_ok: bool = False) -> tuple[Decision, .
     with reading(path):
         if missing_ok and not path.exists():
             return ()
-        if path.stat().st_size > _MAX_BYTES:
-            raise InputError(f"{path}: is over {_MAX_BYTES >> 20} MB, which no file of decisions is")
-        content = path.read_bytes()
-    try:
-        table = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is damaged, or is no file of decisions ({error})") from None
-    if not isinstance(table, dict) or table.get("kind") != _KIND:
-        raise InputError(f"{path}: is not a file of decisions from `mccavi review`")
-    if (version := table.get("format_version")) != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {version!r:.20}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade torch_mccavi."
-        )
+    what = "a file of decisions from `mccavi review`"
+    table = read_versioned(path, what, lambda table: table.get("kind") == _KIND, [FORMAT_VERSION])
     rows = table.get("decisions")
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise InputError(f"{path}: `decisions` must be a list of objects")
