@@ -55,6 +55,8 @@ class Tally:
     high_ppm: float = -math.inf
     has_probabilities: bool = False
     """False for a run of format 1, whose model had neither them nor a term for the templates' error."""
+    has_decoys: bool = False
+    """They are sought wherever the learned score is used."""
     fids: Counter[tuple[str, ...]] = field(default_factory=Counter)
     """How many FIDs went through each sequence of steps."""
 
@@ -62,6 +64,7 @@ class Tally:
         self.fids.update([processing.steps] if processing else [])
         self.spectra += 1
         self.has_probabilities |= any(math.isfinite(each.probability) for each in fit.concentrations)
+        self.has_decoys |= bool(fit.decoy_probabilities)
         self.converged += bool(fit.converged)
         self.metabolites.update(c.metabolite for c in fit.concentrations if not math.isnan(c.mean))
         self.iterations.add(len(fit.noise_trace))
@@ -157,8 +160,8 @@ def _inference(info: ReportInfo, tally: Tally) -> str:
 
 
 def _intervals(info: ReportInfo, tally: Tally) -> str:
-    settings, is_learned = info.settings, info.versions.get("torch_mccavi") != "0.2.0"
-    detection = DETECTION.format(LEARNED * is_learned) if tally.has_probabilities else ""
+    settings = info.settings
+    detection = DETECTION.format(LEARNED * tally.has_decoys) if tally.has_probabilities else ""
     if settings.method != "mccavi":
         source = "the quantiles of the draws"
     else:
