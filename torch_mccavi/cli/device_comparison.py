@@ -69,7 +69,7 @@ def compare(device: str, spectra: int, observations: int) -> Iterator[Row]:
     tasks = [FitTask(each, simulation.metabolites, simulation.regions) for each in simulation.spectra]
     on_cpu = _timed(partial(_fit_spectra, tasks, ModelSettings(device="cpu")))
     for settings in (
-        ModelSettings(device=device, backend="torch"),
+        ModelSettings(device=device, backend="torch", dtype="float64"),
         ModelSettings(device=device, backend="torch", dtype="float32"),
     ):
         job = f"NMR fit, batch of {spectra:,}, {settings.dtype}"

@@ -35,9 +35,10 @@ class ModelSettings:
     backend: Literal["auto", "numba", "torch"] = "auto"
     """`auto` is numba on a CPU in float64, and torch otherwise."""
     device: str = "auto"
-    """`auto`, `cpu`, `cuda` or `cuda:N`. `auto` takes a GPU only for a large job, after a trial."""
-    dtype: Literal["float64", "float32"] = "float64"
-    """`float32` needs the torch back end."""
+    """`auto`, `cpu`, `cuda` or `cuda:N`. `auto` takes a GPU only for a large job, after a trial.
+    `cpu:0` drives one core in the way of a GPU."""
+    dtype: Literal["auto", "float64", "float32"] = "auto"
+    """`auto` is `float32` for MC-CAVI on a GPU, and otherwise `float64`. numba has only `float64`."""
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
@@ -89,5 +90,5 @@ class ModelSettings:
             raise InputError('intensity_scale = "sum" needs start = "paper" and accelerate = false.')
         if self.method == "nuts" and self.start == "paper":
             raise InputError('nuts takes its coordinates from the search, so it needs start = "search".')
-        if self.backend == "numba" and (self.dtype != "float64" or self.device.startswith("cuda")):
+        if self.backend == "numba" and (self.dtype == "float32" or self.device.startswith("cuda")):
             raise InputError("The numba back end runs on a CPU in float64. Use the torch back end instead.")

@@ -39,15 +39,17 @@ def resolve(settings: ModelSettings) -> ModelSettings:
 
     The device `auto` is the CPU. A job names the GPU instead once it has passed a trial.
     """
-    device = settings.device.strip().lower()
-    if device == "auto":
+    device, dtype, backend = settings.device.strip().lower(), settings.dtype, settings.backend
+    if device in ("auto", "cpu:0"):
         device = "cpu"
     if device != "cpu":
         _check_cuda(device)
-    if settings.backend != "auto":
-        return replace(settings, device=device)
-    compiled = device == "cpu" and settings.dtype == "float64"
-    return replace(settings, device=device, backend="numba" if compiled else "torch")
+    if dtype == "auto":  # Most GPUs are slow in float64. float32 is tested for MC-CAVI in units of the noise.
+        is_safe = (settings.method, settings.intensity_scale) == ("mccavi", "noise")
+        dtype = "float32" if device != "cpu" and is_safe else "float64"
+    if backend == "auto":
+        backend = "numba" if (device, dtype) == ("cpu", "float64") else "torch"
+    return replace(settings, device=device, dtype=dtype, backend=backend)
 
 
 def may_try_gpu(settings: ModelSettings) -> bool:
