@@ -147,10 +147,7 @@ def _print_summary(result: "Run", out: Path, seconds: float) -> None:
     from torch_mccavi.nmr.job.progress import duration
     from torch_mccavi.nmr.study.verdicts import VERDICTS
 
-    values = flagged = 0
-    for fit in result.fits.values():
-        values += len(fit.concentrations)
-        flagged += sum(bool(each.flags) for each in fit.concentrations)
+    flagged, values = result._study.overview.flagged, result._study.overview.values.size
     total = len(result.fits) + len(result.failures)
     print(f"Fitted {len(result.fits):,} of {total:,} spectra in {duration(seconds)}.", end=" ")
     print(f"{flagged:,} of {values:,} concentrations are flagged.")

@@ -64,14 +64,19 @@ def q_values(probabilities: Sequence[float], decoy_probabilities: Sequence[float
     return q
 
 
+def probabilities_of(fit: SpectrumFit) -> tuple[Array, Array]:
+    """Those of the listed compounds, and those of the decoys."""
+    return np.array([each.probability for each in fit.concentrations]), np.array(fit.decoy_probabilities)
+
+
 def error_rate(fits: Iterable[SpectrumFit]) -> ErrorRate:
+    return pooled_rate(map(probabilities_of, fits))
+
+
+def pooled_rate(spectra: Iterable[tuple[Array, Array]]) -> ErrorRate:
     """Of a whole run. Spectra that were fitted with no decoys are left out."""
-    rows = [
-        ([each.probability for each in fit.concentrations], fit.decoy_probabilities)
-        for fit in fits
-        if len(fit.decoy_probabilities)
-    ]
-    listed, decoys = (np.array([value for row in rows for value in row[k]], dtype=float) for k in range(2))
+    rows = [each for each in spectra if len(each[1])]
+    listed, decoys = (np.concatenate([[], *(row[k] for row in rows)]) for k in range(2))
     listed = listed[np.isfinite(listed)]
     detected, passing = (listed > DETECTED_ABOVE).sum(), (decoys > DETECTED_ABOVE).sum()
     rate = nan

@@ -1,7 +1,9 @@
 """What comes out of the fit of one spectrum. Amounts are area per proton, in intensity × ppm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan
+
+import numpy as np
 
 from torch_mccavi.nmr.data import Array
 
@@ -123,3 +125,17 @@ class SpectrumFit:
     """The share of the signal above the baseline, in the regions, that the listed compounds account for."""
     decoy_probabilities: tuple[float, ...] = ()
     """The `probability` of each compound that does not exist, and was sought beside the listed ones."""
+
+
+def without_curves(fit: SpectrumFit) -> SpectrumFit:
+    """All that tables and summaries need. Of the points, it keeps the axis's ends and the tallest value."""
+    none = np.empty(0)
+    return replace(
+        fit,
+        multiplets=tuple(replace(each, curve=none) for each in fit.multiplets),
+        ppm=fit.ppm[[0, -1]],
+        data=fit.data.max(keepdims=True),
+        metabolite_fit=none,
+        wavelet_fit=none,
+        concentration_trace=none,
+    )

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.data import Metabolite
+from torch_mccavi.nmr.data import FitTask, Metabolite
 from torch_mccavi.nmr.io import FidSettings, InputWarning, SpectraLike, is_batman_folder
 from torch_mccavi.nmr.io.files.text import StrPath
 from torch_mccavi.nmr.job.following import follow
@@ -21,7 +21,7 @@ from torch_mccavi.nmr.job.output.store import earlier_run
 from torch_mccavi.nmr.job.planning.decisions import DECISIONS, merged, read_decisions
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import Options, gather_options
-from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum, Plan
+from torch_mccavi.nmr.job.planning.plan import Aligned, Plan
 from torch_mccavi.nmr.job.planning.request import request_of
 from torch_mccavi.nmr.job.progress import Progress
 from torch_mccavi.nmr.regions import RegionsLike
@@ -92,7 +92,7 @@ def fit(
         reference: A compound of known concentration, as "TSP=0.5mM", or "ERETIC". It adds values in mM.
         method: "mccavi", or one of its much slower comparators, "mcmc" and "nuts".
         backend: "auto", "numba" or "torch".
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: "auto", "cpu", "cuda" or "cuda:N". "cpu:0" drives one core in the way of a GPU.
         settings: Stands in for the config's `[model]` table.
         config: A TOML file with these keywords as keys.
         seed: By default 0. Each spectrum's seed follows from it and from the spectrum's name.
@@ -169,14 +169,14 @@ def fit(
     notices = tuple(dict.fromkeys([*(str(warning.message) for warning in caught), *plan.notices]))
     for notice in notices:
         warnings.warn(notice, InputWarning, stacklevel=2)
-    index, first = _first_spectrum(plan)
+    index, sample, first = _first_spectrum(plan)
 
     # Importing torch takes seconds, so the faults of the input are reported first.
     from torch_mccavi.nmr.job.execution import Job, execute
 
     job = Job(
         plan=replace(plan, notices=notices, kept={index: first}),
-        sample=first.prepare()[0],
+        sample=sample,
         options=options,
         source=str(Path(source).expanduser().resolve()) if isinstance(source, str | PathLike) else "",
         request=None if templates else request_of(source, options, config, folder),
@@ -231,16 +231,14 @@ def _output_folder(
     return folder
 
 
-def _first_spectrum(plan: Plan) -> tuple[int, LoadedSpectrum]:
+def _first_spectrum(plan: Plan) -> tuple[int, FitTask, Aligned]:
     """The first that can be fitted. If there is none, the run stops before it has written anything."""
     errors: list[InputError] = []
     for index in range(len(plan.sources)):
         try:
             # One thread, as on the workers, so that the sums round as they would there.
-            with warnings.catch_warnings(action="ignore", category=InputWarning), threadpool_limits(1):
-                loaded = plan.load(index).with_alignment()
-                loaded.prepare()  # the prior may refuse it
-                return index, loaded
+            with threadpool_limits(1):
+                return index, *plan.spectrum(index).prepare()
         except InputError as error:
             errors = errors or [error]
     if len(plan.sources) == 1:

@@ -1,9 +1,11 @@
 """Carry out a plan: find the workers, claim the folder, fit, and write the tables and report."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.job.dispatch import Dispatcher
 from torch_mccavi.nmr.job.following import carry_on
 from torch_mccavi.nmr.job.output.finishing import finish
-from torch_mccavi.nmr.job.output.manifest import Manifest, new_manifest
+from torch_mccavi.nmr.job.output.manifest import new_manifest
 from torch_mccavi.nmr.job.output.run import Run
 from torch_mccavi.nmr.job.output.store import (
     FolderStore,
@@ -30,12 +32,11 @@ from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.job.planning.plan import Plan
 from torch_mccavi.nmr.job.planning.request import Request
 from torch_mccavi.nmr.job.progress import Progress, duration
-from torch_mccavi.nmr.job.saving import fit_and_save, unfinished_batches
-from torch_mccavi.nmr.job.workers.batches import compile_kernels
+from torch_mccavi.nmr.job.saving import fit_and_save, fit_checked, record_of, unfinished_batches
+from torch_mccavi.nmr.job.workers.batches import compile_kernels, in_parent
 from torch_mccavi.nmr.job.workers.cluster import Cluster
-from torch_mccavi.nmr.job.workers.devices import Capacity, measure_capacity
-from torch_mccavi.nmr.job.workers.feeding import Fed, default_helpers
-from torch_mccavi.nmr.job.workers.interface import InProcess, Workers
+from torch_mccavi.nmr.job.workers.devices import CPU_BATCH, Capacity, measure_capacity
+from torch_mccavi.nmr.job.workers.interface import InProcess, Workers, in_order
 from torch_mccavi.nmr.job.workers.machine import usable_cores
 from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs
 from torch_mccavi.nmr.job.workers.trial import Verdict, try_gpu, why_not_try
@@ -70,7 +71,10 @@ def execute(job: Job, progress: Progress) -> Run:
             None if scheduler is None else stack.enter_context(closing(Cluster(scheduler, progress.say)))
         )
         host: Workers = cluster or InProcess()
-        capacity = host.call(measure_capacity, job.options.model, job.sample)
+        settings = job.options.model
+        if job.resumed and settings.dtype == "auto" and settings.backend != "numba":
+            settings = replace(settings, dtype=job.resumed.manifest.settings.model.dtype)
+        capacity = host.call(measure_capacity, settings, job.sample)
         if capacity.version != __version__:
             raise InputError(
                 f"the cluster has torch_mccavi {capacity.version}, and this machine {__version__}"
@@ -82,12 +86,14 @@ def execute(job: Job, progress: Progress) -> Run:
             raise OutputError(f"another run has just written to {job.out}. Repeat the command.")
         if capacity.may_try_gpu:
             device = _choose_device(job, host, progress)
-            capacity = host.call(measure_capacity, replace(job.options.model, device=device), job.sample)
-        store = _open_store(job, capacity, earlier, progress)
-        with _resume_hint(store):
+            capacity = host.call(measure_capacity, replace(settings, device=device), job.sample)
+        jobs = 1 if cluster else job.options.jobs or _default_jobs(job, capacity)
+        store = _open_store(job, capacity, jobs, earlier, progress)
+        with _resume_hint(store), closing(_local_workers(jobs, capacity, store)) as local:
             if unfinished_batches(store) or (job.plan.cohort and not job.plan.prior):
-                _fit_the_rest(job, store, capacity, cluster, progress)
-            return Run(store, finish(store, job.started, progress.warn))
+                _fit_the_rest(job, store, capacity, cluster or local, progress)
+            share_out = partial(in_order, local) if isinstance(local, Processes) else None
+            return Run(store, finish(store, job.started, progress.warn, share_out))
 
 
 def _is_as_planned(job: Job, folder: Path, earlier: FolderStore | None) -> bool:
@@ -105,8 +111,9 @@ def _choose_device(job: Job, host: Workers, progress: Progress) -> str:
     else:
         progress.say("Trying the GPU on one spectrum, against the CPU.")
         # A cluster's workers are taken to be alike, with a GPU and a core each.
+        sample = replace(job.plan, kept={}).spectrum(*job.plan.kept).portable(host.shares_disk)
         cores = 1 if isinstance(host, Cluster) else job.options.jobs or usable_cores()
-        verdict = host.call(try_gpu, settings, job.sample, spectra, cores)
+        verdict = host.call(try_gpu, settings, sample, fit_checked, record_of, spectra, cores)
     if verdict.use_gpu:
         progress.say(f"Using the GPU: {verdict.reason}.")
         return "cuda"
@@ -114,9 +121,13 @@ def _choose_device(job: Job, host: Workers, progress: Progress) -> str:
     return "cpu"
 
 
-def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None, progress: Progress) -> Store:
+def _open_store(
+    job: Job, capacity: Capacity, jobs: int, earlier: FolderStore | None, progress: Progress
+) -> Store:
     batch_size, resumed = capacity.batch_size, job.resumed
     if is_batched(capacity.settings):
+        if capacity.is_fed and jobs > 1:  # each worker gets a batch, unless that would make them small
+            batch_size = min(batch_size, max(CPU_BATCH, math.ceil(len(job.plan.sources) / (jobs + 1))))
         if resumed and resumed.manifest.settings.model.backend == capacity.settings.backend:
             batch_size = resumed.manifest.settings.batch_size  # free memory may differ this time
         batch_size = job.options.batch_size or batch_size
@@ -134,9 +145,7 @@ def _open_store(job: Job, capacity: Capacity, earlier: FolderStore | None, progr
     return store
 
 
-def _fit_the_rest(
-    job: Job, store: Store, capacity: Capacity, cluster: Cluster | None, progress: Progress
-) -> None:
+def _fit_the_rest(job: Job, store: Store, capacity: Capacity, workers: Workers, progress: Progress) -> None:
     manifest, settings = store.manifest, capacity.settings
     if job.options.batch_size and not is_batched(settings):
         progress.warn(
@@ -145,46 +154,51 @@ def _fit_the_rest(
     if capacity.needs_compiling:
         progress.say("Compiling the fit for this machine. This is done once, and can take a minute or two.")
         started = time.monotonic()
-        (cluster or InProcess()).call(compile_kernels)
+        workers.call(compile_kernels)
         progress.say(f"Compiled in {duration(time.monotonic() - started)}.")
     left = sum(entry.status != "fitted" for entry in manifest.spectra)
     if left < len(manifest.spectra):
         progress.say(
             f"Resuming: {len(manifest.spectra) - left:,} of {len(manifest.spectra):,} spectra are done."
         )
-    on_gpu, jobs = settings.device != "cpu", 0 if cluster else _jobs(job, capacity, manifest, left)
-    jobs = min(jobs, (left if on_gpu else len(unfinished_batches(store))) or 1)
-    place = {0: "on the cluster", 1: "with 1 process"}.get(jobs, f"with {jobs} processes")
+    is_parent = isinstance(workers, Processes)
+    is_fed = is_parent and capacity.is_fed
+    place = f"with {_counted(workers.count, 'process', 'processes')}{' that feed this one' if is_fed else ''}"
+    place = "on the cluster" if isinstance(workers, Cluster) else place
     progress.say(
         f"Fitting {_counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
         f"{_counted(left, 'spectrum', 'spectra')} {place} "
         f"({settings.method}, {settings.backend} on {settings.device})."
     )
-    if jobs > 1 and settings.backend == "numba" and not capacity.needs_compiling:
+    if is_parent and settings.backend == "numba" and not capacity.needs_compiling:
         compile_kernels()  # loaded here once, forked workers have them already
-    local = InProcess() if jobs <= 1 else Fed(jobs - 1, settings) if on_gpu else Processes(jobs, settings)
-    with closing(local):
-        dispatcher = Dispatcher(cluster or local, settings, manifest.settings.batch_size, progress)
-        plan = job.plan
-        if plan.cohort and not plan.prior:
-            from torch_mccavi.nmr.job.learning import with_learned_prior  # slow to import
+    plan, dispatcher = job.plan, Dispatcher(workers, settings, manifest.settings.batch_size, progress)
+    if is_fed:
+        dispatcher.device = in_parent
+    if plan.cohort and not plan.prior:
+        from torch_mccavi.nmr.job.learning import with_learned_prior  # slow to import
 
-            plan = with_learned_prior(plan, store, dispatcher, progress)
-        fit_and_save(plan, store, dispatcher, progress)
+        plan = with_learned_prior(plan, store, dispatcher, progress)
+    fit_and_save(plan, store, dispatcher, progress)
 
 
 def _counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
 
 
-def _jobs(job: Job, capacity: Capacity, manifest: Manifest, spectra: int) -> int:
-    if job.options.jobs:
-        return job.options.jobs
-    if capacity.settings.device != "cpu":
-        return 1 + default_helpers(spectra, capacity.worker_bytes(0))
-    multiplets = spectra * sum(len(each.multiplets) for each in job.sample.metabolites)
-    jobs = default_jobs(capacity.settings, multiplets, capacity.worker_bytes(manifest.settings.batch_size))
+def _default_jobs(job: Job, capacity: Capacity) -> int:
+    multiplets = len(job.plan.sources) * sum(len(each.multiplets) for each in job.sample.metabolites)
+    batch_size = job.options.batch_size if is_batched(capacity.settings) else None
+    jobs = default_jobs(
+        capacity.settings, multiplets, capacity.worker_bytes(batch_size or capacity.batch_size)
+    )
     return min(jobs, job.plan.processes or jobs)
+
+
+def _local_workers(jobs: int, capacity: Capacity, store: Store) -> InProcess:
+    """A fed device needs one more, since the worker whose batch it is fitting only waits."""
+    count = min(jobs + capacity.is_fed, len(unfinished_batches(store)))
+    return Processes(count, capacity.settings) if min(jobs, count) > 1 else InProcess()
 
 
 @contextmanager

@@ -2,25 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from torch_mccavi.nmr import cohort
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.job.dispatch import Dispatcher, Finished
+from torch_mccavi.nmr.job.dispatch import Dispatcher
 from torch_mccavi.nmr.job.output.manifest import hash_prior
 from torch_mccavi.nmr.job.output.store import FolderStore, Store
-from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum, Plan
+from torch_mccavi.nmr.job.planning.plan import Aligned, Plan, PlannedSpectrum
 from torch_mccavi.nmr.job.progress import Progress
+from torch_mccavi.nmr.job.workers.batches import OnDevice
 from torch_mccavi.nmr.processing.checks import BROAD_STANDARD
 from torch_mccavi.nmr.settings import ModelSettings
 
 
-def observe_sound(tasks: Sequence[FitTask], settings: ModelSettings) -> list[cohort.Observation | str]:
+def observe_sound(
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice
+) -> list[cohort.Observation | str]:
     """A spectrum that is flagged as a whole must not teach the others. A broad standard concerns only mM."""
     is_sound = [set(task.flags) <= {BROAD_STANDARD} for task in tasks]
     observed = iter(
-        cohort.observe([task for task, sound in zip(tasks, is_sound, strict=True) if sound], settings)
+        on_device(
+            cohort.observe, [task for task, sound in zip(tasks, is_sound, strict=True) if sound], settings
+        )
     )
     return [next(observed) if sound else "it is flagged" for sound in is_sound]
+
+
+def _with_alignment(planned: PlannedSpectrum, _: FitTask, aligned: Aligned, observed: Any) -> Any:
+    return observed, None if planned.source is aligned else aligned
 
 
 def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Progress) -> Plan:
@@ -39,7 +49,7 @@ def with_learned_prior(plan: Plan, store: Store, dispatcher: Dispatcher, progres
 
 def _learn(
     plan: Plan, dispatcher: Dispatcher, batch_size: int, progress: Progress
-) -> tuple[cohort.CohortPrior, dict[int, LoadedSpectrum]]:
+) -> tuple[cohort.CohortPrior, dict[int, Aligned]]:
     """The prior, and the subset's spectra, so that each is aligned only once."""
     kept = dict(plan.kept)
     samples = [index for index, each in enumerate(plan.sources) if not plan.samples[each.name].is_blank]
@@ -51,13 +61,13 @@ def _learn(
         progress.say(f"Learning from {len(subset)} spectra: pass {next(passes)} of {cohort.PASSES}.")
         progress.start(len(subset), 0)
         observed = {}
-        for ended in dispatcher.run(replace(plan, prior=prior, kept=kept), batches, observe_sound):
-            if isinstance(ended, Finished):
-                observed[ended.index] = ended.fitted.result
-                kept[ended.index] = ended.fitted.aligned or ended.spectrum
-                progress.advance(1, dispatcher.under_way)
-            else:
+        under_prior = replace(plan, prior=prior, kept=kept)
+        for index, ended in dispatcher.run(under_prior, batches, observe_sound, lambda _: _with_alignment):
+            if isinstance(ended, str):
                 progress.skip()  # the final fit tries it again, and reports it
+            else:
+                observed[index], kept[index] = ended[0], ended[1] or kept[index]
+                progress.advance(1, dispatcher.under_way)
         return [observed[index] for index in sorted(observed)]  # whichever worker was first
 
     prior = cohort.learn(run_pass)

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.io import InputWarning
-from torch_mccavi.nmr.job.dispatch import Finished
 from torch_mccavi.nmr.job.following import follow
 from torch_mccavi.nmr.job.output.manifest import new_manifest, record_after
 from torch_mccavi.nmr.job.output.store import FolderStore
@@ -14,8 +13,8 @@ from torch_mccavi.nmr.job.planning.decisions import Decision
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import gather_options
 from torch_mccavi.nmr.job.planning.plan import Plan
-from torch_mccavi.nmr.job.saving import record_of
-from torch_mccavi.nmr.job.workers.batches import Batch, compile_kernels, fit_batch, fit_checked
+from torch_mccavi.nmr.job.saving import fit_checked, record_of
+from torch_mccavi.nmr.job.workers.batches import Batch, compile_kernels
 
 
 class Refitter:
@@ -47,8 +46,7 @@ class Refitter:
         """Load the compiled code, and simulate the library's patterns at this field."""
         if self._store.manifest.settings.model.backend == "numba":
             compile_kernels()
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            self._plan.prepare(0)
+        self._plan.prepare(0)
 
     def refit(self, name: str, decisions: Sequence[Decision]) -> None:
         status, plan = self._statuses[name], replace(self._plan, decisions=tuple(decisions))
@@ -58,8 +56,10 @@ class Refitter:
                 raise InputError(
                     f"{name} or the library is no longer as it was fitted. Bring the run up to date first."
                 )
-        loaded = plan.load(index)
-        (fitted,) = fit_batch(Batch((loaded,), fit_checked, self._store.manifest.settings.model, 1)).fits
-        if isinstance(fitted, str):
-            raise MCCAVIError(f"{name} could not be fitted: {fitted.removeprefix(f'Spectrum {name}: ')}")
-        self._store.add(record_after(status, decisions), record_of(plan, Finished(index, loaded, fitted)))
+        batch = Batch(
+            [(plan.spectrum(index), record_of)], fit_checked, self._store.manifest.settings.model, 1
+        )
+        (record,) = batch().kept
+        if isinstance(record, str):
+            raise MCCAVIError(f"{name} could not be fitted: {record.removeprefix(f'Spectrum {name}: ')}")
+        self._store.add(record_after(status, decisions), record)

@@ -17,7 +17,7 @@ from torch_mccavi.nmr.job.output.study import Study
 from torch_mccavi.nmr.job.output.unknowns import unknowns_of
 from torch_mccavi.nmr.report.packing import pack_curves
 from torch_mccavi.nmr.report.parts import StudyParts, as_part, spectrum_part
-from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.results import SpectrumFit, without_curves
 
 _NONE = np.empty(0)
 
@@ -35,14 +35,7 @@ class _Numbers(FolderStore):
         entry = self.manifest.spectra[index]
         if (key := (entry.name, entry.record)) not in self._kept:
             record = super().load(index)
-            fit = replace(
-                record.fit,
-                multiplets=tuple(replace(each, curve=_NONE) for each in record.fit.multiplets),
-                ppm=record.fit.ppm[[0, -1]],
-                data=record.fit.data.max(keepdims=True),
-                **dict.fromkeys(("metabolite_fit", "wavelet_fit", "concentration_trace"), _NONE),  # type: ignore[arg-type]
-            )
-            self._kept[key] = replace(record, fit=fit, outside=None)
+            self._kept[key] = replace(record, fit=without_curves(record.fit), outside=None)
         return self._kept[key]
 
 

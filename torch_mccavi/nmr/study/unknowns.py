@@ -1,14 +1,18 @@
 """Unknown multiplets: the unexplained peaks that recur in a study, and which of them vary together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.signals import find_peaks
 from torch_mccavi.nmr.study.quality import LEAST_FOR_OUTLIERS
 from torch_mccavi.nmr.study.unexplained import (
     LARGEST_COUPLING_HZ,
@@ -54,14 +58,19 @@ class Unknown:
 
 
 def find_unknowns(
-    load: Callable[[int], Unexplained], levels: Array, searched: Sequence[int], axis: Array
+    for_each: Callable[[Callable[[Unexplained], Any], Sequence[int]], Iterable[Any]],
+    levels: Array,
+    searched: Sequence[int],
+    axis: Array,
 ) -> tuple[list[Unknown], Array]:
     """The unknowns by falling area, and the mean signal that they were found in.
 
-    `levels` has each spectrum's dilution, and `searched` the rows to seek peaks in.
+    `for_each` applies a function to the spectra in some rows. `levels` has each spectrum's dilution,
+    and `searched` the rows to seek peaks in.
     """
     spread = np.linspace(0, len(searched) - 1, min(len(searched), MOST_SEARCHED)).round().astype(int)
-    kept = {searched[place]: load(searched[place]) for place in spread}
+    rows = [searched[place] for place in spread]
+    kept = dict(zip(rows, for_each(copy, rows), strict=True))
     mean = _aligned_mean([each.peaks / levels[row] for row, each in kept.items()])
     needed = min(len(kept), max(2, round(_RECURRING * len(kept))))
     lowest = np.min(
@@ -70,7 +79,9 @@ def find_unknowns(
     tops, starts, ends = find_lines(mean, lowest * needed / len(kept))
     if not len(tops):
         return [], mean
-    measured = [_measure(kept.get(row) or load(row), mean, tops, starts, ends) for row in range(len(levels))]
+    measure = partial(_measure, mean, tops, starts, ends)
+    others = iter(for_each(measure, [row for row in range(len(levels)) if row not in kept]))
+    measured = [measure(kept[row]) if row in kept else next(others) for row in range(len(levels))]
     areas, seen = (np.array(each) for each in zip(*measured, strict=True))
     hz, heights = STEP_HZ * _refined(mean, tops), mean[tops]
     relative = np.nan_to_num(areas[searched] / levels[searched, None])
@@ -109,17 +120,9 @@ def _whole_area(lines: Array, shares: Array) -> Array:
 def find_lines(curve: Array, least: Array | float) -> tuple[Indices, Indices, Indices]:
     """The top of each line over `least`, and the range that is integrated: to the valleys beside it."""
     reach = points(_LINE_REACH_HZ)
-    padded = np.pad(curve, reach)
-    tops = np.flatnonzero(
-        (curve > padded[reach - 1 : -reach - 1]) & (curve >= padded[reach + 1 : 1 - reach]) & (curve > least)
-    )
-    around = sliding_window_view(padded, 2 * reach + 1)[tops]
-    # On each side, the lowest point before the curve rises above the top.
-    bases = [
-        np.where(np.maximum.accumulate(side, axis=1) <= side[:, :1], side, np.inf).min(axis=1)
-        for side in (around[:, reach::-1], around[:, reach:])
-    ]
-    tops = tops[np.maximum(*bases) < (1 - _LEAST_PROMINENCE) * curve[tops]]
+    tops, found = find_peaks(np.pad(curve, 1), prominence=0, wlen=2 * reach + 1)
+    tops = tops - 1
+    tops = tops[(curve > least)[tops] & (found["prominences"] > _LEAST_PROMINENCE * curve[tops])]
     valleys = np.array([a + curve[a:b].argmin() for a, b in pairwise(tops)], int)
     return (
         tops,
@@ -170,7 +173,7 @@ def _aligned_mean(spectra: Sequence[Array]) -> Array:
 
 
 def _measure(
-    spectrum: Unexplained, mean: Array, tops: Indices, starts: Indices, ends: Indices
+    mean: Array, tops: Indices, starts: Indices, ends: Indices, spectrum: Unexplained
 ) -> tuple[Array, NDArray[np.bool_]]:
     """Each line's sum over its points, and whether it is detected."""
     lags, sums = _lags(spectrum.peaks, _around(mean, tops), tops), np.r_[0, spectrum.peaks.cumsum()]
@@ -197,10 +200,10 @@ def concordances(areas: Array) -> Array | None:
     return 2 * roots.T @ roots / (squares[:, None] + squares).clip(_TINY)
 
 
-def find_links(concordance: Array, partners: Sequence[Sequence[int]]) -> list[list[int]]:
-    """For each unknown, its `partners` in its best candidate, and then the closest of the other signals."""
+def find_links(concordance: Array, siblings: Sequence[Sequence[int]]) -> list[list[int]]:
+    """For each unknown, its `siblings` in its best candidate, and then the most concordant signals."""
     links = []
-    for index, own in enumerate(partners):
+    for index, own in enumerate(siblings):
         order = np.argsort(-concordance[index])
         close = order[concordance[index, order] > _LINKED].tolist()
         links.append([other for other in dict.fromkeys([*own, *close]) if other != index][:_MOST_LINKS])

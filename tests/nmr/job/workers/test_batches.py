@@ -1,5 +1,7 @@
 """Devices, and how spectra are grouped for the torch back end."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from nmr.job.samples import record_path, small, watch_fits
@@ -28,19 +30,36 @@ def one_gpu(monkeypatch):
 
 def test_cuda_where_there_is_none_is_refused_before_anything_is_written(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert resolve(ModelSettings()) == ModelSettings(device="cpu", backend="numba")
+    assert resolve(ModelSettings()) == ModelSettings(device="cpu", backend="numba", dtype="float64")
     with pytest.raises(InputError, match=r"needs CUDA.*--device cpu"):
         nmr.fit(small(1), device="cuda:0", out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
 def test_auto_is_the_cpu_until_a_trial_says_otherwise(one_gpu):
-    assert resolve(ModelSettings()) == ModelSettings(device="cpu", backend="numba")
+    assert resolve(ModelSettings()) == ModelSettings(device="cpu", backend="numba", dtype="float64")
     assert resolve(ModelSettings(device="cuda")).backend == "torch"
     assert may_try_gpu(ModelSettings()) and not may_try_gpu(ModelSettings(backend="numba"))
     with pytest.raises(InputError, match="the last GPU is cuda:0"):
         resolve(ModelSettings(device="cuda:1"))
     assert resolve(ModelSettings(device="cpu", dtype="float32")).backend == "torch"
+
+
+@pytest.mark.parametrize(
+    ("given", "dtype"), [({}, "float32"), ({"dtype": "float64"}, "float64"), ({"method": "nuts"}, "float64")]
+)
+def test_a_gpu_fits_in_float32_unless_told_otherwise(one_gpu, given, dtype):
+    assert resolve(ModelSettings(device="cuda", **given)).dtype == dtype
+
+
+def test_unlike_spectra_are_not_padded_to_one_size(monkeypatch):
+    simulation, calls = small(4), watch_fits(monkeypatch, backend="numba")
+    spectra = [
+        replace(each, ppm=each.ppm[each.ppm < end], intensity=each.intensity[each.ppm < end])
+        for each, end in zip(simulation.spectra, (2, 1.6, 2, 1.6), strict=True)
+    ]
+    run = nmr.fit(replace(simulation, spectra=tuple(spectra), regions=((1.43, 1.97),)), **TORCH)
+    assert sorted(calls) == [["S1", "S3"], ["S2", "S4"]] and list(run.fits) == ["S1", "S2", "S3", "S4"]
 
 
 def test_batches_are_sized_to_free_memory(one_gpu, monkeypatch, task):

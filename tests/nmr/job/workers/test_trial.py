@@ -1,7 +1,5 @@
 """--device auto beside a pretended GPU, which gives the CPU's fits at a chosen pace, or goes wrong."""
 
-import os
-import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -11,15 +9,17 @@ from nmr.job.samples import record_path, small
 
 from torch_mccavi import nmr
 from torch_mccavi.nmr import fitting
-from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
-from torch_mccavi.nmr.job.workers import processes, trial
+from torch_mccavi.nmr.job import execution
+from torch_mccavi.nmr.job.planning import plan
+from torch_mccavi.nmr.job.workers import trial
+from torch_mccavi.nmr.job.workers.interface import InProcess
 
 
 @pytest.fixture
 def gpu(monkeypatch):
     state = SimpleNamespace(cpu_seconds=100.0, seconds=1.0, factor=1.0, error=None, now=0.0, devices=[])
-    real, fits = fitting.fit_tasks, {}
+    real, fits, align = fitting.fit_tasks, {}, plan.prepare_task
+    state.host_seconds = 0.0
 
     def fit_tasks(tasks, settings):
         state.devices.append(settings.device)
@@ -32,7 +32,13 @@ def gpu(monkeypatch):
                 (fits[task.seed],) = real([task], nmr.ModelSettings(device="cpu"))
         return [scaled(fits[task.seed], state.factor if on_gpu else 1) for task in tasks]
 
+    def prepare_task(*arguments, **options):
+        state.now += state.host_seconds
+        return align(*arguments, **options)
+
     fitting.compile_kernels()
+    monkeypatch.setattr(plan, "prepare_task", prepare_task)
+    monkeypatch.setattr(execution, "_local_workers", lambda *_: InProcess())
     monkeypatch.setattr(fitting, "fit_tasks", fit_tasks)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
@@ -51,9 +57,10 @@ def scaled(fit, factor):
     [
         ({}, "cuda", "Using the GPU: it agrees with the CPU, and is 100.0 times as fast"),
         ({"seconds": 80.0}, "cpu", "not used: it agrees with the CPU, and is 1.2 times as fast"),
+        ({"host_seconds": 899.0}, "cpu", "not used: it agrees with the CPU, and is 1.1 times as fast"),
         ({"cpu_seconds": 10.0}, "cpu", "too short to gain"),
         ({"factor": 1.05}, "cpu", "does not confirm the CPU's"),
-        ({"factor": float("nan")}, "cpu", "does not confirm the CPU's"),
+        ({"factor": float("nan")}, "cpu", "the fit gave no finite numbers"),
         ({"error": RuntimeError("no kernel image")}, "cpu", "RuntimeError: no kernel image"),
     ],
 )
@@ -70,9 +77,9 @@ def test_a_small_job_never_touches_it(gpu, capsys):
 
 
 def test_it_must_beat_all_the_cores(gpu):
-    task = FitTask(small(1).spectra[0], small(1).metabolites, small(1).regions)
-    verdicts = [trial.try_gpu(nmr.ModelSettings(), task, 1000, cores).use_gpu for cores in (64, 128)]
-    assert verdicts == [True, False]
+    gpu.cpu_seconds = 1e4
+    gpu.seconds = 100.0
+    assert [nmr.fit(small(2), jobs=cores).settings.device for cores in (64, 128)] == ["cuda", "cpu"]
 
 
 @pytest.mark.parametrize(("first", "later", "device"), [(1.0, 500.0, "cuda"), (500.0, 1.0, "cpu")])
@@ -85,20 +92,8 @@ def test_a_resumed_run_keeps_its_device_with_no_new_trial(gpu, tmp_path, first, 
     assert gpu.devices == [device]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the helpers must be forked to be watched")
-@pytest.mark.parametrize("helpers_die", [False, True])
-def test_helpers_align_for_the_gpu_and_change_no_result(gpu, monkeypatch, helpers_die):
-    options = {"device": "cuda", "batch_size": 3, "progress": False}
-    alone, driver, aligned_here = nmr.fit(small(7), jobs=1, **options), os.getpid(), []
-    align = LoadedSpectrum._align
-
-    def watched(loaded):
-        if helpers_die and os.getpid() != driver:
-            os._exit(1)
-        aligned_here.append(loaded.spectrum.name)
-        return align(loaded)
-
-    monkeypatch.setattr(LoadedSpectrum, "_align", watched)
-    monkeypatch.setattr(processes, "can_fork", lambda settings: True)
-    assert nmr.fit(small(7), jobs=3, **options).wide().equals(alone.wide())
-    assert len(aligned_here) == (7 if helpers_die else 1)  # The first is aligned before the run begins.
+def test_a_resumed_run_keeps_its_dtype(gpu, tmp_path):
+    nmr.fit(small(2), out=tmp_path, settings=nmr.ModelSettings(device="cuda", dtype="float64"))
+    record_path(tmp_path, 1).unlink()
+    assert nmr.fit(small(2), out=tmp_path, device="cuda", resume=True).settings.dtype == "float64"
+    assert nmr.fit(small(2), device="cuda").settings.dtype == "float32"

@@ -60,9 +60,9 @@ def _of_units(study: Study) -> Iterator[str]:
         "creatinine rejected": "Normalised values are left empty in {}: the review has rejected creatinine.",
     }
     lacking: dict[str, list[str]] = {}
-    for spectrum in study if study.units else ():
-        for flag in {flag for amounts in spectrum.amounts for flag in amounts[0].flags} & explanations.keys():
-            lacking.setdefault(flag, []).append(spectrum.status.name)
+    for status, flags in zip(study.fitted.values(), study.overview.unit_flags, strict=True):
+        for flag in flags & explanations.keys():
+            lacking.setdefault(flag, []).append(status.name)
     for flag, names in sorted(lacking.items()):
         yield explanations[flag].replace("{}", some_of(names), 1)
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from torch_mccavi.nmr.job.output.study import Converted, SpectrumFacts, Study
 from torch_mccavi.nmr.job.output.unknowns import Unknowns
-from torch_mccavi.nmr.report.html import write_report
+from torch_mccavi.nmr.report.html import render, write_page
 from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
 from torch_mccavi.nmr.study.components import principal_components
 from torch_mccavi.nmr.study.verdicts import USE
@@ -25,9 +26,17 @@ _STANDARDS = {
 
 
 def report_on(study: Study, unknowns: Unknowns, path: Path) -> None:
-    write_report(
-        path, fits=reported_spectra(study), info=replace(report_info(study), unknowns=unknowns.picture)
-    )
+    def rendered(allowance: int) -> Iterator[tuple[str, ReportedSpectrum]]:
+        facts, outliers = study.overview.facts, study.overview.outliers
+        return study.map(partial(_rendered, allowance), range(len(facts)), facts, outliers)
+
+    write_page(path, rendered, replace(report_info(study), unknowns=unknowns.picture))
+
+
+def _rendered(
+    allowance: int, study: Study, row: int, number: int, facts: SpectrumFacts, outlier: Sequence[str]
+) -> tuple[str, ReportedSpectrum]:
+    return render(reported(study.converted(row), facts, outlier), number, allowance)
 
 
 def report_info(study: Study) -> ReportInfo:
@@ -56,7 +65,7 @@ def report_info(study: Study) -> ReportInfo:
         verdicts=study.verdicts,
         components=_components(study),
         decisions=[asdict(each) for each in manifest.decisions],
-        error_rate=study.error_rate,
+        error_rate=study.overview.error_rate,
     )
 
 

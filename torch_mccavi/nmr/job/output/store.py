@@ -2,9 +2,10 @@
 
 import errno
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from torch_mccavi.nmr.job.output.escaping import file_stems
 from torch_mccavi.nmr.job.output.manifest import PRIOR, STORED_FILE, Manifest, read_manifest
 from torch_mccavi.nmr.job.output.records import Record, decode, encode
 from torch_mccavi.nmr.job.planning.decisions import DECISIONS, Decision, write_decisions
-from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.results import SpectrumFit, without_curves
 from torch_mccavi.nmr.study.matching import some_of
 
 MANIFEST = "run.json"
@@ -31,14 +32,32 @@ _LOCK_SECONDS = 1.0
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A result as a worker hands it over. A store's `packer` makes it there."""
+
+    record: Record
+    """Without its curves, if they are in the files."""
+    files: dict[Path, bytes] = field(default_factory=dict)
+    """Those that are not written yet."""
+
+    def write(self) -> None:
+        for path in list(self.files):
+            write_bytes(path, self.files[path])
+            del self.files[path]
+
+
 class MemoryStore:
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
         self._records: dict[int, Record] = {}
 
-    def save(self, index: int, record: Record) -> None:
-        self._records[index] = record
-        self.manifest.spectra[index].mark_fitted(record)
+    def packer(self, index: int) -> Callable[[Record], Packed]:
+        return Packed
+
+    def save(self, index: int, packed: Packed) -> None:
+        self._records[index] = packed.record
+        self.manifest.spectra[index].mark_fitted(packed.record)
 
     def load(self, index: int) -> Record:
         return self._records[index]
@@ -87,12 +106,12 @@ class FolderStore:
     def holds_results(self) -> bool:
         return any(path.exists() for path in self.result_paths())
 
-    def save(self, index: int, record: Record) -> None:
-        # The record comes last, because it is what marks the spectrum as done.
-        if not self.succeeds:
-            write_text(self._curves_path(index), _curves_table(record.fit))
-        write_bytes(self.record_path(index), encode(record))
-        self.manifest.spectra[index].mark_fitted(record)
+    def packer(self, index: int) -> Callable[[Record], Packed]:
+        return partial(_pack, None if self.succeeds else self._curves_path(index), self.record_path(index))
+
+    def save(self, index: int, packed: Packed) -> None:
+        packed.write()
+        self.manifest.spectra[index].mark_fitted(packed.record)
 
     def add(self, name: str | None, record: Record) -> None:
         """Store a record that a later state of the run will use."""
@@ -148,6 +167,12 @@ class FolderStore:
 
 
 Store = MemoryStore | FolderStore
+
+
+def _pack(curves: Path | None, path: Path, record: Record) -> Packed:
+    # The record comes last, because it is what marks the spectrum as done.
+    files = ({curves: _curves_table(record.fit).encode()} if curves else {}) | {path: encode(record)}
+    return Packed(replace(record, fit=without_curves(record.fit), outside=None), files)
 
 
 def _curves_table(fit: SpectrumFit) -> str:

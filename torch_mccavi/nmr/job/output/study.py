@@ -2,18 +2,21 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.error_rate import ErrorRate, error_rate
+from torch_mccavi.nmr.error_rate import ErrorRate, pooled_rate, probabilities_of
 from torch_mccavi.nmr.io import FidProcessing
 from torch_mccavi.nmr.job.output.manifest import SpectrumStatus
 from torch_mccavi.nmr.job.output.records import Record
-from torch_mccavi.nmr.job.output.store import Store
+from torch_mccavi.nmr.job.output.store import FolderStore, Store
 from torch_mccavi.nmr.job.planning.decisions import (
     ACCEPTED,
     ADDED,
@@ -43,6 +46,11 @@ from torch_mccavi.nmr.study.units import (
 from torch_mccavi.nmr.study.verdicts import DO_NOT_USE, USE, VERDICTS, Design, Measurements, Verdict, judge
 
 _STANDARDS = ("TSP", "DSS")
+_ROWS_A_CALL = 8
+
+T = TypeVar("T")
+ShareOut = Callable[[Iterable[Callable[[], Any]]], Iterator[Any]]
+"""Has workers on this machine make the calls, and gives their results in order."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,10 +114,29 @@ class Overview:
     reviews: list[dict[str, str]]
     """By metabolite, the cells of the column `review` that are not empty."""
     outliers: list[tuple[str, ...]]
+    unit_flags: list[set[str]]
+    """Of the conversions to each unit, which a whole spectrum shares."""
+    flagged: int
+    """How many areas have a flag."""
+    error_rate: ErrorRate
+
+
+class _Summary(NamedTuple):
+    """One spectrum's share of the overview."""
+
+    facts: SpectrumFacts
+    numbers: Array
+    flags: list[tuple[str, ...]]
+    reviews: dict[str, str]
+    unit_flags: set[str]
+    flagged: int
+    probabilities: tuple[Array, Array]
 
 
 class Study:
     """It reads the records one at a time, and keeps none."""
+
+    share_out: ShareOut | None = None
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -130,7 +157,36 @@ class Study:
         return self._store.load(self._indices[row])
 
     def __iter__(self) -> Iterator[Converted]:
-        return (self.convert(status, self._store.load(index)) for index, status in self.fitted.items())
+        return map(self.converted, range(len(self.fitted)))
+
+    def converted(self, row: int) -> Converted:
+        return self.convert(self.fitted[self._indices[row]], self.record(row))
+
+    def map(
+        self, function: Callable[..., T], *columns: Sequence[Any], rows: Sequence[int] | None = None
+    ) -> Iterator[T]:
+        """`function(study, row, *cells)` for each of the rows, by default all, with a cell of each column.
+
+        On a worker it gets a study of a few spectra, so it must ask that nothing of the others but `profile`.
+        """
+        rows, store = range(len(self.fitted)) if rows is None else rows, self._store
+        if not (self.share_out and isinstance(store, FolderStore) and len(rows) > _ROWS_A_CALL):
+            return map(partial(function, self), rows, *columns)
+        cuts = (slice(first, first + _ROWS_A_CALL) for first in range(0, len(rows), _ROWS_A_CALL))
+        calls = (
+            partial(_map_part, self._part(store, rows[cut]), function, *(each[cut] for each in columns))
+            for cut in cuts
+        )
+        return chain.from_iterable(self.share_out(calls))
+
+    def _part(self, store: FolderStore, rows: Sequence[int]) -> "Study":
+        part, spectra = copy(self), tuple(self.fitted[self._indices[row]] for row in rows)
+        part.manifest = replace(self.manifest, spectra=spectra, removed=())
+        part._store, part.share_out = FolderStore(store.folder, part.manifest), None
+        part.fitted, part._indices = dict(enumerate(spectra)), list(range(len(rows)))
+        for name in ("overview", "verdicts"):
+            vars(part).pop(name, None)
+        return part
 
     def convert(self, status: SpectrumStatus, record: Record) -> Converted:
         areas, study = record.fit.concentrations, self.manifest.study
@@ -158,21 +214,13 @@ class Study:
 
     @cached_property
     def overview(self) -> Overview:
-        facts, flags, reviews = [], [], []
-        values, in_tube, logs, sds, q_values = np.empty((5, len(self.fitted), len(self.metabolites)))
-        for row, each in enumerate(self):
-            areas = each.record.fit.concentrations
-            amounts = (areas, *each.amounts)
-            facts.append(self.facts(each))
-            reviews.append({name: each.review(name) for name in (*each.by_hand, *each.judgements)})
-            logs[row], values[row] = self._logs(areas, each.judgements), detected_values(amounts[-1])
-            in_tube[row] = detected_values(amounts[self._tube])
-            values[row, each.rejected] = in_tube[row, each.rejected] = math.nan
-            sds[row] = [area.sd for area in areas] / detected_values(areas)
-            q_values[row] = [area.q_value if area.detected else math.nan for area in areas]
-            flags.append(
-                [tuple(dict.fromkeys(a.flags + b.flags)) for a, b in zip(areas, amounts[-1], strict=True)]
-            )
+        if self.manifest.study.normalise == "pqn":
+            _ = self.profile  # before the study is shared out
+        summaries = list(self.map(Study._summary))
+        facts, shape = [each.facts for each in summaries], (-1, 5, len(self.metabolites))
+        values, in_tube, logs, sds, q_values = np.reshape([e.numbers for e in summaries], shape).swapaxes(
+            0, 1
+        )
         samples = [status.sample for status in self.fitted.values()]
         # A blank stands apart by design.
         rows = [row for row, each in enumerate(samples) if not each.is_blank]
@@ -188,7 +236,36 @@ class Study:
             )
             for row, own in zip(rows, reasons, strict=True):
                 outliers[row] = own
-        return Overview(facts, values, in_tube, logs, sds, q_values, flags, reviews, outliers)
+        return Overview(
+            *(facts, values, in_tube, logs, sds, q_values),
+            flags=[each.flags for each in summaries],
+            reviews=[each.reviews for each in summaries],
+            outliers=outliers,
+            unit_flags=[each.unit_flags for each in summaries],
+            flagged=sum(each.flagged for each in summaries),
+            error_rate=pooled_rate(each.probabilities for each in summaries),
+        )
+
+    def _summary(self, row: int) -> _Summary:
+        each = self.converted(row)
+        areas = each.record.fit.concentrations
+        amounts = (areas, *each.amounts)
+        numbers = [
+            np.where(each.rejected, math.nan, detected_values(amounts[-1])),
+            np.where(each.rejected, math.nan, detected_values(amounts[self._tube])),
+            self._logs(areas, each.judgements),
+            [area.sd for area in areas] / detected_values(areas),
+            [area.q_value if area.detected else math.nan for area in areas],
+        ]
+        return _Summary(
+            self.facts(each),
+            np.array(numbers),
+            [tuple(dict.fromkeys(a.flags + b.flags)) for a, b in zip(areas, amounts[-1], strict=True)],
+            {name: each.review(name) for name in (*each.by_hand, *each.judgements)},
+            {flag for own in each.amounts for flag in own[0].flags},
+            sum(bool(area.flags) for area in areas),
+            probabilities_of(each.record.fit),
+        )
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
@@ -233,10 +310,6 @@ class Study:
         wanted = VERDICTS[: VERDICTS.index(least) + 1]
         return [index for index, each in enumerate(self.verdicts) if each.verdict in wanted]
 
-    @cached_property
-    def error_rate(self) -> ErrorRate:
-        return error_rate(self._store.load(index).fit for index in self.fitted)
-
     def repeatability(self) -> list[quality.Repeatability]:
         labels = [status.sample.replicate_of for status in self.fitted.values()]
         varying = self.varying
@@ -246,14 +319,15 @@ class Study:
     @cached_property
     def profile(self) -> Array:
         """The typical spectrum, in the unit that normalised values keep."""
-        logs = np.empty((len(self.fitted), len(self.metabolites)))
-        for row, (index, status) in enumerate(self.fitted.items()):
-            record = self._store.load(index)
-            areas = record.fit.concentrations
-            judged = self.judgements.with_compounds(self.judgements.of_values(status.name, areas))
-            logs[row] = self._logs((areas, *self._unnormalised(status, record, judged))[-1], judged)
+        logs = np.reshape(list(self.map(Study._logs_before_normalising)), (-1, len(self.metabolites)))
         blank = np.array([status.sample.is_blank for status in self.fitted.values()])
         return typical_profile(logs if blank.all() else logs[~blank])
+
+    def _logs_before_normalising(self, row: int) -> Array:
+        status, record = self.fitted[self._indices[row]], self.record(row)
+        areas = record.fit.concentrations
+        judged = self.judgements.with_compounds(self.judgements.of_values(status.name, areas))
+        return self._logs((areas, *self._unnormalised(status, record, judged))[-1], judged)
 
     def _logs(self, amounts: Sequence[Concentration], judged: Mapping[str, str]) -> Array:
         counts = self._is_own & [judged.get(name) != REJECTED for name in self.metabolites]
@@ -300,6 +374,10 @@ class Study:
             diagnosis=record.axis.problems,
             anticoagulant=record.axis.anticoagulant,
         )
+
+
+def _map_part(part: Study, function: Callable[..., T], *columns: Sequence[Any]) -> list[T]:
+    return list(part.map(function, *columns))
 
 
 def count_marks(cells: Iterable[str]) -> list[str]:

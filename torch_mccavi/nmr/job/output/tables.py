@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import astuple, fields
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -175,9 +176,27 @@ def _cell_verdicts(study: Study) -> Iterator[list[Cell]]:
         yield [status.name, *map("|".join, cells)]
 
 
+def _wide_tables(study: Study) -> list[str]:
+    return [names.WIDE, *map(names.wide_table, study.units)]
+
+
+def _spectrum_lines(kept: list[int], study: Study, row: int) -> tuple[dict[str, str], Array]:
+    """One spectrum's text by the table's name, and its areas with their intervals."""
+    spectrum = study.converted(row)
+    fit, rejected = spectrum.record.fit, spectrum.rejected
+    rows: dict[str, Iterable[list[Cell]]] = {
+        names.CONCENTRATIONS: concentration_rows(study, spectrum),
+        names.SHIFTS: shift_rows(spectrum),
+    }
+    for name, amounts in zip(_wide_tables(study), (fit.concentrations, *spectrum.amounts), strict=True):
+        rows[name] = [[fit.name, *(np.nan if rejected[k] else amounts[k].mean for k in kept)]]
+    areas = np.array([(area.mean, area.lower, area.upper) for area in fit.concentrations])
+    areas[rejected] = np.nan
+    return {name: "".join(map(line, own)) for name, own in rows.items()}, areas
+
+
 def write_tables(folder: Path, study: Study, unknowns: list[UnknownRow]) -> None:
     manifest = study.manifest
-    wide = [names.WIDE, *map(names.wide_table, study.units)]
     areas = np.empty((len(study.metabolites), len(study.fitted), 3))
     with ExitStack() as stack:
         files = {name: stack.enter_context(atomic_open(folder / name)) for name in manifest.tables}
@@ -189,16 +208,13 @@ def write_tables(folder: Path, study: Study, unknowns: list[UnknownRow]) -> None
 
         write(names.CONCENTRATIONS, [concentration_columns(study)])
         write(names.SHIFTS, [SHIFT_COLUMNS])
-        for name in wide:
+        for name in _wide_tables(study):
             write(name, [["spectrum", *(study.metabolites[kept] for kept in study.kept)]])
-        for index, spectrum in enumerate(study):
-            fit, rejected = spectrum.record.fit, spectrum.rejected
-            write(names.CONCENTRATIONS, concentration_rows(study, spectrum))
-            write(names.SHIFTS, shift_rows(spectrum))
-            for name, amounts in zip(wide, (fit.concentrations, *spectrum.amounts), strict=True):
-                write(name, [[fit.name, *(np.nan if rejected[k] else amounts[k].mean for k in study.kept)]])
-            areas[:, index] = [(area.mean, area.lower, area.upper) for area in fit.concentrations]
-            areas[rejected, index] = np.nan
+        for row, (texts, own) in enumerate(study.map(partial(_spectrum_lines, study.kept))):
+            areas[:, row] = own
+            for name, text in texts.items():
+                with writing(folder / name):
+                    files[name].write(text)
         write(names.SAMPLES, [sample_columns(study)])
         write(names.SAMPLES, sample_rows(study))
         write(names.REPLICATES, _replicate_rows(study))

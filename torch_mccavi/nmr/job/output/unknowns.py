@@ -1,7 +1,9 @@
 """unknowns.csv: a stored run's recurring unexplained multiplets, with their links and candidates."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -71,11 +73,10 @@ def unknowns_of(study: Study) -> Unknowns:
     axis, profile = common_axis(mhz), typical_profile(logs[searched])
     levels = np.array([own.value if (own := quotient(each, profile)) else 1.0 for each in logs])
 
-    def load(row: int) -> Unexplained:
-        record = study.record(row)
-        return unexplained(record.fit, record.outside, axis)
+    def for_each(function: Callable[[Unexplained], Any], rows: Sequence[int]) -> Iterator[Any]:
+        return study.map(partial(_of_unexplained, function, axis), rows=rows)
 
-    unknowns, mean = find_unknowns(load, levels, searched, axis)
+    unknowns, mean = find_unknowns(for_each, levels, searched, axis)
     if not unknowns:
         return Unknowns([])
     names = [*unique_names([f"U{each.ppm:.3f}" for each in unknowns]), *study.metabolites]
@@ -90,8 +91,8 @@ def unknowns_of(study: Study) -> Unknowns:
         [each for each in built_in() if each not in listed],
         *placing,
     )
-    partners = [next(iter(each.values()), []) for each in candidates]
-    links = [[] for _ in unknowns] if concordance is None else find_links(concordance, partners)
+    siblings = [next(iter(each.values()), []) for each in candidates]
+    links = [[] for _ in unknowns] if concordance is None else find_links(concordance, siblings)
     samples = [row for row in samples if not statuses[row].sample.is_qc] or samples
     usual = medians(np.array([each.areas[samples] for each in unknowns]), 1).tolist()
     rows = [
@@ -123,6 +124,11 @@ def unknowns_of(study: Study) -> Unknowns:
         "patterns": [(name, library_pattern(name, *placing)) for name in sorted({*chain(*candidates)})],
     }
     return Unknowns(rows, picture)
+
+
+def _of_unexplained(function: Callable[[Unexplained], Any], axis: Array, study: Study, row: int) -> Any:
+    record = study.record(row)
+    return function(unexplained(record.fit, record.outside, axis))
 
 
 def unknowns_table(study: Study, rows: list[UnknownRow]) -> list[list[Cell]]:

@@ -70,7 +70,7 @@ class Options:
                 raise InputError(f"{name} must be from {low} to {high:,}, not {value}")
         if self.ph is not None and not 0 < self.ph <= 14:
             raise InputError(f"ph must be above 0 and at most 14, not {self.ph:g}")
-        if not re.fullmatch(r"auto|cpu|cuda(:\d{1,4})?", self.model.device.strip().lower()):
+        if not re.fullmatch(r"auto|cpu(:0)?|cuda(:\d{1,4})?", self.model.device.strip().lower()):
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.model.device!r}")
         if self.jobs is not None and self.scheduler is not None:
             raise InputError("jobs starts workers here and scheduler uses a cluster's. Give only one.")

@@ -1,13 +1,19 @@
 """What a job will fit, and the task for each of its spectra."""
 
 import hashlib
+import pickle
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
+from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask, Metabolite, Region, Spectrum
 from torch_mccavi.nmr.io import FidProcessing, InputWarning, SpectrumSource
+from torch_mccavi.nmr.io.source import FromFid, InMemory, Unreadable
 from torch_mccavi.nmr.job.planning.decisions import Decision, moves_of
 from torch_mccavi.nmr.job.planning.fixing import FixedPosition, in_force, with_fixed
 from torch_mccavi.nmr.job.planning.preparation import AxisShift, prepare_task
@@ -30,59 +36,83 @@ def spectrum_seed(run_seed: int, name: str) -> int:
     return int.from_bytes(digest[:4], "big") >> 1
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LoadedSpectrum:
-    """What a worker needs to make a spectrum's task. Aligning is too slow to do for all in one process."""
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """A spectrum as it was read, and its task without the positions and the prior."""
 
     spectrum: Spectrum
     processing: FidProcessing | None
+    origin: str
+    task: FitTask
+    axis: AxisShift
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlannedSpectrum:
+    """All that a worker needs to read one spectrum and make its task. An InputError concerns it alone."""
+
+    source: SpectrumSource | Aligned
     metabolites: tuple[Metabolite, ...]
     regions: tuple[Region, ...] | None
-    align: str
+    align_on: str
     reference: str | None
     seed: int
-    origin: str
     positions: tuple[FixedPosition, ...]
     prior: "CohortPrior | None"
-    has_fid: bool = False
-    ph: float | None = None
-    aligned: tuple[FitTask, AxisShift] | None = None
-    """All of the preparation but the positions and the prior, once it has been done."""
+    ph: float | None
+    eretic: ExpectedEretic | None
 
-    def prepare(self) -> tuple[FitTask, AxisShift]:
-        task, axis = self.aligned or self._align()
-        widen = self.regions is None
-        task = with_fixed(task, self.positions, self.metabolites, widen_regions=widen, ph=axis.ph)
+    def portable(self, shares_disk: bool) -> "PlannedSpectrum":
+        """With the raw numbers in it, if a worker could not read them itself."""
+        if isinstance(source := self.source, Aligned):
+            return self
+        with suppress(TypeError, AttributeError, pickle.PicklingError):  # a table's temporary file does not
+            if shares_disk and pickle.dumps(source):
+                return self
+        read = source.read
+        try:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                if isinstance(read, FromFid):
+                    read = replace(read, read=partial(copy, read.read()))
+                else:
+                    read = InMemory(*read())
+        except InputError as error:
+            read = Unreadable(str(error))
+        return replace(self, source=replace(source, read=read))
+
+    def prepare(self) -> tuple[FitTask, Aligned]:
+        # Notes on the input were shown when it was first read.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            aligned = self.source if isinstance(self.source, Aligned) else self._align(self.source)
+            widen, ph = self.regions is None, aligned.axis.ph
+            task = with_fixed(aligned.task, self.positions, self.metabolites, widen_regions=widen, ph=ph)
         if self.prior is not None:
             from torch_mccavi.nmr.cohort import with_prior
 
             task = with_prior(task, self.prior)
-        return task, axis
+        return task, aligned
 
-    def with_alignment(self) -> "LoadedSpectrum":
-        return self if self.aligned else replace(self, aligned=self._align())
-
-    def _align(self) -> tuple[FitTask, AxisShift]:
+    def _align(self, source: SpectrumSource) -> Aligned:
+        spectrum, processing = source.load_with_processing()
         task, axis = prepare_task(
-            self.spectrum,
+            spectrum,
             self.metabolites,
             regions=self.regions,
-            align_on=self.align,
+            align_on=self.align_on,
             reference=self.reference,
             seed=self.seed,
-            origin=self.origin,
+            origin=source.origin,
             ph=self.ph,
         )
-        remedies = {MAGNITUDE: " Its FID is there too: --from-fid processes that."} if self.has_fid else {}
-        if self.processing:
+        remedies = {MAGNITUDE: " Its FID is there too: --from-fid processes that."} if source.has_fid else {}
+        if processing:
             remedies = {MIRRORED: " Its FID may turn the other way: try --mirror-fid."}
         pairs = zip(task.flags, axis.problems, strict=True)
         axis = replace(axis, problems=tuple(words + remedies.get(flag, "") for flag, words in pairs))
-        if self.processing and self.processing.doubtful:
+        if processing and processing.doubtful:
             task = replace(task, flags=(*task.flags, DOUBTFUL_PHASING))
-            sentence = f"The FID may be misphased: {self.processing.doubt}."
-            axis = replace(axis, problems=(*axis.problems, sentence))
-        return task, axis
+            axis = replace(axis, problems=(*axis.problems, f"The FID may be misphased: {processing.doubt}."))
+        return Aligned(spectrum, processing, source.origin, task, axis)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,7 +153,7 @@ class Plan:
     """Its name in the store of a resumed run."""
     study: StudySettings = field(default_factory=StudySettings)
     notices: tuple[str, ...] = ()
-    kept: Mapping[int, LoadedSpectrum] = field(default_factory=dict)
+    kept: Mapping[int, Aligned] = field(default_factory=dict)
     """The few spectra that are needed more than once, already aligned, by their index."""
 
     def read_fingerprints(self) -> dict[str, str]:
@@ -152,29 +182,21 @@ class Plan:
             kept={} if self.added else self.kept,
         )
 
-    def load(self, index: int) -> LoadedSpectrum:
-        """An InputError, here or on preparing it, concerns that spectrum alone."""
-        source = self.sources[index]
-        positions = (*self.positions_of(source.name), *moves_of(self.decisions, source.name))
-        if index in self.kept:
-            return replace(self.kept[index], prior=self.prior, positions=positions)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # shown once, when the input was first read
-            spectrum, processing = source.load_with_processing()
-        return LoadedSpectrum(
-            spectrum=spectrum,
-            processing=processing,
+    def spectrum(self, index: int) -> PlannedSpectrum:
+        name = self.sources[index].name
+        return PlannedSpectrum(
+            source=self.kept.get(index) or self.sources[index],
             metabolites=self.metabolites_for(index),
             regions=self.regions,
-            align=self.align,
+            align_on=self.align,
             reference=self.reference.name if self.reference else None,
-            seed=self.seed_of(source.name),
-            origin=source.origin,
-            positions=positions,
+            seed=self.seed_of(name),
+            positions=(*self.positions_of(name), *moves_of(self.decisions, name)),
             prior=self.prior,
-            has_fid=source.has_fid,
-            ph=self.ph_of(source.name),
+            ph=self.ph_of(name),
+            eretic=self.eretics.get(name),
         )
 
     def prepare(self, index: int) -> tuple[FitTask, AxisShift]:
-        return self.load(index).prepare()
+        task, aligned = self.spectrum(index).prepare()
+        return task, aligned.axis

@@ -1,12 +1,13 @@
-"""What a worker does: align and fit one batch, so that a fault costs only the spectrum that caused it."""
+"""What a worker does with a batch: read, align, fit and save it. A fault costs only its own spectrum."""
 
 import logging
 import math
+import operator
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,53 +16,97 @@ from threadpoolctl import threadpool_limits
 from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.io import InputWarning
-from torch_mccavi.nmr.job.planning.fixing import library_positions
-from torch_mccavi.nmr.job.planning.plan import LoadedSpectrum
-from torch_mccavi.nmr.job.planning.preparation import AxisShift, review_fit
+from torch_mccavi.nmr.job.planning.plan import Aligned, PlannedSpectrum
 from torch_mccavi.nmr.job.workers.allocator import reusing_memory
-from torch_mccavi.nmr.results import SpectrumFit
+from torch_mccavi.nmr.job.workers.interface import Call
+from torch_mccavi.nmr.job.workers.processes import ask_parent
+from torch_mccavi.nmr.model.setup.grid import make_grid
 from torch_mccavi.nmr.settings import ModelSettings
+
+MOST_PADDING = 0.1
+"""The largest share of a spectrum's points that may be padding, in a batch with larger spectra."""
+_NO_MEMORY = "there is not enough memory to fit it, even alone"
 
 # Thread limits belong to the process, so threads that share one must take turns.
 _THREAD_LIMIT_LOCK = threading.Lock()
 
+OnDevice = Callable[..., Any]
+"""Calls a function with the arguments that follow, in the process that holds the device."""
+Work = Callable[[Sequence[FitTask], ModelSettings, OnDevice], Sequence[Any]]
+"""Gives a result for each task, or a str that says why there is none."""
+Keep = Callable[[PlannedSpectrum, FitTask, Aligned, Any], Any]
+"""Turns one spectrum's result into what the worker sends back."""
 
-Work = Callable[[Sequence[FitTask], ModelSettings], Sequence[Any]]
-"""Gives a result for each task, or a str that says why there is none. It must pickle."""
 
-
-def fit_checked(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit | str]:
-    return [_checked(fit) for fit in fitting.fit_tasks(tasks, settings)]
+@dataclass(frozen=True)
+class BatchResult:
+    kept: tuple[Any, ...]
+    """For each spectrum, what its `Keep` gave, or a str that says why there is nothing."""
+    largest: int
+    """Lower than the batch's if memory ran out."""
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    spectra: tuple[LoadedSpectrum, ...]
+    """Calling it does the work."""
+
+    spectra: Sequence[tuple[PlannedSpectrum, Keep]]
     work: Work
     settings: ModelSettings
     largest: int
     """The most spectra to fit at once."""
+    device: Callable[[Call], Any] = operator.call
+    """Makes a call in the process that holds the device."""
+
+    def __call__(self) -> BatchResult:
+        with one_thread(), reusing_memory():
+            kept = [_attempt(spectrum.prepare) for spectrum, _ in self.spectra]
+            results, largest = self._fit(
+                {place: each[0] for place, each in enumerate(kept) if not isinstance(each, _Fault)}
+            )
+            for place, result in results.items():
+                (spectrum, keep), failed = self.spectra[place], isinstance(result, str | _Fault)
+                kept[place] = result if failed else _attempt(keep, spectrum, *kept[place], result)
+        return BatchResult(tuple(str(each) if isinstance(each, _Fault) else each for each in kept), largest)
+
+    def _fit(self, tasks: dict[int, FitTask]) -> tuple[dict[int, Any], int]:
+        """Halve a part that fails until the task at fault stands alone, or until memory suffices."""
+        results: dict[int, Any] = {}
+        largest, waiting = self.largest, of_like_size(tasks)
+        while waiting:
+            part = waiting.pop()
+            if len(part) > largest:
+                waiting += [part[largest:], part[:largest]]
+                continue
+            found = _attempt(self.work, [tasks[place] for place in part], self.settings, self._on_device)
+            if not isinstance(found, _Fault):
+                results.update(zip(part, found, strict=True))
+            elif len(part) == 1:
+                results[part[0]] = found
+            else:
+                half = math.ceil(len(part) / 2)
+                largest = half if str(found) == _NO_MEMORY else largest
+                waiting += [part[half:], part[:half]]
+        return results, largest
+
+    def _on_device(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if isinstance(result := self.device(partial(_attempt_on_device, function, *arguments)), _Fault):
+            raise result
+        return result
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    result: Any
-    """What the batch's `work` gave."""
-    axis: AxisShift
-    flags: tuple[str, ...]
-    """Of the spectrum as a whole."""
-    aligned: LoadedSpectrum | None = None
-    """Comes back with any result but a final fit, since the spectrum will be needed again."""
-    library_ppm: tuple[float, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class BatchResult:
-    fits: tuple[Fitted | str, ...]
-    """For each spectrum, its fit or why there is none."""
-    largest: int
-    """Lower than the batch's if memory ran out."""
+def of_like_size(tasks: dict[int, FitTask]) -> list[list[int]]:
+    """The keys in groups that waste little on padding. The width of its lines sets a spectrum's size."""
+    points = dict.fromkeys(tasks, 0)
+    for key, task in tasks.items() if len(tasks) > 1 else ():
+        grid = _attempt(make_grid, task.spectrum, task.regions)
+        points[key] = 0 if isinstance(grid, _Fault) else grid.points
+    groups: list[list[int]] = []
+    for key in sorted(tasks, key=lambda key: -points[key]):
+        if not groups or points[key] < (1 - MOST_PADDING) * points[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(key)
+    return [sorted(group) for group in groups]
 
 
 @contextmanager
@@ -82,73 +127,35 @@ def compile_kernels() -> None:
         fitting.compile_kernels()
 
 
-def fit_batch(batch: Batch) -> BatchResult:
+def in_parent(call: Call) -> Any:
+    """The `device` of a batch whose worker feeds the process that started it."""
+    return ask_parent(partial(_as_in_a_worker, call))
+
+
+def _as_in_a_worker(call: Call) -> Any:
     with one_thread(), reusing_memory():
-        prepared = [_prepared(each) for each in batch.spectra]
-        results, largest = _fit_in_parts(batch, [each[0] for each in prepared if not isinstance(each, str)])
-    fits: list[Fitted | str] = []
-    remaining = iter(results)
-    for each in prepared:
-        if isinstance(each, str):
-            fits.append(each)
-        else:
-            result, (task, axis, aligned) = next(remaining), each
-            if isinstance(result, SpectrumFit):
-                placed, _ = aligned.aligned or (task, axis)
-                library_ppm = library_positions(result, task, placed, aligned.metabolites)
-                fits.append(Fitted(*review_fit(task, axis, result), library_ppm=library_ppm))
-            else:
-                fits.append(result if isinstance(result, str) else Fitted(result, axis, task.flags, aligned))
-    return BatchResult(tuple(fits), largest)
+        return call()
 
 
-def _prepared(spectrum: LoadedSpectrum) -> tuple[FitTask, AxisShift, LoadedSpectrum] | str:
+class _Fault(MCCAVIError):
+    """An exception in words, which pickle and hold no tensors."""
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            aligned = spectrum.with_alignment()
-            return *aligned.prepare(), aligned
+        return function(*arguments)
+    except MCCAVIError as error:
+        return _Fault(str(error))
     except Exception as error:
-        return _explained(error)
+        # torch's CPU allocator raises a plain RuntimeError.
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+            return _Fault(_NO_MEMORY)
+        logging.getLogger(__name__).debug("A fit stopped", exc_info=error)
+        return _Fault(f"the fit stopped with {type(error).__name__}: {error}")
 
 
-def _fit_in_parts(batch: Batch, tasks: list[FitTask]) -> tuple[list[Any], int]:
-    """Halve a part that fails until the task at fault stands alone, or until memory suffices."""
-    results: list[Any] = []
-    largest, waiting = batch.largest, [tasks] if tasks else []
-    while waiting:
-        tasks = waiting.pop()
-        if len(tasks) > largest:
-            waiting += [tasks[largest:], tasks[:largest]]
-            continue
-        half = math.ceil(len(tasks) / 2)
-        try:
-            results += batch.work(tasks, batch.settings)
-            continue
-        except Exception as error:
-            exhausted, message = _is_out_of_memory(error), _explained(error)
-        # Only now that the exception has gone are the tensors in its traceback free.
-        if exhausted and batch.settings.device != "cpu":
-            torch.cuda.empty_cache()
-        if len(tasks) == 1:
-            results.append("there is not enough memory to fit it, even alone" if exhausted else message)
-        else:
-            largest = half if exhausted else largest
-            waiting += [tasks[half:], tasks[:half]]
-    return results, largest
-
-
-def _checked(fit: SpectrumFit) -> SpectrumFit | str:
-    usable = math.isfinite(fit.noise_sd) and any(math.isfinite(each.mean) for each in fit.concentrations)
-    return fit if usable else "the fit gave no finite numbers"
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # torch's CPU allocator raises a plain RuntimeError.
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
-
-
-def _explained(error: Exception) -> str:
-    if isinstance(error, MCCAVIError):
-        return str(error)
-    logging.getLogger(__name__).debug("A fit stopped", exc_info=error)
-    return f"the fit stopped with {type(error).__name__}: {error}"
+def _attempt_on_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    result = _attempt(function, *arguments)
+    if isinstance(result, _Fault) and str(result) == _NO_MEMORY:
+        torch.cuda.empty_cache()
+    return result

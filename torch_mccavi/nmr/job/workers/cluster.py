@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from torch_mccavi.errors import InputError, MCCAVIError
-from torch_mccavi.nmr.job.workers.batches import Batch, BatchResult, fit_batch
+from torch_mccavi.nmr.job.workers.interface import Call
 
 T = TypeVar("T")
 
@@ -22,12 +22,13 @@ _BATCHES_FOR_EACH_WORKER = 2
 class Cluster:
     """`scheduler` is an address, or a Client, which is left open. `say` shows a line to the user."""
 
+    count, shares_disk = -1, False
+
     def __init__(self, scheduler: Any, say: Callable[[str], None]) -> None:
         self._owned = isinstance(scheduler, str)
         self._client = _connect(scheduler)
         self._say = say
-        self._running: dict[Any, Batch] = {}
-        self._workers = -1
+        self._running: dict[Any, Call] = {}
         self._counted_at = -math.inf
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -38,20 +39,20 @@ class Cluster:
         with self._explained():
             return len(self._running) < _BATCHES_FOR_EACH_WORKER * max(self._count_workers(), 1)
 
-    def submit(self, batch: Batch) -> None:
+    def submit(self, call: Call) -> None:
         with self._explained():
-            self._running[self._submit(fit_batch, batch)] = batch
+            self._running[self._submit(call)] = call
 
-    def collect(self) -> tuple[Batch, BatchResult | None]:
+    def collect(self) -> tuple[Call, Any]:
         from distributed import KilledWorker
 
         with self._explained():
             future = self._first_done(self._running)
-            batch = self._running.pop(future)
+            call = self._running.pop(future)
             try:
-                return batch, future.result()
+                return call, future.result()
             except KilledWorker:  # Dask itself has already tried it on other workers
-                return batch, None
+                return call, None
             finally:
                 future.release()
 
@@ -79,10 +80,10 @@ class Cluster:
             raise ConnectionError("the client is not connected")
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             count = len(self._client.nthreads())
-            if count == 0 and self._workers != 0:
+            if count == 0 and self.count != 0:
                 self._say("The cluster has no workers. Waiting for one.")
-            self._workers, self._counted_at = count, time.monotonic()
-        return self._workers
+            self.count, self._counted_at = count, time.monotonic()
+        return self.count
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -19,6 +19,8 @@ _SHARE_OF_FREE_MEMORY = 0.8
 # of what the same task takes in a torch batch.
 _IDLE_WORKER_BYTES = 450 * 2**20
 _NUMBA_SHARE = 0.4
+# A worker that feeds a GPU holds a spectrum as read, as aligned, as laid out and as fitted.
+_FEEDER_BYTES_A_POINT = 128
 
 
 @dataclass(frozen=True)
@@ -29,19 +31,28 @@ class Capacity:
     needs_compiling: bool
     version: str
     task_bytes: int
+    """Of a worker's memory, for each spectrum in its batch."""
     may_try_gpu: bool
+    is_fed: bool
+    """Whether one process fits, and the workers do all the rest."""
 
     def worker_bytes(self, batch_size: int) -> int:
-        share = _NUMBA_SHARE if self.settings.backend == "numba" else 1.0
-        return _IDLE_WORKER_BYTES + int(share * batch_size * self.task_bytes)
+        return _IDLE_WORKER_BYTES + batch_size * self.task_bytes
 
 
 def measure_capacity(settings: ModelSettings, sample: FitTask) -> Capacity:
-    gpu_is_open, settings = may_try_gpu(settings), resolve(settings)
-    needs_compiling = settings.backend == "numba" and not fitting.is_compiled()
+    asked, settings = settings, resolve(settings)
+    is_fed, is_numba = settings.device != "cpu" or ":" in asked.device, settings.backend == "numba"
     task_bytes = max(fitting.bytes_per_task(sample, settings), 1)
+    in_worker = int(_NUMBA_SHARE * task_bytes) if is_numba else task_bytes
     return Capacity(
-        settings, _batch_size(settings, task_bytes), needs_compiling, __version__, task_bytes, gpu_is_open
+        settings,
+        _batch_size(settings, task_bytes),
+        is_numba and not fitting.is_compiled(),
+        __version__,
+        _FEEDER_BYTES_A_POINT * len(sample.spectrum.ppm) if is_fed else in_worker,
+        may_try_gpu(asked),
+        is_fed,
     )
 
 

@@ -1,8 +1,10 @@
 """Worker processes on this machine, which need no server and no `__main__` guard."""
 
+import logging
 import multiprocessing
 import sys
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
@@ -14,8 +16,7 @@ import torch
 
 from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr.job.workers import machine
-from torch_mccavi.nmr.job.workers.batches import Batch, BatchResult, fit_batch
-from torch_mccavi.nmr.job.workers.interface import InProcess
+from torch_mccavi.nmr.job.workers.interface import Call, InProcess
 from torch_mccavi.nmr.settings import ModelSettings
 
 # A worker that must import torch itself takes about as long to start as this many multiplets take to fit.
@@ -23,6 +24,9 @@ _MULTIPLETS_TO_PAY_FOR_A_START = 160
 _SECONDS_TO_LEAVE = 5.0
 # Windows waits on 63 handles at most, and keeps a few for itself.
 _MOST_ON_WINDOWS = 60
+
+_parent: Connection
+"""In a worker, its end of the pipe."""
 
 
 def can_fork(settings: ModelSettings) -> bool:
@@ -38,7 +42,7 @@ def can_fork(settings: ModelSettings) -> bool:
 
 def default_jobs(settings: ModelSettings, multiplets: int, worker_bytes: int) -> int:
     """How many processes fit in memory and pay for themselves, for this many multiplets in all."""
-    if settings.device != "cpu" or multiprocessing.current_process().daemon:
+    if multiprocessing.current_process().daemon:
         return 1
     jobs = min(machine.usable_cores(), machine.free_memory() // worker_bytes)
     if not can_fork(settings) and settings.method == "mccavi" and settings.backend == "numba":
@@ -47,35 +51,46 @@ def default_jobs(settings: ModelSettings, multiplets: int, worker_bytes: int) ->
 
 
 class Processes(InProcess):
-    """`count` workers, and a new one for any that dies. Each holds one batch, so a death is traced to it."""
+    """`count` workers, and a new one for any that dies. Each holds one call, so a death is traced to it."""
 
     def __init__(self, count: int, settings: ModelSettings) -> None:
         self.count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
         self._settings = settings
         self._processes: dict[Connection, BaseProcess] = {}
-        self._busy: dict[Connection, Batch] = {}
+        self._busy: dict[Connection, Call] = {}
+        self._asked: deque[tuple[Connection, Call]] = deque()
 
     def has_room(self) -> bool:
         return len(self._busy) < self.count
 
-    def submit(self, batch: Batch) -> None:
+    def submit(self, call: Call) -> None:
         if not self._processes:
-            # Sending a batch waits until its worker has imported torch, so all must be importing by then.
+            # Sending a call waits until its worker has imported torch, so all must be importing by then.
             for _ in range(self.count):
                 self._start()
         connection = next((each for each in self._processes if each not in self._busy), None) or self._start()
-        self._busy[connection] = batch
+        self._busy[connection] = call
         with suppress(OSError):  # a dead worker shows in `collect`
-            connection.send(batch)
+            connection.send(call)
 
-    def collect(self) -> tuple[Batch, BatchResult | None]:
-        connection: Any = wait(list(self._busy))[0]
-        batch = self._busy.pop(connection)
-        try:
-            return batch, connection.recv()
-        except (EOFError, OSError):
-            self._stop(connection)
-            return batch, None
+    def collect(self) -> tuple[Call, Any]:
+        """While it waits, this process does what workers ask of it with `ask_parent`, in their order."""
+        while True:
+            connection: Any
+            for connection in wait(list(self._busy), 0 if self._asked else None):
+                try:
+                    is_request, value = connection.recv()
+                except (EOFError, OSError):
+                    self._asked = deque(each for each in self._asked if each[0] is not connection)
+                    self._stop(connection)
+                    return self._busy.pop(connection), None
+                if not is_request:
+                    return self._busy.pop(connection), value
+                self._asked.append((connection, value))
+            connection, request = self._asked.popleft()
+            answer = request()
+            with suppress(OSError):
+                connection.send(answer)
 
     def close(self) -> None:
         # Idle workers are asked to leave, so that they release what libraries hold, such as semaphores.
@@ -119,8 +134,18 @@ def _main_hidden() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
+def ask_parent(call: Call) -> Any:
+    """For a worker: have the process that started it, and that holds the GPU, make this call."""
+    _parent.send((True, call))
+    return _parent.recv()
+
+
 def _serve(connection: Connection) -> None:
+    global _parent
+    _parent = connection
     machine.end_with_parent()
-    with suppress(EOFError, OSError):
-        while (batch := connection.recv()) is not None:
-            connection.send(fit_batch(batch))
+    try:
+        while (call := connection.recv()) is not None:
+            connection.send((False, call()))
+    except Exception:  # the parent sees a lost worker, and makes the call again
+        logging.getLogger(__name__).debug("A worker stopped", exc_info=True)

@@ -1,15 +1,18 @@
-"""--device auto: a GPU gets a job only after it has fitted one of its spectra rightly, and faster."""
+"""--device auto: a GPU gets a job only after it has done one of its spectra rightly, and faster."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from torch_mccavi.nmr import fitting
-from torch_mccavi.nmr.data import FitTask
-from torch_mccavi.nmr.job.workers.batches import one_thread
+from torch_mccavi.errors import MCCAVIError
+from torch_mccavi.nmr.job.planning.plan import PlannedSpectrum
+from torch_mccavi.nmr.job.workers.batches import Batch, Keep, Work, compile_kernels
 from torch_mccavi.nmr.job.workers.devices import measure_capacity
+from torch_mccavi.nmr.job.workers.interface import Call
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 
@@ -36,37 +39,47 @@ def why_not_try(settings: ModelSettings, spectra: int) -> str | None:
     return f"a job of under {LEAST_SPECTRA} spectra would not gain" if spectra < LEAST_SPECTRA else None
 
 
-def try_gpu(settings: ModelSettings, sample: FitTask, spectra: int, cores: int) -> Verdict:
-    """Compare one GPU with this many cores, on copies of `sample`."""
+def try_gpu(
+    settings: ModelSettings, sample: PlannedSpectrum, work: Work, keep: Keep, spectra: int, cores: int
+) -> Verdict:
+    """Compare a GPU that this many cores feed with the cores alone. `keep` gives a `Record`."""
     try:
-        with one_thread():
-            return _compare(settings, sample, spectra, cores)
+        task, timed = sample.prepare()[0], partial(_timed, (sample, keep), work)
+        on_cpu, on_gpu = (measure_capacity(replace(settings, device=each), task) for each in ("cpu", "cuda"))
+        if on_cpu.settings.backend == "numba":
+            compile_kernels()  # loading them is not part of a spectrum's time
+        (expected,), *seconds = timed(1, on_cpu.settings)
+        cpu_pace = sum(seconds) / cores
+        if cpu_pace * spectra < _LEAST_CPU_SECONDS:
+            return Verdict(False, "this job is too short to gain")
+        # A lone spectrum first: it pays for starting CUDA, and shows a wrong GPU before a whole batch does.
+        for count in (1, min(TRIAL_BATCH, on_gpu.batch_size)):
+            fits, device, host = timed(count, on_gpu.settings)
+            if not all(agrees(fit, expected) for fit in fits):
+                return Verdict(False, f"its fit of {expected.name} does not confirm the CPU's")
     except Exception as error:  # whatever a driver raises, the CPU can still do the job
-        return Verdict(False, f"the trial stopped with {type(error).__name__}: {str(error)[:200]}")
-
-
-def _compare(settings: ModelSettings, sample: FitTask, spectra: int, cores: int) -> Verdict:
-    on_cpu, on_gpu = (replace(settings, device=device) for device in ("cpu", "cuda"))
-    if measure_capacity(on_cpu, sample).settings.backend == "numba":
-        fitting.compile_kernels()  # loading them is not part of a spectrum's time
-    (expected,), seconds = _timed(sample, 1, on_cpu)
-    cpu_pace = seconds / cores
-    if cpu_pace * spectra < _LEAST_CPU_SECONDS:
-        return Verdict(False, "this job is too short to gain")
-    size = min(TRIAL_BATCH, measure_capacity(on_gpu, sample).batch_size)
-    # A lone spectrum first: it pays for starting CUDA, and shows a wrong GPU before a batch is spent on it.
-    for count in (1, size):
-        fits, seconds = _timed(sample, count, on_gpu)
-        if not all(agrees(fit, expected) for fit in fits):
-            return Verdict(False, f"its fit of {sample.spectrum.name} does not confirm the CPU's")
-    gain = cpu_pace / (seconds / size)
+        return Verdict(False, f"the trial failed ({str(error)[:200]})")
+    # Driving the GPU takes a core.
+    gain = cpu_pace / max(device, (device + host) / cores)
     return Verdict(gain >= _LEAST_GAIN, f"it agrees with the CPU, and is {gain:.1f} times as fast")
 
 
-def _timed(task: FitTask, copies: int, settings: ModelSettings) -> tuple[Sequence[SpectrumFit], float]:
-    started = time.perf_counter()
-    fits = fitting.fit_tasks([task] * copies, settings)
-    return fits, time.perf_counter() - started
+def _timed(
+    sample: tuple[PlannedSpectrum, Keep], work: Work, copies: int, settings: ModelSettings
+) -> tuple[Sequence[SpectrumFit], float, float]:
+    """The fits, and the seconds a spectrum on the device and on the host, from reading to the record."""
+    on_device = []
+
+    def device(call: Call) -> Any:
+        started, result = time.perf_counter(), call()
+        on_device.append(time.perf_counter() - started)
+        return result
+
+    started, records = time.perf_counter(), Batch([sample] * copies, work, settings, copies, device)().kept
+    if reason := next((each for each in records if isinstance(each, str)), None):
+        raise MCCAVIError(reason)
+    on_host = time.perf_counter() - started - sum(on_device)
+    return [each.fit for each in records], sum(on_device) / copies, on_host / copies
 
 
 def agrees(fit: SpectrumFit, expected: SpectrumFit) -> bool:
