@@ -17,7 +17,7 @@ from torch_mccavi.nmr.job.planning.options import Options
 from torch_mccavi.nmr.library.built_in import built_in
 from torch_mccavi.nmr.library.placement import place
 from torch_mccavi.nmr.model.bases.lineshape import TERMS, line_shape
-from torch_mccavi.nmr.model.setup.lines import lines_of
+from torch_mccavi.nmr.model.setup.lines import expected_roof, lines_of
 from torch_mccavi.nmr.regions import default_regions
 from torch_mccavi.nmr.settings import ModelSettings
 
@@ -114,7 +114,8 @@ class _Truth:
         self.lines, error = [], rng.choice([0.01, 0.02, 0.05])
         for multiplet in multiplets:
             lines = lines_of(multiplet, metabolite, mhz)
-            offsets, areas = lines.at(rng.normal(0, 0.35) if lines.strongly_coupled else lines.expected_roof)
+            roof = expected_roof(multiplet, metabolite, mhz)
+            offsets, areas = lines.at(rng.normal(0, 0.35) if lines.strongly_coupled else roof)
             offsets = offsets * rng.lognormal(0, error) + rng.normal(0, 4 * error, len(offsets))
             self.lines.append((offsets, areas * rng.lognormal(0, error, len(areas))))
         if rng.random() < 0.08:  # The entry is broader than the line.

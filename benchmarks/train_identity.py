@@ -21,7 +21,7 @@ from torch_mccavi.nmr import InputWarning, ModelSettings
 from torch_mccavi.nmr.cohort import LEAST_SPECTRA, identity
 from torch_mccavi.nmr.cohort.learning import pooled_evidence
 from torch_mccavi.nmr.cohort.observation import observation_of
-from torch_mccavi.nmr.fitting import start_of
+from torch_mccavi.nmr.fitting import lay_out, prepared, start_of
 from torch_mccavi.nmr.model.backends import resolve
 from torch_mccavi.nmr.model.identity import score as learned
 from torch_mccavi.nmr.model.identity.candidates import FITTED, LISTED, find_candidates
@@ -55,13 +55,14 @@ class Case:
 
 
 def case_of(source, example, problem, found, half_width) -> Case:
-    prepared, first, count = problem.batch[0], example.first_invented, len(example.task.metabolites)
-    kinds, unit = found.amount.shape[2], problem.intensity_unit[0] / example.task.spectrum.mhz
+    placed = prepared(example.task, ModelSettings())
+    first, count = example.first_invented, len(example.task.metabolites)
+    kinds, unit = found.amount.shape[2], problem.layout.intensity_unit[0] / example.task.spectrum.mhz
     amount, right = found.amount[0, :count, :LISTED], torch.zeros(count, LISTED, dtype=torch.bool)
-    for index, own in enumerate(prepared.reported[first:]):
+    for index, own in enumerate(placed.reported[first:]):
         if own and example.amounts[index]:
-            true = example.shifts_hz[index][[prepared.placements[u].listed[1] for u in own]]
-            reach = [1.5 * half_width + prepared.placements[u].multiplet.extra_width_hz / 2 for u in own]
+            true = example.shifts_hz[index][[placed.placements[u].listed[1] for u in own]]
+            reach = [1.5 * half_width + placed.placements[u].multiplet.extra_width_hz / 2 for u in own]
             near = (found.shift[0, own, :LISTED] - torch.tensor(true)[:, None]).abs() < torch.tensor(reach)[
                 :, None
             ]
@@ -72,7 +73,7 @@ def case_of(source, example, problem, found, half_width) -> Case:
             right[first + index] = alike & ((near * weight).sum(0) > weight.sum(0) / 2)
     place = learned.rows_of(problem, found.amount)
     kept = (place // kinds < count) & (place % kinds < LISTED)
-    scanned = torch.tensor([is_scanned(prepared, own) for own in prepared.reported])
+    scanned = torch.tensor([is_scanned(placed, own) for own in placed.reported])
     holder, invented = found.holder[0, :count], torch.arange(count) >= first
     return Case(
         source,
@@ -184,7 +185,7 @@ def main(argv: list[str] | None = None) -> None:
     settings, cases, real = resolve(ModelSettings()), [], []
     for source, examples in studies(Path(os.environ["MCCAVI_DATA"]).parent):
         with torch.no_grad():
-            starts = [start_of([each.task], settings) for each in examples]
+            starts = [start_of(lay_out([each.task], settings), settings) for each in examples]
             for example, start in zip(examples, starts, strict=True):
                 problem = start.posterior.problem
                 found = find_candidates(
@@ -197,7 +198,11 @@ def main(argv: list[str] | None = None) -> None:
                 )
         if len(examples) >= LEAST_SPECTRA:
             real.append(
-                (starts, cases[-len(examples) :], [each.name for each in examples[0].task.metabolites])
+                (
+                    list(zip(examples, starts, strict=True)),
+                    cases[-len(examples) :],
+                    [each.name for each in examples[0].task.metabolites],
+                )
             )
     spectrum = train_spectrum_score(cases)
     write(spectrum=spectrum)
@@ -205,8 +210,8 @@ def main(argv: list[str] | None = None) -> None:
         observed = [
             (
                 [
-                    observation_of(each.posterior.problem.batch[0], *on_host(search_estimates(each)))
-                    for each in starts
+                    observation_of(prepared(example.task, settings), *on_host(search_estimates(start)))
+                    for example, start in starts
                 ],
                 *rest,
             )

@@ -6,6 +6,7 @@ import torch
 
 from torch_mccavi.factors import Step
 from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Spectrum
+from torch_mccavi.nmr.model.setup.padding import pad_batch
 from torch_mccavi.nmr.model.setup.prepare import prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem
 from torch_mccavi.nmr.simulation import simulate
@@ -49,7 +50,7 @@ def simulated_tasks(count, **options):
 
 def problem_of(*tasks, compiled=False, device="cpu", dtype=torch.float64):
     batch = [prepare(task) for task in tasks]
-    return build_problem(batch, compiled=compiled, device=torch.device(device), dtype=dtype)
+    return build_problem(pad_batch(batch), compiled=compiled, device=torch.device(device), dtype=dtype)
 
 
 def step(size=1, seed=0, burn_in=False):

@@ -1,4 +1,7 @@
-"""Fit prepared tasks with the NMR model: prepare, search, fit, summarise."""
+"""Fit tasks in three stages: lay out on the host, fit on the device, conclude on the host.
+
+What passes between the stages can be pickled, so that each may run in a process of its own.
+"""
 
 import time
 from collections.abc import Sequence
@@ -9,74 +12,108 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
-from torch_mccavi.nmr.model.compiled import bridge
+from torch_mccavi.nmr.model.compiled import curves, drawing, samplers, scan, skyline, tiles
+from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccavi, run_mcmc, run_nuts
 from torch_mccavi.nmr.model.search.scan import CHUNK_ELEMENTS
+from torch_mccavi.nmr.model.setup.padding import Layout, pad_batch, padded_sizes
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
-from torch_mccavi.nmr.model.setup.problem import build_problem, padded_sizes
-from torch_mccavi.nmr.model.summary.estimates import Estimates, on_host, search_estimates
+from torch_mccavi.nmr.model.setup.problem import build_problem
+from torch_mccavi.nmr.model.summary.estimates import (
+    Estimates,
+    Fitted,
+    fitted_spectra,
+    on_host,
+    search_estimates,
+)
 from torch_mccavi.nmr.model.summary.summarise import summarise
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
 
+_KERNELS = (
+    *(curves.unit_curves, curves.derivatives, curves.assemble, drawing.draw_lines, drawing.finish),
+    *(skyline.weigh_columns, skyline.factorise, skyline.forward, skyline.backward, tiles.map_periodic),
+    *(scan.shift_scores, scan.filtered_templates, scan.seen_along, samplers.template_sweeps),
+)
 
-def _prepare(task: FitTask, settings: ModelSettings) -> Prepared:
+
+def prepared(task: FitTask, settings: ModelSettings) -> Prepared:
+    """The task's working axis, and its multiplets' places on it."""
     return prepare(task, as_paper=settings.templates == "paper")
 
 
-def start_of(tasks: Sequence[FitTask], settings: ModelSettings) -> Start:
-    problem = build_problem(
-        [_prepare(task, settings) for task in tasks],
-        compiled=settings.backend == "numba",
-        device=torch.device(settings.device),
-        dtype=getattr(torch, settings.dtype),
-        sum_to_one=settings.intensity_scale == "sum",
-    )
+def _padded(batch: Sequence[Prepared], settings: ModelSettings) -> Layout:
+    return pad_batch(batch, sum_to_one=settings.intensity_scale == "sum")
+
+
+def lay_out(tasks: Sequence[FitTask], settings: ModelSettings) -> Layout:
+    """One batch as padded arrays. It must be of one task, unless the settings are batched."""
+    return _padded([prepared(task, settings) for task in tasks], settings)
+
+
+def start_of(layout: Layout, settings: ModelSettings) -> Start:
+    device, dtype = torch.device(settings.device), getattr(torch, settings.dtype)
+    problem = build_problem(layout, compiled=settings.backend == "numba", device=device, dtype=dtype)
     return find_start(problem, settings)
 
 
-def _fit_batch(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
-    began = time.perf_counter()
+def fit_layout(layout: Layout, settings: ModelSettings) -> list[Fitted]:
+    """The batched fit, which is all that needs the device."""
+    began, settings = time.perf_counter(), resolve(settings)
     # Inference mode makes small operations cheaper, but NUTS needs tensors that autograd can use.
     with torch.no_grad() if settings.method == "nuts" else torch.inference_mode():
-        start = start_of(tasks, settings)
+        start = start_of(layout, settings)
         run = {"mccavi": run_mccavi, "mcmc": run_mcmc, "nuts": run_nuts}[settings.method]
-        result = run(start, settings, sum(task.seed for task in tasks) % 2**63)
-        return summarise(start, result, time.perf_counter() - began)
+        return fitted_spectra(start, run(start, settings, layout.seed), began)
 
 
-def _batches(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Sequence[FitTask]]:
+def search_layout(layout: Layout, settings: ModelSettings) -> list[Estimates]:
+    """Stop after the search, with amounts in units of the noise times Hz."""
+    if settings.start != "search":
+        raise InputError('A cohort learns from each spectrum\'s search, so it needs start = "search".')
+    with torch.inference_mode():
+        return on_host(search_estimates(start_of(layout, resolve(settings))))
+
+
+def conclude(
+    tasks: Sequence[FitTask], fitted: Sequence[Fitted], settings: ModelSettings
+) -> list[SpectrumFit]:
+    """Intervals, flags and curves, for any of a batch's spectra."""
+    return [summarise(prepared(task, settings), own) for task, own in zip(tasks, fitted, strict=True)]
+
+
+def _batches(tasks: Sequence[FitTask], settings: ModelSettings) -> list[list[Prepared]]:
     """One at a time under numba or NUTS, and otherwise all at once."""
-    return [tasks] if tasks and is_batched(settings) else [[task] for task in tasks]
+    everything = [prepared(task, settings) for task in tasks]
+    return [everything] if tasks and is_batched(resolve(settings)) else [[each] for each in everything]
 
 
 def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
-    settings = resolve(settings)
-    return [fit for batch in _batches(tasks, settings) for fit in _fit_batch(batch, settings)]
+    """All three stages."""
+    return [
+        summarise(*pair)
+        for batch in _batches(tasks, settings)
+        for pair in zip(batch, fit_layout(_padded(batch, settings), settings), strict=True)
+    ]
 
 
 def search_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[tuple[Prepared, Estimates]]:
-    """Stop after the search, with amounts in units of the noise times Hz."""
-    settings = resolve(settings)
-    if settings.start != "search":
-        raise InputError('A cohort learns from each spectrum\'s search, so it needs start = "search".')
-    found: list[tuple[Prepared, Estimates]] = []
-    with torch.inference_mode():
-        for batch in _batches(tasks, settings):
-            start = start_of(batch, settings)
-            found += zip(start.posterior.problem.batch, on_host(search_estimates(start)), strict=True)
-    return found
+    return [
+        pair
+        for batch in _batches(tasks, settings)
+        for pair in zip(batch, search_layout(_padded(batch, settings), settings), strict=True)
+    ]
 
 
 def is_compiled() -> bool:
     """Whether the numba kernels are in the disk cache, so that `compile_kernels` is quick."""
-    return bridge.is_cached()
+    return all(kernel.signatures or has_cached_code(kernel) for kernel in _KERNELS)
 
 
 def compile_kernels() -> None:
     """Compile the numba kernels, or load them from the disk cache, by fitting one small spectrum."""
-    if not bridge.is_loaded():
+    if not all(kernel.signatures for kernel in _KERNELS):
         small = simulate(kind="clean", regions=[(1.44, 1.52)])
         settings = ModelSettings(backend="numba", burn_in=1, max_iterations=2)
         fit_tasks([FitTask(small.spectra[0], small.metabolites, small.regions)], settings)
@@ -84,11 +121,9 @@ def compile_kernels() -> None:
 
 def bytes_per_task(task: FitTask, settings: ModelSettings) -> int:
     """Roughly the device memory that one task takes in a torch batch."""
-    prepared = _prepare(task, settings)
-    points, window = padded_sizes([prepared])
-    lines = sum(len(each.lines.table) for each in prepared.placements)
-    parameters = PER_MULTIPLET * len(prepared.placements) + prepared.metabolites
+    own = prepared(task, settings)
+    (points, window), metabolites = padded_sizes([own]), len(own.metabolites)
+    lines = sum(len(each.lines.table) for each in own.placements)
+    parameters = PER_MULTIPLET * len(own.placements) + metabolites
     # The counts are of the arrays of each shape that are alive at once.
-    return 8 * (
-        20 * lines * window + 3 * parameters**2 + 6 * points * prepared.metabolites + 4 * CHUNK_ELEMENTS
-    )
+    return 8 * (20 * lines * window + 3 * parameters**2 + 6 * points * metabolites + 4 * CHUNK_ELEMENTS)

@@ -61,7 +61,7 @@ def test_the_factors_reach_the_answer_from_a_wrong_start(options, extra):
     local[..., SHIFT] += 0.3 * (problem.protons > 0)
     common[:, 0] += 0.2
     result = run_mccavi(replace(start, parameters=wrong), chosen, seed=0)
-    found = result.statistics["concentration"][0].numpy() * problem.intensity_unit[0] / 600
+    found = result.statistics["concentration"][0].numpy() * problem.layout.intensity_unit[0] / 600
     np.testing.assert_allclose(found, amounts, rtol=0.02 if extra else 0.08)
 
 

@@ -10,8 +10,9 @@ from torch_mccavi.nmr.cohort.prior import Key, decoy_name, key_of
 from torch_mccavi.nmr.data import Array, FitTask
 from torch_mccavi.nmr.fitting import search_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED, decoy_offsets
+from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED
 from torch_mccavi.nmr.model.setup.prepare import Prepared
+from torch_mccavi.nmr.model.setup.scanning import decoy_offsets
 from torch_mccavi.nmr.model.summary.estimates import Estimates
 from torch_mccavi.nmr.model.summary.presence import decoys_of, listed_shares
 from torch_mccavi.nmr.settings import ModelSettings
@@ -63,8 +64,8 @@ def _peaks_near_lines(prepared: Prepared, fit: Estimates, weight: Array) -> Arra
     rows = []
     for u, placement in enumerate(prepared.placements):
         amount, lines = fit.amounts[placement.metabolite], placement.lines
-        share = 1 / len(prepared.members()[placement.metabolite]) / len(lines.major())
-        centres = placement.multiplet.position * mhz + fit.local[u, SHIFT] + lines.major()
+        share = 1 / len(prepared.members[placement.metabolite]) / len(lines.major)
+        centres = placement.multiplet.position * mhz + fit.local[u, SHIFT] + lines.major
         rows += [(centre, amount * fit.height[u], weight[u] * share) for centre in centres if weight[u] > 0.5]
     if not rows:
         return np.zeros((0, 2))

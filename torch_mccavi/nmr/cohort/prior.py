@@ -16,7 +16,7 @@ from torch_mccavi.nmr.data import (
     Multiplet,
 )
 from torch_mccavi.nmr.io.files.versioned import read_versioned
-from torch_mccavi.nmr.model.identity.candidates import DECOYS
+from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.schema import from_table
 
 FORMAT_VERSION = 2

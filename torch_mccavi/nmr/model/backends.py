@@ -1,37 +1,11 @@
-"""The one place where the device is chosen, and where numba takes over from torch."""
+"""Where the device and the back end are chosen."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any, TypeVar, cast
 
 import torch
 
 from torch_mccavi.errors import InputError
-from torch_mccavi.nmr.model.compiled import bridge
 from torch_mccavi.nmr.settings import ModelSettings
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def has_twin(reference: Function) -> Function:
-    """Run the function of the same name in `compiled.bridge` instead, if the first argument is `compiled`.
-
-    Autograd cannot see through numba, so arguments that need gradients always take the torch path.
-    """
-    twin = getattr(bridge, reference.__name__.lstrip("_"))
-
-    @wraps(reference)
-    def dispatch(owner: Any, *arguments: Any) -> Any:
-        compiled = owner.compiled and not any(getattr(each, "requires_grad", False) for each in arguments)
-        return (twin if compiled else reference)(owner, *arguments)
-
-    return cast(Function, dispatch)
-
-
-def is_known_false(owner: Any, mask: torch.Tensor) -> bool:
-    """Whether a loop may stop early. The torch path does not look, since that would stall a GPU."""
-    return bool(owner.compiled and not mask.any())
 
 
 def resolve(settings: ModelSettings) -> ModelSettings:

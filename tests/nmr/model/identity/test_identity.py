@@ -12,9 +12,10 @@ from nmr_cases import MHZ, PAIR, SINGLET, column, lorentzians, task_of
 
 from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet, Spectrum
 from torch_mccavi.nmr.fitting import fit_tasks
-from torch_mccavi.nmr.model.identity.candidates import FITTED, HELD, decoy_offsets
+from torch_mccavi.nmr.model.identity.candidates import FITTED, HELD
 from torch_mccavi.nmr.model.identity.score import exclusive, with_absence
 from torch_mccavi.nmr.model.setup.prepare import prepare
+from torch_mccavi.nmr.model.setup.scanning import decoy_offsets
 from torch_mccavi.nmr.results import AMBIGUOUS, BEYOND_LIMIT
 from torch_mccavi.nmr.settings import ModelSettings
 

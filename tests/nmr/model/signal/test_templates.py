@@ -13,7 +13,7 @@ from torch_mccavi.nmr.model.compiled.drawing import draw_lines
 from torch_mccavi.nmr.model.methods.trainers import initial_posterior, scanner_for
 from torch_mccavi.nmr.model.posterior.curvature import factorise
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
-from torch_mccavi.nmr.model.setup.lines import lines_of
+from torch_mccavi.nmr.model.setup.lines import expected_roof, lines_of
 from torch_mccavi.nmr.model.setup.prepare import prepare
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import metabolite_signal, multiplet_curves
@@ -117,7 +117,7 @@ def test_back_ends_draw_and_see_alike(restored):
         background = scanner.background(posterior, *multiplet_curves(problem, parameters))
         others = [scanner.each, scanner.each.roll(1, 1)][:restored]
         found.append((scanner.drawn, scanner.seen(background, *others)))
-    assert (prepare(task).twins != np.arange(problem.multiplets - 1)).any()
+    assert (prepare(task).pairs != np.arange(problem.multiplets - 1)).any()
     torch.testing.assert_close(*found)
 
 
@@ -137,8 +137,8 @@ def test_the_roof_leans_toward_the_coupled_partner():
     low, high = (Multiplet.first_order(position, 2, ((1, 15.0),)) for position in (2.54, 2.67))
     citrate = Metabolite("citrate", (low, high))
     exact = 15 / np.hypot(15, 0.13 * MHZ)
-    assert lines_of(low, citrate, MHZ).expected_roof == pytest.approx(exact, abs=0.01)
-    assert lines_of(high, citrate, MHZ).expected_roof == pytest.approx(-exact, abs=0.01)
+    assert expected_roof(low, citrate, MHZ) == pytest.approx(exact, abs=0.01)
+    assert expected_roof(high, citrate, MHZ) == pytest.approx(-exact, abs=0.01)
 
 
 def test_a_raster_becomes_the_lines_that_made_it():

@@ -2,13 +2,13 @@
 
 from torch_mccavi.nmr.model.bases.lineshape import TERMS
 
-AREA, SHIFT, WIDTH, PATTERN, STRETCH, BLUNTNESS = range(6)
 PER_MULTIPLET = 6
+AREA, SHIFT, WIDTH, PATTERN, STRETCH, GAUSSIAN = range(PER_MULTIPLET)
 """Each multiplet's own parameters: relative excess area; shift; log width offset; the roof of a first-order
 pattern, or the shift difference within a strongly coupled one; relative change in its lines' spacing; and
 extra Gaussian share, as unresolved couplings give."""
 VARIANTS = 2
-"""A multiplet's lines are stored at whole values of `PATTERN` up to this far from 0, with slopes between."""
+"""A multiplet's lines are stored at whole values of `PATTERN` up to this far from 0, and linear between."""
 SHARED = 1 + len(TERMS)
 """The log half width, then the line shape's terms."""
 AMOUNTS = 48

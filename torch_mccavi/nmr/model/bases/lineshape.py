@@ -18,6 +18,7 @@ from torch_mccavi.nmr.data import Array
 
 NODES = 2049
 CORE = 16.0
+NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
 TAIL, TAPER = 32, 56
 """Points beyond a multiplet's lines that keep its full tails, and over which they then fade to nothing."""
 ODD_TERMS = ("asymmetry", "asymmetry_2", "asymmetry_3", "asymmetry_4")
@@ -83,17 +84,17 @@ class _ShimmedLines:
 def _departures(u: Array, step: Array) -> Array:
     """Each of the family less the partly Gaussian line that fits it best, in that line's coordinates."""
     family, lorentzian = _ShimmedLines(), _lorentzian(u)
-    blunting = _gaussian(u) - lorentzian
+    to_gaussian = _gaussian(u) - lorentzian
     usual = _usual(u)
     slope = np.gradient(usual, u)
-    design = np.stack([slope, usual + u * slope, blunting])
+    design = np.stack([slope, usual + u * slope, to_gaussian])
     projector = np.linalg.solve(design * step @ design.T, design * step)
     centre, width = np.zeros((FAMILY, 1)), np.ones((FAMILY, 1))
     for _ in range(4):
         shift, narrowing, _ = projector[:, ::4] @ (4 * (family(u[::4], centre, width) - lorentzian[::4])).T
         centre, width = centre + shift[:, None], width * np.exp(narrowing[:, None])
     departures = family(u, centre, width) - lorentzian
-    return departures - (departures @ projector[2])[:, None] * blunting
+    return departures - (departures @ projector[2])[:, None] * to_gaussian
 
 
 def _components(departures: Array, weight: Array, count: int) -> Array:
@@ -141,7 +142,7 @@ def line_shape(u: Array, terms: Array) -> Array:
     a, b = (tails @ terms).tolist()
     shape = ((1 + a) / np.pi + b / np.pi * u) / (1 + u * u)
     near = np.abs(u) < CORE
-    place, core = (u[near] + CORE) * ((NODES - 1) / (2 * CORE)), (cores @ terms).astype(u.dtype)
+    place, core = (u[near] + CORE) * NODES_PER_HALF_WIDTH, (cores @ terms).astype(u.dtype)
     node = np.minimum(place.astype(int), NODES - 2)
     shape[near] += core[node] + (place - node) * np.diff(core)[node]
     return shape

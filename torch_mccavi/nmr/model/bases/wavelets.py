@@ -51,11 +51,6 @@ def supports_of(rows: Array) -> NDArray[np.int64]:
     return np.stack([nonzero.argmax(1), SPAN - nonzero[:, ::-1].argmax(1)], axis=1)
 
 
-@cache
-def tile_supports() -> NDArray[np.int64]:
-    return supports_of(tile_basis())
-
-
 def slot_centres() -> Array:
     """Where each of a tile's wavelets has its energy, in points from the tile's start."""
     return tile_basis() ** 2 @ np.arange(SPAN) - REACH * TILE

@@ -1,1 +1,1 @@
-"""The numba back end: the inner loops of one spectrum on a CPU."""
+"""Numba versions of the hottest loops, for one spectrum on a CPU. Tests hold them to the torch versions."""

@@ -7,7 +7,7 @@ import numpy as np
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import (
     AREA,
-    BLUNTNESS,
+    GAUSSIAN,
     PATTERN,
     PER_MULTIPLET,
     SHARED,
@@ -16,10 +16,8 @@ from torch_mccavi.nmr.model.bases.layout import (
     VARIANTS,
     WIDTH,
 )
-from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, TAPER
+from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, TAPER
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
-
-NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
 
 
 class Geometry(NamedTuple):
@@ -87,10 +85,12 @@ def _lay_window(geometry: Geometry, u: int, start: int, shift: float, work: Arra
 
 
 @kernel
-def _core_range(hz: Array, even: bool, spacing: float, centre: float, narrowness: float) -> tuple[int, int]:
+def _core_range(
+    hz: Array, even: bool, spacing: float, centre: float, inverse_width: float
+) -> tuple[int, int]:
     if not even:
         return 0, len(hz)
-    place, reach = (centre - hz[0]) / spacing, CORE / narrowness / spacing + 2
+    place, reach = (centre - hz[0]) / spacing, CORE / inverse_width / spacing + 2
     if not place + reach > 0:
         return 0, 0
     return int(min(max(place - reach, 0.0), len(hz))), int(min(place + reach, len(hz)))
@@ -114,6 +114,37 @@ def _variant(geometry: Geometry, u: int, pattern: float) -> tuple[Array, float]:
 
 
 @kernel
+def add_lines(
+    out: Array,
+    hz: Array,
+    even: bool,
+    geometry: Geometry,
+    shape: tuple[Array, float, float],
+    u: int,
+    local: Array,
+    log_width: float,
+) -> None:
+    """Add multiplet `u` at unit amplitude, at the offsets `hz` from it."""
+    table, absorption, dispersion = shape
+    inverse_width, gaussian_share = np.exp(-log_width - local[WIDTH]), local[GAUSSIAN]
+    lines, rest = _variant(geometry, u, local[PATTERN])
+    for line in range(len(lines)):
+        if lines[line, 1] == 0 and lines[line, 3] == 0:
+            continue
+        centre = (lines[line, 0] + rest * lines[line, 2]) * (1 + local[STRETCH])
+        height = (lines[line, 1] + rest * lines[line, 3]) * inverse_width
+        a, b = height * (absorption - gaussian_share) / np.pi, height * dispersion / np.pi
+        for i in range(len(hz)):
+            x = (hz[i] - centre) * inverse_width
+            out[i] += (a + b * x) / (1 + x * x)
+        low, high = _core_range(hz, even, geometry.spacing[0], centre, inverse_width)
+        for i in range(np.uint64(low), np.uint64(high)):
+            node, fraction = _node((hz[i] - centre) * inverse_width)
+            rise = table[node, 1] + gaussian_share * table[node, 3]
+            out[i] += height * (table[node, 0] + gaussian_share * table[node, 2] + fraction * rise)
+
+
+@kernel
 def fill_curve(
     curve: Array,
     geometry: Geometry,
@@ -126,25 +157,9 @@ def fill_curve(
 ) -> None:
     first, end, even = _lay_window(geometry, u, start, local[SHIFT], work)
     curve[:] = 0.0
-    hz, gain, out = work[0, first:end], work[1, first:end], curve[first:end]
-    table, absorption, dispersion = shape
-    narrowness, blunt = np.exp(-log_width - local[WIDTH]), local[BLUNTNESS]
-    lines, rest = _variant(geometry, u, local[PATTERN])
-    for line in range(len(lines)):
-        if lines[line, 1] == 0 and lines[line, 3] == 0:
-            continue
-        centre = (lines[line, 0] + rest * lines[line, 2]) * (1 + local[STRETCH])
-        height = (lines[line, 1] + rest * lines[line, 3]) * narrowness
-        a, b = height * (absorption - blunt) / np.pi, height * dispersion / np.pi
-        for i in range(len(hz)):
-            x = (hz[i] - centre) * narrowness
-            out[i] += (a + b * x) / (1 + x * x)
-        low, high = _core_range(hz, even, geometry.spacing[0], centre, narrowness)
-        for i in range(np.uint64(low), np.uint64(high)):
-            node, fraction = _node((hz[i] - centre) * narrowness)
-            rise = table[node, 1] + blunt * table[node, 3]
-            out[i] += height * (table[node, 0] + blunt * table[node, 2] + fraction * rise)
-    for i in range(len(hz)):
+    gain, out = work[1, first:end], curve[first:end]
+    add_lines(out, work[0, first:end], even, geometry, shape, u, local, log_width)
+    for i in range(len(out)):
         out[i] *= gain[i]
 
 
@@ -186,33 +201,33 @@ def derivatives(
             columns[u, WIDTH, first:end],
         )
         pattern, stretch = columns[u, PATTERN, first:end], columns[u, STRETCH, first:end]
-        blunting = columns[u, BLUNTNESS, first:end]
-        narrowness, blunt = np.exp(-common[0] - local[u, WIDTH]), local[u, BLUNTNESS]
-        a, b, spread = (absorption - blunt) / np.pi, dispersion / np.pi, 1 + local[u, STRETCH]
+        to_gaussian = columns[u, GAUSSIAN, first:end]
+        inverse_width, gaussian_share = np.exp(-common[0] - local[u, WIDTH]), local[u, GAUSSIAN]
+        a, b, spread = (absorption - gaussian_share) / np.pi, dispersion / np.pi, 1 + local[u, STRETCH]
         lines, rest = _variant(geometry, u, local[u, PATTERN])
         for line in range(len(lines)):
             if lines[line, 1] == 0 and lines[line, 3] == 0:
                 continue
             offset = lines[line, 0] + rest * lines[line, 2]
-            height = (lines[line, 1] + rest * lines[line, 3]) * narrowness
+            height = (lines[line, 1] + rest * lines[line, 3]) * inverse_width
             centre = offset * spread
             for i in range(len(hz)):
-                x = (hz[i] - centre) * narrowness
+                x = (hz[i] - centre) * inverse_width
                 shape[i] = 1 / (1 + x * x)
             add(lorentzian, height / np.pi, shape)
             for i in range(len(hz)):
-                dispersive[i] += height / np.pi * shape[i] * (hz[i] - centre) * narrowness
+                dispersive[i] += height / np.pi * shape[i] * (hz[i] - centre) * inverse_width
             for i in range(len(hz)):
-                x, fall = (hz[i] - centre) * narrowness, shape[i]
+                x, fall = (hz[i] - centre) * inverse_width, shape[i]
                 shape[i] = (a + b * x) * fall
                 slope[i] = (b - 2 * x * shape[i]) * fall
-            low, high = _core_range(hz, even, geometry.spacing[0], centre, narrowness)
+            low, high = _core_range(hz, even, geometry.spacing[0], centre, inverse_width)
             for i in range(np.uint64(low), np.uint64(high)):
-                node, fraction = _node((hz[i] - centre) * narrowness)
+                node, fraction = _node((hz[i] - centre) * inverse_width)
                 gaussian = table[node, 2] + fraction * table[node, 3]
-                shape[i] += table[node, 0] + fraction * table[node, 1] + blunt * gaussian
-                slope[i] += (table[node, 1] + blunt * table[node, 3]) * NODES_PER_HALF_WIDTH
-                blunting[i] += height * gaussian
+                shape[i] += table[node, 0] + fraction * table[node, 1] + gaussian_share * gaussian
+                slope[i] += (table[node, 1] + gaussian_share * table[node, 3]) * NODES_PER_HALF_WIDTH
+                to_gaussian[i] += height * gaussian
                 size, point = amplitude[u] * gain[i] * height, np.uint64(at) + i
                 below, above = size * (1 - fraction), size * fraction
                 for term in range(SHARED - 3):
@@ -220,19 +235,19 @@ def derivatives(
                         below * cores[node, 2 + term] + above * cores[node + np.uint64(1), 2 + term]
                     )
             add(area, height, shape)
-            add(shift, -height * narrowness, slope)
-            add(stretch, -height * narrowness * offset, slope)
-            add(pattern, lines[line, 3] * narrowness, shape)
-            add(pattern, -height * narrowness * lines[line, 2] * spread, slope)
+            add(shift, -height * inverse_width, slope)
+            add(stretch, -height * inverse_width * offset, slope)
+            add(pattern, lines[line, 3] * inverse_width, shape)
+            add(pattern, -height * inverse_width * lines[line, 2] * spread, slope)
         for i in range(len(hz)):
             width[i] = hz[i] * shift[i] - spread * stretch[i] - area[i]
-            blunting[i] -= lorentzian[i]
+            to_gaussian[i] -= lorentzian[i]
         for kind in range(PER_MULTIPLET):
             column = columns[u, kind, first:end]
             for i in range(len(hz)):
                 column[i] *= gain[i]
         add(shared[0, at:], amplitude[u], width)
-        add(shared[1, at:], amplitude[u], blunting)
+        add(shared[1, at:], amplitude[u], to_gaussian)
         for i in range(len(hz)):
             shape[i] = dispersive[i] * gain[i]
         add(shared[2, at:], amplitude[u], shape)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, TAPER
-from torch_mccavi.nmr.model.compiled.curves import NODES_PER_HALF_WIDTH
+from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, TAPER
 from torch_mccavi.nmr.model.compiled.jit import kernel
 
 
 @kernel
-def draw_lines(u: Array, centres: Array, areas: Array, cores: Array, tail: Array, blunt: float) -> Array:
+def draw_lines(
+    u: Array, centres: Array, areas: Array, cores: Array, tail: Array, gaussian_share: float
+) -> Array:
     """The sum of `line_shape` over lines, at rising `u` in half widths.
 
     `cores` has the spectrum's core and the Gaussian's as rows, and `tail` the spectrum's a and b.
@@ -17,7 +18,7 @@ def draw_lines(u: Array, centres: Array, areas: Array, cores: Array, tail: Array
     curve = np.zeros(len(u))
     for line in range(len(areas)):
         centre, area = centres[line], areas[line]
-        a, b = area * (1 + tail[0] - blunt) / np.pi, area * tail[1] / np.pi
+        a, b = area * (1 + tail[0] - gaussian_share) / np.pi, area * tail[1] / np.pi
         for i in range(len(u)):
             x = u[i] - centre
             curve[i] += (a + b * x) / (1 + x * x)
@@ -25,8 +26,8 @@ def draw_lines(u: Array, centres: Array, areas: Array, cores: Array, tail: Array
             if abs(u[i] - centre) < CORE:
                 place = (u[i] - centre + CORE) * NODES_PER_HALF_WIDTH
                 node = min(int(place), NODES - 2)
-                low = cores[0, node] + blunt * cores[1, node]
-                high = cores[0, node + 1] + blunt * cores[1, node + 1]
+                low = cores[0, node] + gaussian_share * cores[1, node]
+                high = cores[0, node + 1] + gaussian_share * cores[1, node + 1]
                 curve[i] += area * (low + (place - node) * (high - low))
     return curve
 

@@ -24,9 +24,7 @@ FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 def _source_checksum() -> str:
     """numba only notices a change in a kernel's own file, not in what it calls or in constants it imports."""
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "bridge"
-    )
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     constants = repr(
         (AMOUNTS, NODES, CORE, SHARED, PER_MULTIPLET, SPAN, LOW_PASS, TAPER, numba.__version__)
     ).encode()

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AMOUNTS
-from torch_mccavi.nmr.model.compiled.curves import Geometry, add, fill_curve, mix_shapes
+from torch_mccavi.nmr.model.bases.wavelets import TILE
+from torch_mccavi.nmr.model.compiled.curves import Geometry, add, add_lines, mix_shapes
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
 Single = np.float32
@@ -117,35 +118,37 @@ def shift_scores(
 @kernel
 def filtered_templates(
     geometry: Geometry,
-    start: Indices,
     local: Array,
     common: Array,
-    twin: Indices,
-    first: Indices,
+    chosen: NDArray[np.bool_],
+    pair: Indices,
+    first: Array,
+    scored: Indices,
     filters: Array,
-    length: int,
+    phases: int,
 ) -> Array:
-    """`filters` has a row for each."""
-    out, shape = np.zeros((*first.shape, len(filters))), mix_shapes(geometry, common)
-    curve, other, work = np.empty(length), np.empty(length), np.empty((2, length))
-    for u in range(len(first)):
-        v, lines, first_line = twin[u], geometry.lines, geometry.first_line
-        if not (
-            lines[first_line[u] : first_line[u + 1]].any() or lines[first_line[v] : first_line[v + 1]].any()
-        ):
-            continue
-        fill_curve(curve, geometry, shape, u, start[u], local[u], common[0], work)
-        if v != u:
-            fill_curve(other, geometry, shape, v, start[v], local[v], common[0], work)
-            for i in range(length):
-                curve[i] += other[min(max(i + start[u] - start[v], 0), length - 1)]
-        for c in range(first.shape[1]):
-            at = np.uint64(first[u, c])
-            for k in range(len(filters)):
-                total = 0.0
-                for tap in range(np.uint64(filters.shape[1])):
-                    total += filters[k, tap] * curve[at + tap]
-                out[u, c, k] = total
+    """The arguments are those of `search.scan.filtered_templates`, but `filters` has a row for each."""
+    out, shape = np.zeros((len(first), phases, scored.shape[1], len(filters))), mix_shapes(geometry, common)
+    taps = filters.shape[1]
+    hz, curve = np.empty((2, scored.max() + taps + TILE))
+    for u in np.flatnonzero(chosen):
+        length = (scored[u].max() + taps + TILE - 1) // TILE * TILE
+        for phase in range(phases):
+            curve[:length] = 0.0
+            for v in range(1 + (pair[u] != u)):
+                source = pair[u] if v else u
+                for i in range(length):
+                    hz[i] = (first[source] + i - phase / phases) * geometry.spacing[0]
+                add_lines(
+                    curve[:length], hz[:length], True, geometry, shape, source, local[source], common[0]
+                )
+            for c in range(scored.shape[1]):
+                at = np.uint64(max(scored[u, c], 0))
+                for k in range(len(filters)):
+                    total = 0.0
+                    for tap in range(np.uint64(taps)):
+                        total += filters[k, tap] * curve[at + tap]
+                    out[u, phase, c, k] = total
     return out
 
 

@@ -19,6 +19,7 @@ NEGLIGIBLE_OF_PRIOR = 0.01
 NEGLIGIBLE_OF_AREA = 1e-5
 """An area's column also makes up its amount's, whose prior is flat, so it goes by its own size."""
 JITTER = 1e-10
+"""The share by which the diagonal is raised, so that rounding cannot make the matrix indefinite."""
 
 Factor = tuple[Array, Indices, Indices, Indices]
 """The entries; where each row's column 0 would lie among them; each row's first column; the rows' order."""

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_mccavi.factors import SampledFactor, Statistics, Step
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.compiled.skyline import JITTER
 from torch_mccavi.nmr.model.factors.template_moves import (
     BEST_STEP,
     Proposals,
@@ -12,7 +13,6 @@ from torch_mccavi.nmr.model.factors.template_moves import (
     template_sweeps,
 )
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
-from torch_mccavi.nmr.model.posterior.curvature import JITTER
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import metabolite_signal, windows_at
 

@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Step
-from torch_mccavi.nmr.model.backends import has_twin
 from torch_mccavi.nmr.model.bases.layout import AREA, WIDTH
+from torch_mccavi.nmr.model.compiled import samplers
+from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.posterior.priors import Prior
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import Windows, amplitudes, unit_curves
@@ -87,7 +89,9 @@ class _Chain:
         self.problem, self.position = windows.problem, position
         self.unit = unit_curves(self.problem, position, windows)
         self.residual = self._residual(position, self.unit)
-        colours = torch.arange(self.problem.colours, device=position.device)[:, None, None]
+        colours = torch.arange(self.problem.layout.arrays["colour"].max() + 1, device=position.device)[
+            :, None, None
+        ]
         self._in_colour = self.problem.colour == colours
 
     def _residual(self, position: Tensor, unit: Tensor) -> Tensor:
@@ -140,7 +144,6 @@ class _Chain:
         return accepted[..., 0]
 
 
-@has_twin
 def template_sweeps(
     problem: Problem,
     prior: Prior,
@@ -152,6 +155,14 @@ def template_sweeps(
     step: Step,
 ) -> tuple[Tensor, ...]:
     """The last position, and averages of the position, residual, its squared length and each acceptance."""
+    if problem.compiled:
+        samplers.seed(int(torch.randint(2**32, (), generator=step.generator)))
+        position = prior.clamp(position)
+        box = torch.stack([prior.mean, prior.precision, prior.lower, prior.upper], 1)
+        state = arrays(windows.start, problem.owner, problem.members, box, position, target, *proposals[:2])
+        sizes = proposals.common_moves, float(precision), len(problem.window), step.size
+        averages = samplers.template_sweeps(problem.geometry, *state, *sizes)
+        return position, *(batched(np.asarray(average)) for average in averages)
     chain = _Chain(prior, windows, position, target, precision, step.generator)
     shape_taken = torch.stack([chain.move_shared(proposals.common) for _ in range(proposals.common_moves)])
     shape_taken = shape_taken.to(position.dtype).mean(0)

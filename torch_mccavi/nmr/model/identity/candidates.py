@@ -4,8 +4,6 @@ A decoy is a listed compound's pattern at a wrong place. It is scanned against w
 listed compound is, and takes nothing from the fit.
 """
 
-import zlib
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +17,9 @@ from torch_mccavi.nmr.model.identity.features import context, crowding, match
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import library_positions
 from torch_mccavi.nmr.model.search.scan import Landscape, Scanner
-from torch_mccavi.nmr.model.search.trials import Trials, lay_trials, shift_ranges
-from torch_mccavi.nmr.model.setup.prepare import Prepared
+from torch_mccavi.nmr.model.search.trials import Trials, lay_trials
 from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows, amplitudes, take
 
@@ -30,9 +28,6 @@ FREE = 2
 LISTED = BEYOND + 1 + FREE
 """A compound's candidates are its fitted peaks, those that a look-alike holds, a match beyond its limits,
 and `FREE` among the unexplained peaks: `LISTED` in all. Then come `FREE` for each of its decoys."""
-DECOYS = 2
-DECOY_PPM = (0.04, 0.15)
-"""Past the usual limits, and near enough to be among peaks of the same kind."""
 BEYOND_PPM, BEYOND_COST = 0.06, 3.0
 """How far past its limits a multiplet is sought, and what the scan charges for that or for its loss."""
 HELD_LIMITS = 2.0
@@ -63,15 +58,6 @@ class _Found(NamedTuple):
     offset: Tensor
 
 
-def decoy_offsets(prepared: Prepared) -> Array:
-    """(DECOYS, placements), in Hz. They follow from the names, so a decoy is the same in every spectrum."""
-    task, offsets = prepared.task, np.zeros((DECOYS, prepared.metabolites))
-    for index, metabolite in enumerate(task.metabolites):
-        shares = np.frombuffer(zlib.crc32(ascii(metabolite.name).encode()).to_bytes(4), np.uint8) / 255
-        offsets[:, index] = np.interp(shares[:DECOYS], (0, 1), DECOY_PPM) * np.resize([1, -1], DECOYS)
-    return offsets[:, [each.metabolite for each in prepared.placements]] * task.spectrum.mhz
-
-
 def _best(
     scanner: Scanner, seen: Tensor, log_prior: Tensor, landscape: Landscape, merit: Tensor, count: int
 ) -> _Found:
@@ -92,10 +78,7 @@ def _best(
 
 def _look_alikes(problem: Problem, shift: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
     """For each multiplet, the fitted one of another compound that it could best replace, and the shift."""
-    majors = [[p.lines.major() for p in each.placements] for each in problem.batch]
-    lines, span, middle = problem.per_multiplet(
-        [[(len(each), np.ptp(each), each.mean()) for each in row] for row in majors]
-    ).unbind(2)
+    lines, span, middle = problem.major_lines.unbind(2)
     centre = problem.expected_hz + middle
     needed = ((centre + shift)[:, None] - centre[..., None]).to(shift.dtype)
     relative = needed / problem.max_shift.clamp_min(1e-9)[..., None]
@@ -119,27 +102,21 @@ class Seeker:
         scanner.refresh(posterior, linear.parameters)
         self.background = scanner.background(posterior, linear.windows, linear.curves)
         self.unnamed = self.background
-        if any(each.task.cohort for each in problem.batch):
+        if any(problem.layout.with_cohort):
             # A decoy may claim a cohort's unknown peaks, as it could have if it had been listed.
-            named = problem.per_multiplet(
-                [
-                    [p.metabolite < len(each.task.metabolites) for p in each.placements]
-                    for each in problem.batch
-                ]
+            self.unnamed = scanner.background(
+                posterior, linear.windows, linear.curves * problem.listed[..., None]
             )
-            self.unnamed = scanner.background(posterior, linear.windows, linear.curves * named[..., None])
         self.amounts, local, common = problem.split(linear.parameters)
-        self.shift, self.ranges = local[..., SHIFT], [shift_ranges(each) for each in problem.batch]
-        clearest = problem.of_members(scanner.height * scanner.quantifies).argmax(2, keepdim=True)
+        self.shift, self.ranges = local[..., SHIFT], problem.layout.arrays["shift_range"]
+        clearest = problem.of_members(scanner.height * problem.quantifies).argmax(2, keepdim=True)
         self.main = problem.members.gather(2, clearest)[..., 0]
         self.is_main = self.main.gather(1, problem.owner) == scanner.each
         self.height = scanner.height * amplitudes(problem, linear.parameters)
         self.seen = scanner.seen(self.background, scanner.each)
         self.log_prior = scanner.log_prior(posterior.positions)
         self.reach = torch.maximum(SAME_PEAK_HALF_WIDTHS * common[:, 0].exp(), problem.spacing)[:, None, None]
-        self.at_fit = self._near(
-            scanner.trials, self.shift.clamp(*problem.per_multiplet(self.ranges).unbind(2))
-        )
+        self.at_fit = self._near(scanner.trials, self.shift.clamp(*problem.shift_range.unbind(2)))
 
     def _near(self, trials: Trials, shift: Tensor) -> Tensor:
         return (trials.shift - _by_trial(trials, shift)).abs() <= self.reach
@@ -148,7 +125,7 @@ class Seeker:
         excess = trials.shift.abs() - _by_trial(trials, self.problem.max_shift)
         return -(excess / self.reach).clamp_min(0).log1p()
 
-    def _over(self, ranges: list[Array]) -> Scanner:
+    def _over(self, ranges: Array) -> Scanner:
         return self.scanner.moved(lay_trials(self.problem, ranges, self.scanner.trials.shift.shape[2]))
 
     def fitted(self) -> _Found:
@@ -167,7 +144,7 @@ class Seeker:
 
     def held(self) -> tuple[_Found, Tensor]:
         """Also the compound that holds the peaks."""
-        problem, scanner = self.problem, self._over([HELD_LIMITS * each for each in self.ranges])
+        problem, scanner = self.problem, self._over(HELD_LIMITS * self.ranges)
         trials, (other, needed) = scanner.trials, _look_alikes(problem, self.shift, self.height)
         seen, log_prior = scanner.seen(self.background, scanner.each, other), self._within_limits(trials)
         barred = _by_trial(trials, self.is_main) & ~self._near(trials, needed)
@@ -177,27 +154,22 @@ class Seeker:
         return _best(scanner, seen, log_prior, landscape, landscape.score, 1), holder
 
     def beyond(self) -> _Found:
-        problem = self.problem
-        reaches = [
-            [(p.multiplet.max_shift + BEYOND_PPM) * each.task.spectrum.mhz for p in each.placements]
-            for each in problem.batch
-        ]
-        trials = lay_trials(problem, [np.outer(each, [-1, 1]) for each in reaches], phases=1)
+        problem, host = self.problem, self.problem.layout.arrays
+        reach = host["max_shift"] + BEYOND_PPM * host["mhz"][:, None]
+        trials = lay_trials(problem, np.stack([-reach, reach], axis=2), phases=1)
         scanner = self.scanner.moved(trials, by_majority=True)
         seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(trials)
         landscape = scanner(seen, log_prior, missing_cost=BEYOND_COST)
         strays = (landscape.shift.abs() > problem.max_shift[..., None]) & (landscape.multiplet_score > 0)
-        strays = ((strays | landscape.missing) & scanner.quantifies[..., None]).float()
+        strays = ((strays | landscape.missing) & problem.quantifies[..., None]).float()
         merit = landscape.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
         return _best(scanner, seen, log_prior, landscape, merit, 1)
 
-    def decoys(self, offsets: Sequence[Array]) -> tuple[_Found, Tensor]:
-        """Also whether each lies inside the regions. `offsets` has each spectrum's, by multiplet."""
+    def decoys(self, number: int) -> tuple[_Found, Tensor]:
+        """Also whether each lies inside the regions."""
         problem = self.problem
-        scanner = self._over(
-            [each + offset[:, None] for each, offset in zip(self.ranges, offsets, strict=True)]
-        )
-        seen, offset = scanner.seen(self.unnamed), problem.per_multiplet(offsets)
+        scanner = self._over(self.ranges + problem.layout.arrays["decoy_offset"][..., number, None])
+        seen, offset = scanner.seen(self.unnamed), problem.decoy_offset[..., number]
         log_prior = scanner.log_prior(library_positions(problem), offset)
         landscape = scanner(seen, log_prior)
         unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
@@ -215,8 +187,7 @@ class Seeker:
 def find_candidates(scanner: Scanner, posterior: Posterior, linear: Linearisation) -> Candidates:
     seeker = Seeker(scanner, posterior, linear)
     (held, holder), (free, largest_hidden) = seeker.held(), seeker.free()
-    offsets = zip(*map(decoy_offsets, scanner.problem.batch), strict=True)
-    decoys, has_decoy = zip(*map(seeker.decoys, offsets), strict=True)
+    decoys, has_decoy = zip(*map(seeker.decoys, range(DECOYS)), strict=True)
     kinds = seeker.fitted(), held, seeker.beyond(), free, *decoys
     found = _Found(*(torch.cat(each, 2) for each in zip(*kinds, strict=True)))
     by_compound = seeker.main, holder, torch.stack(has_decoy, 2), largest_hidden

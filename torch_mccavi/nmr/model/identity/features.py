@@ -38,11 +38,14 @@ def match(scanner: Scanner, seen: Tensor, index: Tensor, amount: Tensor) -> Tens
     """How the templates at the trials `index` and these amounts, each (B, U, K), match what is `seen`."""
     trials, drawn, phases = scanner.trials, scanner.drawn.float(), scanner.trials.shift.shape[2]
     base = trials.base.gather(1, (index // phases).flatten(1)).view_as(index)
-    run = (base[..., None] + trials.points.clamp_min(0)[:, :, None]).clamp_max(seen.shape[1] - 1)
+    run = (base[..., None] + scanner.problem.scored.clamp_min(0)[:, :, None]).clamp_max(seen.shape[1] - 1)
     at = take(seen.float(), run.flatten(1)).view(*run.shape, -1)
     own = drawn.gather(2, (index % phases)[..., None, None].expand(-1, -1, -1, *drawn.shape[3:]))
     own = own[..., : BANDS + 1] * amount.float()[..., None, None]
-    (data, room, noise), scored = at.split([BANDS, 1, 1, 1], 4)[:3], (trials.points >= 0)[:, :, None, :, None]
+    (data, room, noise), scored = (
+        at.split([BANDS, 1, 1, 1], 4)[:3],
+        (scanner.problem.scored >= 0)[:, :, None, :, None],
+    )
     template, height = own.split(BANDS, 4)
     valid = scored & (at[..., -1:] > 0)
     weight = valid / noise
@@ -82,14 +85,14 @@ def match(scanner: Scanner, seen: Tensor, index: Tensor, amount: Tensor) -> Tens
 
 def crowding(scanner: Scanner, background: Background, shift: Tensor, amount: Tensor) -> Tensor:
     """The log density of unexplained peaks that are about as tall as each candidate, at three distances."""
-    problem, trials = scanner.problem, scanner.trials
+    problem = scanner.problem
     residual = pad(problem.data - background.signal, (FILTER_REACH, FILTER_REACH))
     sharp = residual.unfold(1, 2 * FILTER_REACH + 1, 1) @ problem.tensor(band_filters()[:, -1])
     top = (sharp > sharp.roll(1, 1)) & (sharp >= sharp.roll(-1, 1))
     heights, points = (sharp * top * problem.measured).float().topk(min(MOST_PEAKS, sharp.shape[1]))
     moved, widths = shift / problem.spacing[:, None, None], problem.tensor(NEIGHBOURHOODS_HZ).float()
-    span = trials.points.amax(2)[..., None]
-    middle = (trials.first_point[..., None] + span / 2 + moved).float()
+    span = problem.scored.amax(2)[..., None]
+    middle = (problem.first_scored[..., None] + span / 2 + moved).float()
     # Peaks under the pattern may be the candidate's own.
     counted = (points[:, None, None] - middle[..., None]).abs_() > span[..., None] / 2
     wanted = TALL_ENOUGH * scanner.drawn[:, :, 0, :, BANDS - 1].amax(2)[..., None] * amount
@@ -107,15 +110,10 @@ def crowding(scanner: Scanner, background: Background, shift: Tensor, amount: Te
     return ((counts + unseen) / (stride * exposure[:, :, None] + 1)).log().float()
 
 
-def _kinds(problem: Problem, quantifies: Tensor, template_error: Tensor) -> Tensor:
-    lines, extra = problem.per_multiplet(
-        [
-            [(len(p.lines.major()), p.multiplet.extra_width_hz / each.grid.width_hz) for p in each.placements]
-            for each in problem.batch
-        ]
-    ).unbind(2)
+def _kinds(problem: Problem, template_error: Tensor) -> Tensor:
+    lines = problem.major_lines[..., 0]
     error = template_error.masked_fill(problem.protons == 0, torch.inf).amin(1, keepdim=True)
-    columns = lines.clamp_min(1).log(), quantifies, extra.log1p(), problem.strongly_coupled
+    columns = lines.clamp_min(1).log(), problem.quantifies, problem.extra_width.log1p(), problem.has_variants
     return torch.stack([*columns, error.clamp_min(np.exp(-6)).log().expand_as(lines)], 2)
 
 
@@ -146,5 +144,5 @@ def context(
         (relative - others).abs().log1p(),
         weight / siblings(weight),
     ]
-    kinds = _kinds(problem, scanner.quantifies, background.error)[:, :, None].expand(*shift.shape, -1)
+    kinds = _kinds(problem, background.error)[:, :, None].expand(*shift.shape, -1)
     return torch.cat([torch.stack(columns, 3), kinds], 3).float()

@@ -61,9 +61,10 @@ def learned_score(device: torch.device) -> Score:
 def rows_of(problem: Problem, amount: Tensor) -> Tensor:
     """For each row of the features, its place among all the candidates; one past the last if it has none."""
     places = torch.arange(amount.numel(), device=amount.device).view_as(amount)
-    counted = problem.per_multiplet([[not p.is_satellite for p in each.placements] for each in problem.batch])
     places = take(places.masked_fill(amount == 0, places.numel()), problem.owner)
-    return places.masked_fill(~counted[..., None], amount.numel()).flatten()
+    return places.masked_fill(
+        (problem.satellite | (problem.protons == 0))[..., None], amount.numel()
+    ).flatten()
 
 
 def log_odds(problem: Problem, amount: Tensor, features: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ from torch_mccavi.nmr.model.posterior.template_error import initial_error
 from torch_mccavi.nmr.model.posterior.uncertainty import rough_sd
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.start import search
-from torch_mccavi.nmr.model.search.trials import lay_trials, shift_ranges
+from torch_mccavi.nmr.model.search.trials import lay_trials
 from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.setup.scanning import PHASES
 from torch_mccavi.nmr.settings import ModelSettings
 
 TRACED = ("concentration", "noise_precision")
@@ -25,8 +26,6 @@ STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=6, monitor=("standard
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
 """Deeper trees cost more than they gain, since the coordinates are already near a standard normal."""
-PHASES = 3
-"""Shifts tried between two points, which leaves a line at most a sixth of a point off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ def initial_posterior(problem: Problem, settings: ModelSettings) -> Posterior:
 
 
 def scanner_for(problem: Problem) -> Scanner:
-    return Scanner(problem, lay_trials(problem, [shift_ranges(each) for each in problem.batch], PHASES))
+    return Scanner(problem, lay_trials(problem, problem.layout.arrays["shift_range"], PHASES))
 
 
 def find_start(problem: Problem, settings: ModelSettings) -> Start:

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mccavi.nmr.model.backends import has_twin
 from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.compiled import skyline
+from torch_mccavi.nmr.model.compiled.skyline import JITTER
+from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows
-
-JITTER = 1e-10
-"""The share by which the diagonal is raised, so that rounding cannot make the matrix indefinite."""
 
 
 class Cholesky(Protocol):
@@ -37,6 +36,22 @@ class _Dense:
         return torch.linalg.solve_triangular(self._lower.mT, vectors.mT, upper=True).mT
 
 
+class _Skyline:
+    def __init__(self, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> None:
+        problem, root, start = linear.problem, weights.sqrt(), linear.windows.start
+        allowance = (problem.split(prior_precision)[1] / linear.scale.square()).flatten(1)
+        columns = skyline.weigh_columns(*arrays(linear.local, start, root, allowance))
+        shared = torch.stack([problem.transform.forward(linear.shared), linear.shared], 2) * root[:, None]
+        rest = arrays(shared, start, linear.scale.flatten(1), linear.area, problem.owner, prior_precision)
+        self._factor = skyline.factorise(*columns, *rest)
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        return batched(skyline.forward(self._factor, *arrays(vectors)))
+
+    def backward(self, vectors: Tensor) -> Tensor:
+        return batched(skyline.backward(self._factor, *arrays(vectors)))
+
+
 def _weighted_products(linear: Linearisation, weights: Tensor, out: Tensor) -> None:
     """Add the products of the rows of `local` and `shared` to `out`. `weights` is (B, 2, n)."""
     problem, start = linear.problem, linear.windows.start
@@ -55,20 +70,21 @@ def _weighted_products(linear: Linearisation, weights: Tensor, out: Tensor) -> N
     out[:, :edge, edge:] = cross.flatten(1, 2)
     out[:, edge:, :edge] = cross.flatten(1, 2).mT
     out[:, edge:, edge:] = shared.flatten(2) @ shared.flatten(2).mT
-    # Each stretch of the axis is one dense product. Places outside a window read the zeros at its ends.
+    # Each block of the axis is one dense product. Places outside a window read the zeros at its ends.
     local = pad(local, (1, 1)).flatten(2, 3)
     place = torch.arange(problem.data.shape[1], device=start.device)
     first = start[..., None, None] - 1
-    for points, near in problem.stretches:
+    for points, near in problem.layout.blocks:
         index = (place[points] - first[:, near]).clamp_(0, length + 1).expand(-1, -1, 2 * PER_MULTIPLET, -1)
         rows = local[:, near].gather(3, index).view(len(start), -1, 2 * index.shape[3])
         block = slice(near.start * PER_MULTIPLET, near.stop * PER_MULTIPLET)
         out[:, block, block].add_(rows @ rows.mT)
 
 
-@has_twin
 def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> Cholesky:
     """`weights` (B, 2, n) holds Λ: a weight on each wavelet coefficient, and one on each point."""
+    if problem.compiled:
+        return _Skyline(linear, weights, prior_precision)
     count, size = problem.metabolites, prior_precision.shape[1]
     matrix = linear.scale.new_zeros(len(weights), size, size)
     _weighted_products(linear, weights, matrix[:, count:, count:])

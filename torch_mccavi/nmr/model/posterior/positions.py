@@ -79,7 +79,7 @@ def library_positions(problem: Problem) -> Positions:
 
 def initial_positions(problem: Problem) -> Positions:
     library_sd = library_positions(problem).sd
-    table = problem.per_multiplet([each.learned_positions() for each in problem.batch])
+    table = problem.learned_positions
     usual, own_sd, loadings = table[..., 0], table[..., 1], table[..., 2:]
     learned = own_sd > 0
     own_sd = torch.where(learned, own_sd, library_sd)

@@ -3,16 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import (
     AREA,
-    BLUNTNESS,
+    GAUSSIAN,
     PATTERN,
-    PER_MULTIPLET,
     SHARED,
     SHIFT,
     STRETCH,
@@ -20,7 +17,6 @@ from torch_mccavi.nmr.model.bases.layout import (
 )
 from torch_mccavi.nmr.model.bases.lineshape import WING_TERMS
 from torch_mccavi.nmr.model.posterior.positions import LEAST_LIMIT_HZ, LIMIT_IN_SD
-from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.problem import Problem
 
 # Columns: area, shift, log width, pattern, stretch, bluntness.
@@ -57,7 +53,7 @@ KNOWN_DEGREES = 3.0
 """Of the Student-t for a multiplet whose kind has a spread of its own."""
 BLUNTNESS_PER_WIDTH, MOST_BLUNTNESS_SD = 1.3, 0.7
 """A line that is much broader than the rest is so by relaxation, which sharpens its shape, or by unresolved
-couplings, which blunt it. So its bluntness sd grows with the square of its log width."""
+couplings, which gaussian_share it. So its bluntness sd grows with the square of its log width."""
 SPREAD_ROUNDS = 3
 
 # Columns: log half width, Gaussian share, phase, then the line shape's finer terms.
@@ -103,35 +99,28 @@ class Prior:
         return parameters.clamp(self.lower, self.upper)
 
 
-def _by_kind(prepared: Prepared) -> Array:
-    """Each multiplet's mean, known sd and relative sd, (multiplets, 3, PER_MULTIPLET)."""
-    table = np.zeros((len(prepared.placements), 3, PER_MULTIPLET))
-    table[:, 2] = 1.0
-    quantifying = prepared.quantifying()
-    for siblings in prepared.members():
-        largest = max(
-            (prepared.placements[u].multiplet.protons for u in siblings if quantifying[u]), default=0
-        )
-        for u in siblings:
-            (mean, known, relative), own = table[u], prepared.placements[u]
-            known += np.multiply(RASTER_SD, own.lines.from_raster)
-            known[AREA] = 0.0 if quantifying[u] else UNTRUSTED_AREA_SD
-            relative[AREA] = np.clip(largest / own.multiplet.protons, 1, SMALL_MULTIPLET_SD_RATIO)
-            mean[PATTERN] = own.lines.expected_roof / 2
-            known[PATTERN] += EXPECTED_ROOF_SD * abs(own.lines.expected_roof)
-            known[PATTERN] += STRONG_COUPLING_SD * own.lines.strongly_coupled
-            extra = own.multiplet.extra_width_hz
-            mean[WIDTH] = math.log1p(extra / prepared.grid.width_hz)
-            doubt = MEASURED_WIDTH_SD if own.multiplet.seen_broad else BROAD_WIDTH_SD
-            known[WIDTH] += doubt * extra / (extra + prepared.grid.width_hz)
-    table[:, 0] += prepared.learned_shapes()
-    return table
+def _by_kind(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Each multiplet's mean, known variance and relative variance, (B, U, PER_MULTIPLET)."""
+    mean, extra = problem.learned_shapes.clone(), problem.extra_width
+    mean[..., PATTERN] += problem.roof / 2
+    mean[..., WIDTH] += extra.log1p()
+    known = problem.from_raster[..., None] * problem.tensor(RASTER_SD)
+    known[..., AREA] = UNTRUSTED_AREA_SD * (~problem.quantifies & (problem.protons > 0))
+    known[..., PATTERN] += (
+        EXPECTED_ROOF_SD * problem.roof.abs() + STRONG_COUPLING_SD * problem.strongly_coupled
+    )
+    known[..., WIDTH] += (
+        torch.where(problem.seen_broad, MEASURED_WIDTH_SD, BROAD_WIDTH_SD) * extra / (1 + extra)
+    )
+    largest = problem.of_members(problem.protons * problem.quantifies).amax(2).gather(1, problem.owner)
+    relative = torch.ones_like(known)
+    relative[..., AREA] = (largest / problem.protons).nan_to_num(posinf=0).clamp(1, SMALL_MULTIPLET_SD_RATIO)
+    return mean, known.square(), relative.square()
 
 
 def initial_prior(problem: Problem) -> Prior:
     spectra = len(problem.data)
-    mean, known, relative = problem.per_multiplet([_by_kind(each) for each in problem.batch]).unbind(2)
-    known, relative = known.square(), relative.clamp_min(1).square()
+    mean, known, relative = _by_kind(problem)
     limit = problem.max_shift.clamp_min(LEAST_LIMIT_HZ)
 
     def with_shift(row: tuple[float, ...], shift: Tensor) -> Tensor:
@@ -152,9 +141,7 @@ def initial_prior(problem: Problem) -> Prior:
     least_common = common - reach
     least_common[:, WINGS] = LEAST_WING
     upper[..., WIDTH] += mean[..., WIDTH]
-    upper[..., PATTERN] = problem.per_multiplet(
-        [[p.lines.pattern_limit for p in each.placements] for each in problem.batch], 1
-    )
+    upper[..., PATTERN] = problem.pattern_limit
     lower[..., PATTERN] = -upper[..., PATTERN]
     return Prior(
         problem.join(amounts, mean.clamp(lower, upper), common),
@@ -171,7 +158,7 @@ def paper_prior(problem: Problem) -> Prior:
     """Lorentzian lines of one width, LN(0, 1) in Hz, with areas and couplings as listed."""
     prior = initial_prior(problem)
     _, local, common = problem.split(prior.precision)
-    local[..., [AREA, WIDTH, PATTERN, STRETCH, BLUNTNESS]] = common[:, 1:] = PINNED_PRECISION
+    local[..., [AREA, WIDTH, PATTERN, STRETCH, GAUSSIAN]] = common[:, 1:] = PINNED_PRECISION
     common[:, 0] = 1.0
     _, local, common = problem.split(prior.mean)
     local[..., PATTERN] = 0.0
@@ -216,7 +203,7 @@ def learn_spreads(
         ordinary, local, (KNOWN_DEGREES * local + departure.square()) / (KNOWN_DEGREES + seen)
     )
     width = problem.split(parameters)[1][..., WIDTH]
-    local[..., BLUNTNESS] += (BLUNTNESS_PER_WIDTH * width.square()).clamp_max(MOST_BLUNTNESS_SD).square()
+    local[..., GAUSSIAN] += (BLUNTNESS_PER_WIDTH * width.square()).clamp_max(MOST_BLUNTNESS_SD).square()
     local[..., SHIFT] = old_local[..., SHIFT]
     common[:, FINE_TERMS] = _spread(
         common_departure[:, FINE_TERMS] ** 2, common_seen[:, FINE_TERMS], LEAST_FINE_SD

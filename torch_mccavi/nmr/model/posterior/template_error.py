@@ -35,9 +35,7 @@ UNDER_SHARE = 0.02
 
 
 def initial_error(problem: Problem) -> Tensor:
-    return torch.full_like(problem.protons, INITIAL_ERROR).masked_fill(
-        problem.strongly_coupled, COUPLED_INITIAL
-    )
+    return torch.full_like(problem.protons, INITIAL_ERROR).masked_fill(problem.has_variants, COUPLED_INITIAL)
 
 
 def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
@@ -76,6 +74,6 @@ def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior,
     size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves, shared=True)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
     typical = ((size * own.log()).sum(1, keepdim=True) / (size).sum(1, keepdim=True)).exp()
-    most = torch.where(linear.problem.strongly_coupled, MOST_ERROR, AROUND_TYPICAL[1] * typical)
+    most = torch.where(linear.problem.has_variants, MOST_ERROR, AROUND_TYPICAL[1] * typical)
     error = own.clamp(AROUND_TYPICAL[0] * typical, torch.maximum(most, AROUND_TYPICAL[1] * typical))
     return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

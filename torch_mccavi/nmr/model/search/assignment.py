@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.backends import is_known_false
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import Prior
@@ -62,7 +61,7 @@ def assign(
         seen = scanner.seen(scanner.background(posterior, windows, curves), scanner.each)
         landscape = scanner(seen, log_prior, try_shapes=try_shapes and turn == 0)
         proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, landscape)
-        if is_known_false(problem, wanted):
+        if problem.compiled and not wanted.any():  # Looking would stall a GPU.
             break
         new_windows, new_curves = multiplet_curves(problem, proposal)
         changes = new_windows.by_metabolite(new_curves.float(), onto=windows.by_metabolite(-curves.float()))

@@ -7,7 +7,7 @@ unknown signal is not negative.
 
 import math
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -17,22 +17,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, SHIFT, STRETCH, WIDTH
+from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, STRETCH, WIDTH
+from torch_mccavi.nmr.model.compiled import scan as kernels
+from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import Positions
 from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
 from torch_mccavi.nmr.model.setup.problem import Problem
+from torch_mccavi.nmr.model.setup.scanning import PHASES
 from torch_mccavi.nmr.model.signal.templates import (
     Windows,
     add_rows,
+    sum_lines,
     take,
-    unit_curves,
-    windows_at,
 )
 
+EVIDENCE_PER_POINT = 0.25
+"""In nats for each unit of log loss. Neighbouring points share their noise and their unknown peaks."""
 AMOUNT_RANGE = 500.0
 """The grid's steps of 14% leave about as much misfit as its shifts do."""
 BAND_BLURS = ((0.9, 1.26), (1.1, 2.75), (1.8, 3.06))
@@ -103,7 +106,7 @@ class Background(NamedTuple):
     """The fit as it stands, against which each multiplet is scanned."""
 
     windows: Windows
-    curves: Tensor  # (B, U, L), with those of twins added
+    curves: Tensor  # (B, U, L), with those of pairs added
     error: Tensor  # (B, U)
     signal: Tensor  # (B, n), as are the rest
     baseline: Tensor
@@ -111,7 +114,6 @@ class Background(NamedTuple):
     """Of the templates' errors."""
 
 
-@has_twin
 def shift_scores(
     problem: Problem, trials: Trials, seen: Tensor, drawn: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -120,6 +122,11 @@ def shift_scores(
     `seen` (B, R, 6) has the bands, the room above the baseline, the noise energy and the weight.
     `drawn` (B, U, phases, C, 6) has the bands, the height, the leeway for an excess and the bands' energy.
     """
+    evidence = EVIDENCE_PER_POINT * problem.point_weight
+    if problem.compiled:
+        layout = trials.owner, trials.base, problem.scored, evidence
+        scores, shifts = kernels.shift_scores(*arrays(seen, drawn, amounts.float(), log_prior, *layout))
+        return batched(scores).double(), batched(shifts).long()
     # Scores need few digits, and this is the search's largest array.
     seen, drawn, amounts = seen.float(), drawn.float(), amounts.float()
     # Every grid is the same fractions of its top, so each term is a product with their powers.
@@ -138,7 +145,7 @@ def shift_scores(
         excess = (torch.stack([-room, height * (weight > 0)], 3) @ linear).clamp_min_(0).square_()
         ratio.addcmul_(ratio, excess.div_(torch.stack([noise, leeway], 3) @ square)).log_()
         losses.scatter_add_(1, trial[..., None, None].expand_as(ratio), ratio)
-    evidence = trials.evidence.gather(1, trials.owner)[..., None, None].float()
+    evidence = evidence.gather(1, trials.owner)[..., None, None].float()
     score = losses.mul_(-evidence).add_(log_prior[..., None]).flatten(1, 2)
     owner = trials.owner.repeat_interleave(log_prior.shape[2], 1)[..., None].expand_as(score)
     best = torch.full_like(amounts, -torch.inf).scatter_reduce(1, owner, score, "amax")
@@ -147,23 +154,39 @@ def shift_scores(
     return best.to(log_prior.dtype), torch.zeros_like(best).scatter_reduce(1, owner, index, "amax").long()
 
 
-def _with_twins(windows: Windows, curves: Tensor, twin: Tensor) -> Tensor:
-    """Each curve plus its twin's, so that the two are scored as one pattern and move together."""
-    place = windows.problem.window + (windows.start - windows.start.gather(1, twin))[..., None]
-    twins = take(curves, twin).gather(2, place.clamp(0, curves.shape[2] - 1))
-    return curves + twins * (twin != torch.arange(twin.shape[1], device=twin.device))[..., None]
+def _with_pairs(windows: Windows, curves: Tensor) -> Tensor:
+    """Each curve plus that of its pair, so that the two are scored as one pattern and move together."""
+    problem, pair = windows.problem, windows.problem.pair
+    alone = problem.layout.arrays["pair"] == np.arange(problem.multiplets)
+    if (alone | (problem.layout.arrays["protons"] == 0)).all():
+        return curves
+    place = problem.window + (windows.start - windows.start.gather(1, pair))[..., None]
+    others = take(curves, pair).gather(2, place.clamp(0, curves.shape[2] - 1))
+    return curves + others * problem.tensor(~alone)[..., None]
 
 
-@has_twin
 def filtered_templates(
-    problem: Problem, parameters: Tensor, windows: Windows, twin: Tensor, first: Tensor, filters: Tensor
+    problem: Problem, local: Tensor, common: Tensor, chosen: Tensor, filters: Tensor
 ) -> Tensor:
-    """Filters (taps, K) applied to the unit curves and their twins', from the points `first` (B, U, C) on."""
-    around = _with_twins(windows, unit_curves(problem, parameters, windows), twin).unfold(2, len(filters), 1)
-    return around.gather(2, first[..., None].expand(-1, -1, -1, len(filters))) @ filters
+    """Filters (taps, K) applied to the unit curves at each phase and scored point, (B, U, PHASES, C, K).
+
+    A pair is drawn as one curve. Only the `chosen` multiplets (B, U) are sure to be drawn.
+    """
+    # In points from the expected position. The axis has no gaps here, since templates are moved along it.
+    first = problem.first_scored - FILTER_REACH - problem.centre
+    if problem.compiled:
+        varying = arrays(local, common, chosen, problem.pair, first, problem.scored, filters.T[None])
+        return batched(kernels.filtered_templates(problem.geometry, *varying, PHASES))
+    length = problem.layout.arrays["scored"].max() + len(filters)
+    steps = problem.tensor((np.arange(length) - np.arange(PHASES)[:, None] / PHASES).ravel())
+    curves = sum_lines(problem, local, common, (first[..., None] + steps) * problem.spacing[:, None, None])
+    paired = problem.pair != torch.arange(problem.multiplets, device=curves.device)
+    curves = curves + take(curves, problem.pair) * paired[..., None]
+    filtered = curves.unflatten(2, (PHASES, -1)).unfold(3, len(filters), 1) @ filters
+    at = problem.scored.clamp_min(0)[:, :, None, :, None]
+    return filtered.gather(3, at.expand(-1, -1, PHASES, -1, filters.shape[1]))
 
 
-@has_twin
 def seen_along(
     problem: Problem,
     trials: Trials,
@@ -172,6 +195,12 @@ def seen_along(
     filters: Tensor,
     noise_energy: float,
 ) -> Tensor:
+    if problem.compiled:
+        windows, curves, error, signal, baseline, variance = background
+        sources = torch.stack([windows.start, *restored], 1)[:, 1:]  # There may be none.
+        fit = problem.data - signal, baseline, variance, windows.start, curves, error, sources
+        runs = trials.run_owner, trials.run_point, trials.run_valid
+        return batched(kernels.seen_along(*arrays(*fit, *runs, filters.T[None]), noise_energy))
     windows, curves, error, *along_axis = background
     signal, baseline, variance = (each.gather(1, trials.run_point) for each in along_axis)
     left = problem.data.gather(1, trials.run_point) - signal
@@ -195,29 +224,11 @@ class Scanner:
             np.column_stack([band_filters(), np.arange(-FILTER_REACH, FILTER_REACH + 1) == 0])
         )
         self._envelope = opening(problem.data, ENVELOPE_REACH)
-        spacing = problem.spacing[:, None].double()
-        # Templates are drawn on an axis with no gaps, since they will be moved along it.
-        self._unbroken = replace(
-            problem,
-            axis_hz=spacing * problem.tensor(np.arange(problem.data.shape[1])),
-            axis_gain=torch.ones_like(problem.data),
-            expected_hz=spacing * problem.centre,
-        )
-        self._scored = trials.first_point[..., None] + trials.points.clamp_min(0)
-        self._twin = problem.per_multiplet([each.twins for each in problem.batch], problem.multiplets - 1)
-        self.each = torch.arange(problem.multiplets, device=self._twin.device).expand_as(self._twin)
-        self._broad = problem.per_multiplet(
-            [
-                [0 < p.multiplet.extra_width_hz < 2 * each.grid.width_hz for p in each.placements]
-                for each in problem.batch
-            ]
-        )
-        self._any_variants = any(p.multiplet.variants for each in problem.batch for p in each.placements)
+        self.each = torch.arange(problem.multiplets, device=problem.data.device).expand_as(problem.pair)
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
-        self.quantifies = problem.per_multiplet([each.quantifying() for each in problem.batch])
-        self._area_weight = torch.where(self.quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
+        self._area_weight = torch.where(problem.quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
 
     def log_prior(self, positions: Positions, offset: Tensor | None = None) -> Tensor:
         """Of each trial's shifts, relative to the likeliest. They count from each multiplet's `offset`."""
@@ -228,19 +239,10 @@ class Scanner:
             positions.log_density(shift, owner) - positions.log_peak().gather(1, owner)[..., None]
         )
 
-    def _draw(self, problem: Problem, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def _draw(self, local: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
-        phases, taps, drawn = self.trials.shift.shape[2], len(self._filters), []
-        for phase in range(phases):
-            problem.split(parameters)[1][..., SHIFT] = (phase / phases * problem.spacing)[:, None]
-            windows = windows_at(problem, parameters)
-            first = (self._scored - FILTER_REACH - windows.start[..., None]).clamp(
-                0, len(problem.window) - taps
-            )
-            drawn.append(
-                filtered_templates(problem, parameters, windows, self._twin, first, self._filters_and_centre)
-            )
-        bands, values = (torch.stack(drawn, 2) * self._usual_area).split(BANDS, 4)
+        drawn = filtered_templates(self.problem, local, self._common, chosen, self._filters_and_centre)
+        bands, values = (drawn * self._usual_area).split(BANDS, 4)
         height = values * (1 - EXCESS_TOLERANCE)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
@@ -249,16 +251,16 @@ class Scanner:
     def refresh(self, posterior: Posterior, parameters: Tensor) -> None:
         """Draw the templates with the line shape and patterns of `parameters`."""
         problem = self.problem
-        amounts, fitted, common = problem.split(parameters)
+        _, fitted, self._common = problem.split(parameters)
         local = problem.split(posterior.prior.mean)[1].clone()
-        local[..., PATTERN] = torch.where(problem.strongly_coupled, fitted[..., PATTERN], local[..., PATTERN])
+        local[..., PATTERN] = torch.where(problem.has_variants, fitted[..., PATTERN], local[..., PATTERN])
         local[..., STRETCH] = fitted[..., STRETCH]
         # A template that is broader than its line rises above the data, and would be ruled out.
         local[..., WIDTH] = torch.minimum(local[..., WIDTH], fitted[..., WIDTH])
         self._misfit = posterior.template_error.clamp_min(MISFIT)[..., None, None, None]
         self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
-        self._shapes = problem.join(amounts, local, common)
-        self.drawn, self.height = self._draw(self._unbroken, self._shapes)
+        self._local = local
+        self.drawn, self.height = self._draw(local, problem.protons > 0)
         self._amounts = self._amount_grid(by_majority=False)
 
     def _best_shifts(
@@ -269,17 +271,18 @@ class Scanner:
         amounts = take(self._amounts, problem.owner)
         drawn = self.drawn[:, :, : trials.shift.shape[2]].contiguous()
         score, index = shift_scores(problem, trials, seen, drawn, amounts, log_prior)
-        shape = problem.split(self._shapes)[1][:, :, None, SHAPES].expand(*score.shape, -1)
-        others = [(self._broad, WIDTH, 0.0, SHARP_COST)] if try_shapes else []
-        for value in PATTERNS if try_shapes and self._any_variants else ():
+        shape = self._local[:, :, None, SHAPES].expand(*score.shape, -1)
+        host, others = problem.layout.arrays, []
+        broad = (host["extra_width"] > 0) & (host["extra_width"] < 2)
+        if try_shapes and broad.any():
+            others.append((problem.tensor(broad), WIDTH, 0.0, SHARP_COST))
+        for value in PATTERNS if try_shapes and host["has_variants"].any() else ():
             cost = math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
-            others.append((problem.strongly_coupled, PATTERN, value, cost))
+            others.append((problem.has_variants, PATTERN, value, cost))
         for chosen, column, value, cost in others:
-            parameters = self._shapes.clone()
-            tried = problem.split(parameters)[1]
+            tried = self._local.clone()
             tried[..., column] = value
-            lines = problem.lines * chosen.gather(1, problem.line_owner)[..., None, None]
-            drawn = self._draw(replace(self._unbroken, lines=lines), parameters)[0]
+            drawn = self._draw(tried, chosen)[0]
             prior = (log_prior - cost).masked_fill(~chosen.gather(1, trials.owner)[..., None], -torch.inf)
             other, other_index = shift_scores(problem, trials, seen, drawn, amounts, prior)
             better = other > score
@@ -292,7 +295,7 @@ class Scanner:
         problem, trials, height = self.problem, self.trials, self.height
         above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
         room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
-        most = problem.of_members(torch.where(self.quantifies, room / height, torch.inf))
+        most = problem.of_members(torch.where(problem.quantifies, room / height, torch.inf))
         ordered = pad(most, (0, 1), value=torch.inf).sort(2).values
         if by_majority:
             allowed = ordered.gather(2, ordered.isfinite().sum(2, keepdim=True) // 2)[..., 0]
@@ -318,9 +321,7 @@ class Scanner:
         # On a steep slope the envelope climbs into the peaks, and the floor is the lower.
         baseline = torch.minimum(baseline, local_floor(problem.data, signal))
         variance = windows.assemble((error[..., None] * curves).square())
-        return Background(
-            windows, _with_twins(windows, curves, self._twin), error, signal, baseline, variance
-        )
+        return Background(windows, _with_pairs(windows, curves), error, signal, baseline, variance)
 
     def seen(self, background: Background, *restored: Tensor) -> Tensor:
         """Along each multiplet's run, what the fit leaves, with the multiplets `restored` (B, U) put back."""
@@ -336,7 +337,7 @@ class Scanner:
         score, own_index = torch.addcmul(
             own.float()[:, :, None], self._area_weight, self._area_cost, value=-1
         ).max(3)
-        least = -torch.where(self.quantifies, missing_cost, MISSING_COST)[..., None]
+        least = -torch.where(problem.quantifies, missing_cost, MISSING_COST)[..., None]
         missing = score < least
         score = torch.where((problem.protons > 0)[..., None], score.maximum(least).to(own.dtype), 0.0)
         total = add_rows(score, problem.owner, problem.metabolites)

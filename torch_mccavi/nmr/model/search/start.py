@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,7 +79,7 @@ def polish(
 def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
     """Expect each multiplet where the cohort does, given how the others have moved in this spectrum."""
     problem = posterior.problem
-    if not any(each.task.cohort for each in problem.batch):
+    if not any(problem.layout.with_cohort):
         return posterior
     _, local, common = problem.split(parameters)
     size, misfit = sharp_misfit(problem, *multiplet_curves(problem, parameters))
@@ -94,16 +93,15 @@ def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
 
 def _without_unknown_peaks(problem: Problem, prior: Prior) -> Prior:
     """A cohort's unknown peaks wait for the second pass, so that the listed compounds choose first."""
-    waiting = np.zeros(prior.upper.shape, dtype=bool)
-    for row, each in zip(waiting, problem.batch, strict=True):
-        row[len(each.task.metabolites) :][: len(each.task.cohort.unknowns) if each.task.cohort else 0] = True
-    return replace(prior, upper=prior.upper.masked_fill(problem.tensor(waiting), 0.0))
+    upper = prior.upper.clone()
+    problem.split(upper)[0].masked_fill_(problem.recurring, 0.0)
+    return replace(prior, upper=upper)
 
 
 def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posterior, Tensor]:
     """The start, and the posterior with the bound and, if `learn`, the spreads that go with it."""
     problem, parameters = posterior.problem, posterior.prior.mean
-    passes = COHORT_PASSES if all(each.task.cohort for each in problem.batch) else PASSES
+    passes = COHORT_PASSES if all(problem.layout.with_cohort) else PASSES
     upper, posterior = (
         posterior.prior.upper,
         replace(posterior, prior=_without_unknown_peaks(problem, posterior.prior)),

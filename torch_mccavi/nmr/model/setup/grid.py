@@ -184,7 +184,7 @@ class Axis:
     measured: NDArray[np.bool_]
 
 
-def lay_out(grid: Grid, points: int) -> Axis:
+def join_segments(grid: Grid, points: int) -> Axis:
     hz, gain, values = np.zeros(points), np.zeros(points), np.zeros(points)
     measured = np.zeros(points, dtype=bool)
     # Filler needs the data's noise, or it would bias the noise estimate. It is the same in every fit.

@@ -1,7 +1,7 @@
 """Turn a library's multiplets into plain lists of lines, with the way that their pattern may change."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -19,25 +19,37 @@ NEGLIGIBLE_LINE, MAJOR_LINE = 0.005, 0.3
 PATTERN_UNIT_HZ = 4.0
 """The change in a shift difference that `PATTERN` counts in: that between `Multiplet.variants`."""
 LINEAR_LIMIT = 0.9
-"""In those units, as far as slopes hold without variants. A roof of 1 would take a line away."""
+"""In those units, as far as a pattern without variants is linear. A roof of 1 would take a line away."""
+
+_Pattern = tuple[tuple[float, ...], tuple[float, ...], tuple[tuple[float, ...], ...]]
+"""A `Multiplet`'s offsets, areas and slopes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
+    """A multiplet's pattern, wherever it lies."""
+
     offsets_hz: Array
     areas: Array
     table: Array
-    """(lines, variants, 4): at each whole value of `PATTERN`, the offset, the area and their slopes by it.
-    The total area stays the same."""
+    """(lines, variants, 4): at each whole value of `PATTERN`, the offset, the area and their derivatives by
+    it. The total area stays the same."""
     pattern_limit: float
-    expected_roof: float
-    """For a first-order pattern, the roof that strong coupling to a partner in its metabolite predicts."""
     strongly_coupled: bool
-    from_raster: bool
 
+    @cached_property
+    def extent_hz(self) -> tuple[float, float]:
+        return float(self.offsets_hz.min()), float(self.offsets_hz.max())
+
+    @cached_property
     def major(self) -> Array:
-        """The offsets of the lines that one would see at a glance."""
+        """The offsets of the taller lines."""
         return self.offsets_hz[self.areas > MAJOR_LINE * self.areas.max()]
+
+    @cached_property
+    def summary(self) -> tuple[float, ...]:
+        """The total and the largest area; then the major lines' count, span and mean."""
+        return self.areas.sum(), self.areas.max(), len(self.major), np.ptp(self.major), self.major.mean()
 
     def at(self, pattern: float) -> Array:
         """The offsets and areas, (2, lines)."""
@@ -71,8 +83,10 @@ def _deconvolve(offsets: bytes, intensities: bytes, mhz: float) -> tuple[Array, 
     return np.bincount(pairs, areas * centres)[keep] / total[keep], total[keep] / total[keep].sum()
 
 
-def _expected_roof(multiplet: Multiplet, metabolite: Metabolite, mhz: float) -> float:
+def expected_roof(multiplet: Multiplet, metabolite: Metabolite, mhz: float) -> float:
     """An AB pair's inner lines gain, and its outer lines lose, a share J / distance of their area."""
+    if multiplet.slopes or multiplet.variants:
+        return 0.0  # It was simulated with its roof.
     roof = 0.0
     for coupling in multiplet.couplings_hz:
         distances = [
@@ -84,34 +98,38 @@ def _expected_roof(multiplet: Multiplet, metabolite: Metabolite, mhz: float) -> 
         if distances:
             distance = min(distances, key=abs)
             roof += np.sign(distance) * coupling / max(abs(distance), 2 * coupling, 1.0)
-    return float(np.clip(roof, -0.5, 0.5))
+    return min(max(float(roof), -0.5), 0.5)
+
+
+@lru_cache(maxsize=4096)
+def _tabulate(patterns: tuple[_Pattern, ...]) -> Lines:
+    """From one pattern, or from one for each whole value of `PATTERN`."""
+    offsets, areas, derivatives = (np.array(part, dtype=float) for part in patterns[len(patterns) // 2])
+    table = np.zeros((max(len(each[1]) for each in patterns), len(patterns), 4))
+    for k, (own_offsets, own_areas, own_derivatives) in enumerate(patterns):
+        table[: len(own_areas), k, 0], table[: len(own_areas), k, 1] = own_offsets, own_areas
+        table[: len(own_derivatives), k, 2:] = PATTERN_UNIT_HZ * np.reshape(own_derivatives, (-1, 2))
+    if len(patterns) > 1:
+        return Lines(offsets, areas, table, VARIANTS + 0.5, True)
+    if not len(derivatives) and np.ptp(offsets):  # `PATTERN` is then the roof.
+        centred = offsets - offsets @ areas / areas.sum()
+        table[:, 0, 3] = areas * centred / np.abs(centred).max()
+    table = table.repeat(2 * VARIANTS + 1, axis=1)
+    table[..., :2] += np.arange(-VARIANTS, VARIANTS + 1)[:, None] * table[..., 2:]
+    return Lines(offsets, areas, table, LINEAR_LIMIT, bool(len(derivatives)))
 
 
 def lines_of(multiplet: Multiplet, metabolite: Metabolite, mhz: float) -> Lines:
     if multiplet.raster is None:
-        offsets, areas = np.array(multiplet.offsets_hz, dtype=float), np.array(multiplet.areas, dtype=float)
-    else:
-        ppm, values = (np.ascontiguousarray(part, dtype=float) for part in multiplet.raster)
-        if len(ppm) < 3 or not values.sum() > 0:
-            raise InputError(f"{metabolite.name}: the raster at {multiplet.position} ppm holds no signal.")
-        offsets, shares = _deconvolve(ppm.tobytes(), values.tobytes(), mhz)
-        areas = shares * multiplet.protons
-    if multiplet.variants:
         patterns = (*multiplet.variants[:VARIANTS], multiplet, *multiplet.variants[VARIANTS:])
-        table = np.zeros((max(len(each.areas) for each in patterns), len(patterns), 4))
-        for k, each in enumerate(patterns):
-            table[: len(each.areas), k, :2] = np.column_stack([each.offsets_hz, each.areas])
-            table[: len(each.slopes), k, 2:] = PATTERN_UNIT_HZ * np.reshape(each.slopes, (-1, 2))
-        return Lines(offsets, areas, table, VARIANTS + 0.5, 0.0, True, False)
-    if multiplet.slopes:
-        slopes, roof = PATTERN_UNIT_HZ * np.array(multiplet.slopes), 0.0
-    else:
-        centred = offsets - offsets @ areas / areas.sum()
-        slopes = np.column_stack([np.zeros_like(areas), areas * centred / max(np.abs(centred).max(), 1e-3)])
-        roof = _expected_roof(multiplet, metabolite, mhz)
-    steps = np.arange(-VARIANTS, VARIANTS + 1)[:, None]
-    values = np.column_stack([offsets, areas])[:, None] + steps * slopes[:, None]
-    table = np.concatenate([values, np.broadcast_to(slopes[:, None], values.shape)], axis=2)
-    return Lines(
-        offsets, areas, table, LINEAR_LIMIT, roof, bool(multiplet.slopes), multiplet.raster is not None
-    )
+        return _tabulate(
+            tuple(
+                (tuple(each.offsets_hz), tuple(each.areas), tuple(map(tuple, each.slopes)))
+                for each in patterns
+            )
+        )
+    ppm, values = (np.ascontiguousarray(part, dtype=float) for part in multiplet.raster)
+    if len(ppm) < 3 or not values.sum() > 0:
+        raise InputError(f"{metabolite.name}: the raster at {multiplet.position} ppm holds no signal.")
+    offsets, shares = _deconvolve(ppm.tobytes(), values.tobytes(), mhz)
+    return _tabulate(((tuple(offsets), tuple(shares * multiplet.protons), ()),))

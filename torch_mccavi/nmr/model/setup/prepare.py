@@ -1,5 +1,6 @@
 """Decide, for one spectrum, which points and multiplets the model holds."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, FitTask, LearnedMultiplet, Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHIFT
-from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, lay_out, make_grid
+from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, join_segments, make_grid
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 from torch_mccavi.nmr.model.setup.satellites import SHARE, satellites_of
 
@@ -27,8 +28,8 @@ STANDARD_LIMIT = 0.003
 SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
 DOMINANT_SHARE, VISIBLE_SD = 0.2, 5.0
 """A multiplet gets satellites if it may be this share of the tallest peak, and they would be visible."""
-TWIN_PPM = 0.015
-"""Like methyls of one compound that are this close, as leucine's are, feel the same surroundings."""
+PAIR_PPM = 0.015
+"""Methyls of one compound that are this close, as leucine's are, shift together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +57,14 @@ class Prepared:
     grid: Grid
     placements: tuple[Placement, ...]
     """From low ppm to high."""
-    metabolites: int
+    metabolites: tuple[Metabolite, ...]
     """The task's metabolites, its cohort's unknown peaks, the unlisted, and a line shape's standard."""
     _axes: dict[int, Axis] = field(default_factory=dict)
 
+    @cached_property
     def members(self) -> list[list[int]]:
         """For each metabolite, the indices of its placements."""
-        return self._members
-
-    @cached_property
-    def _members(self) -> list[list[int]]:
-        members: list[list[int]] = [[] for _ in range(self.metabolites)]
+        members: list[list[int]] = [[] for _ in self.metabolites]
         for u, placement in enumerate(self.placements):
             members[placement.metabolite].append(u)
         return members
@@ -74,24 +72,24 @@ class Prepared:
     @cached_property
     def reported(self) -> list[list[int]]:
         """For each of the task's metabolites, the indices of its placements but for satellites."""
-        listed = self._members[: len(self.task.metabolites)]
+        listed = self.members[: len(self.task.metabolites)]
         return [[u for u in own if not self.placements[u].is_satellite] for own in listed]
 
     @cached_property
-    def twins(self) -> NDArray[np.int64]:
-        """For each placement, the sibling with which the search moves it as one, or else itself."""
-        twins = np.arange(len(self.placements))
+    def pairs(self) -> NDArray[np.int64]:
+        """For each placement, the other of a pair that the search moves as one, or else itself."""
+        pairs = np.arange(len(self.placements))
         for own in self.reported:
             for u, v in pairwise(own):
                 low, high = self.placements[u].multiplet, self.placements[v].multiplet
                 if (
-                    twins[u] == u
+                    pairs[u] == u
                     and round(low.protons) == round(high.protons) >= 3
-                    and high.position - low.position < TWIN_PPM
+                    and high.position - low.position < PAIR_PPM
                     and not (low.set_by_hand or high.set_by_hand)
                 ):
-                    twins[[u, v]] = v, u
-        return twins
+                    pairs[[u, v]] = v, u
+        return pairs
 
     def quantifying(self) -> NDArray[np.bool_]:
         """Which placements set their metabolite's amount: those trusted for it, or else all that it has."""
@@ -122,7 +120,7 @@ class Prepared:
 
     def axis(self, points: int) -> Axis:
         if points not in self._axes:
-            self._axes[points] = lay_out(self.grid, points)
+            self._axes[points] = join_segments(self.grid, points)
         return self._axes[points]
 
 
@@ -151,26 +149,29 @@ def _place(
     listed: tuple[int, int], multiplet: Multiplet, lines: Lines, grid: Grid, mhz: float
 ) -> Placement | None:
     """None unless a good part of the multiplet is expected among the measured points."""
-    expected = multiplet.position * mhz + lines.offsets_hz
-    low, high = grid.limits_hz
-    shares = ((expected >= low[:, None]) & (expected <= high[:, None])) @ lines.areas
-    if shares.sum() < LEAST_MEASURED * lines.areas.sum():
+    origin, (lowest, highest), limit = multiplet.position * mhz, lines.extent_hz, multiplet.max_shift * mhz
+    for each in grid.segments:
+        if each.hz[0] <= origin + lowest and origin + highest <= each.hz[-1]:
+            measured, segment = 1.0, each
+            break
+    else:
+        low, high = grid.limits_hz[..., None] - origin
+        shares = ((lines.offsets_hz >= low) & (lines.offsets_hz <= high)) @ lines.areas / lines.areas.sum()
+        measured, segment = float(shares.sum()), grid.segments[int(shares.argmax())]
+    if measured < LEAST_MEASURED:
         return None
-    segment = grid.segments[int(np.argmax(shares))]
-    centre = segment.first + (multiplet.position * mhz - segment.hz[0]) / grid.spacing_hz
-    limit = multiplet.max_shift * mhz
-    first = int(np.floor(centre + (lines.offsets_hz.min() - limit) / grid.spacing_hz))
-    last = int(np.ceil(centre + (lines.offsets_hz.max() + limit) / grid.spacing_hz))
-    return Placement(
-        listed[0], listed, multiplet, lines, centre, float(shares.sum() / lines.areas.sum()), first, last
-    )
+    centre = float(segment.first + (origin - segment.hz[0]) / grid.spacing_hz)
+    first = math.floor(centre + (lowest - limit) / grid.spacing_hz)
+    last = math.ceil(centre + (highest + limit) / grid.spacing_hz)
+    return Placement(listed[0], listed, multiplet, lines, centre, measured, first, last)
 
 
 def _satellites(task: FitTask, placements: list[Placement], grid: Grid) -> Iterator[Placement]:
-    values = lay_out(grid, grid.points).values
+    values = join_segments(grid, grid.points).values
     placements = [each for each in placements if each.metabolite < len(task.metabolites)]
-    peak = np.array([np.ptp(values[max(each.first, 0) : each.last + 1]) for each in placements])
-    line = np.array([each.lines.areas.max() for each in placements])
+    edges = np.array([(each.first, each.last + 1) for each in placements]).clip(0, len(values) - 1).ravel()
+    peak = (np.maximum.reduceat(values, edges) - np.minimum.reduceat(values, edges))[::2]
+    line = np.array([each.lines.summary[1] for each in placements])
     owner = np.array([each.metabolite for each in placements])
     # A compound's amount is at most what its trusted multiplet with least room allows.
     most = np.full(len(task.metabolites), np.inf)
@@ -216,4 +217,4 @@ def prepare(task: FitTask, *, as_paper: bool = False) -> Prepared:
         )
     if not as_paper:
         placements += list(_satellites(task, placements, grid))
-    return Prepared(task, grid, tuple(sorted(placements, key=lambda each: each.centre)), len(metabolites))
+    return Prepared(task, grid, tuple(sorted(placements, key=lambda each: each.centre)), metabolites)

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.backends import has_twin
 from torch_mccavi.nmr.model.bases.wavelets import REACH, SPAN, TILE, supports_of, tile_basis, window_matrix
+from torch_mccavi.nmr.model.compiled.tiles import map_periodic
 
 
 class TileRows:
@@ -17,8 +17,10 @@ class TileRows:
         self.rows, self.supports, self.compiled = np.ascontiguousarray(rows), supports_of(rows), compiled
         self._matrix = torch.from_numpy(rows.T.copy()).to(like)
 
-    @has_twin
     def periodic(self, values: Tensor) -> Tensor:
+        if self.compiled and not values.requires_grad:
+            flat = np.ascontiguousarray(values.numpy()).reshape(-1, values.shape[-1])
+            return torch.from_numpy(map_periodic(flat, self.rows, self.supports).reshape(values.shape))
         padded = pad(
             values if values.ndim > 1 else values[None], (REACH * TILE, REACH * TILE), mode="circular"
         )

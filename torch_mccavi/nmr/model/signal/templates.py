@@ -10,35 +10,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from torch_mccavi.nmr.model.backends import has_twin
-from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PER_MULTIPLET, SHARED, SHIFT, VARIANTS, WIDTH
-from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, fade
+from torch_mccavi.nmr.model.bases.layout import AREA, GAUSSIAN, PER_MULTIPLET, SHARED, SHIFT, VARIANTS, WIDTH
+from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, fade
 from torch_mccavi.nmr.model.bases.wavelets import TILE
+from torch_mccavi.nmr.model.compiled import curves as kernels
+from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.setup.problem import Problem
 
-NODES_PER_HALF_WIDTH = (NODES - 1) / (2 * CORE)
 BLOCK_ELEMENTS = 2**15
 """Of an array over lines and points, for each spectrum."""
 
 
-def _spread(index: Tensor, like: Tensor) -> Tensor:
+def _expanded(index: Tensor, like: Tensor) -> Tensor:
+    if like.ndim == 2:
+        return index
     return index.view(*index.shape, *[1] * (like.ndim - 2)).expand(-1, -1, *like.shape[2:])
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Pick rows (B, K) of (B, N, ...) for each spectrum."""
-    return values.gather(1, _spread(index, values))
+    return values.gather(1, _expanded(index, values))
 
 
 def add_rows(values: Tensor, index: Tensor, rows: int) -> Tensor:
     """Sum (B, N, ...) into (B, rows, ...) by the index (B, N)."""
     total = values.new_zeros((len(values), rows, *values.shape[2:]))
-    return total.scatter_add_(1, _spread(index, values), values)
-
-
-@has_twin
-def _assemble(problem: Problem, windows: "Windows", curves: Tensor) -> Tensor:
-    return torch.zeros_like(problem.data).scatter_add(1, windows.points, curves.flatten(1))
+    return total.scatter_add_(1, _expanded(index, values), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +50,30 @@ class Windows:
         """(B, U × L)."""
         return (self.start[..., None] + self.problem.window).flatten(1)
 
+    @cached_property
+    def axis(self) -> tuple[Tensor, Tensor]:
+        """At each point (B, U, L), the Hz from the multiplet's expected position, and the axis's gain."""
+        problem = self.problem
+        hz = self.cut(problem.axis_hz) - problem.expected_hz[..., None]
+        return hz.to(problem.data.dtype), self.cut(problem.axis_gain)
+
+    def around(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """The Hz from each shifted multiplet, and the gain with which its tails fade."""
+        problem, (hz, gain) = self.problem, self.axis
+        hz = hz - local[..., SHIFT : SHIFT + 1]
+        inside = problem.reach - (hz.detach().permute(2, 0, 1) - problem.middle).abs()
+        return hz, gain * fade(inside / problem.spacing[:, None]).permute(1, 2, 0)
+
     def cut(self, signal: Tensor) -> Tensor:
         """(B, n) to (B, U, L)."""
         return signal.gather(1, self.points).view(*self.start.shape, -1)
 
     def assemble(self, curves: Tensor) -> Tensor:
         """Add (B, U, L) up into (B, n)."""
-        return _assemble(self.problem, self, curves)
+        data = self.problem.data
+        if self.problem.compiled and not curves.requires_grad:
+            return batched(kernels.assemble(*arrays(self.start, curves), data.shape[1]))
+        return torch.zeros_like(data).scatter_add(1, self.points, curves.flatten(1))
 
     def by_metabolite(self, curves: Tensor, onto: Tensor | None = None) -> Tensor:
         """Add (B, U, L) up into (B, M, n), which may be given."""
@@ -84,73 +98,38 @@ def amplitudes(problem: Problem, parameters: Tensor) -> Tensor:
 
 
 class _Lines(NamedTuple):
-    """Each field is (B, V, 1)."""
+    """Each field is (B, V, 1). The last two are derivatives by `PATTERN`."""
 
     offset: Tensor
-    spread: Tensor
-    narrowness: Tensor
+    stretch: Tensor
+    inverse_width: Tensor
     height: Tensor
-    blunt: Tensor
-    offset_slope: Tensor
-    area_slope: Tensor
-
-
-class _Evaluation:
-    """What every line's value needs, worked out once for all multiplets."""
-
-    def __init__(self, problem: Problem, parameters: Tensor, windows: Windows) -> None:
-        self.problem = problem
-        _, local, common = problem.split(parameters)
-        hz = windows.cut(problem.axis_hz) - problem.expected_hz[..., None]
-        self.hz = hz.to(local.dtype) - local[..., SHIFT : SHIFT + 1]
-        inside = problem.reach - (self.hz.detach().permute(2, 0, 1) - problem.middle).abs()
-        self.gain = windows.cut(problem.axis_gain) * fade(inside / problem.spacing[:, None]).permute(1, 2, 0)
-        log_width, terms = common[:, None].split_with_sizes([1, SHARED - 1], 2)
-        _, _, width, pattern, stretch, blunt = take(local, problem.line_owner).split(1, 2)
-        whole = pattern.detach().round().clamp(-VARIANTS, VARIANTS)
-        variant = (whole.long() + VARIANTS).clamp(0, 2 * VARIANTS)[..., None].expand(-1, -1, 1, 4)
-        offset, area, offset_slope, area_slope = problem.lines.gather(2, variant).unbind(3)
-        rest, narrowness = pattern - whole, (-log_width - width).exp()
-        height = torch.addcmul(area, rest, area_slope) * narrowness
-        offset = torch.addcmul(offset, rest, offset_slope)
-        self.lines = _Lines(offset, 1 + stretch, narrowness, height, blunt, offset_slope, area_slope)
-        self.absorption, self.dispersion = (terms @ problem.tails.T).split(1, 2)
-        self.core = terms @ problem.cores.T
-
-    def blocks(self) -> Iterator["_Block"]:
-        """The lines in groups that keep the arrays of all their points small."""
-        owner, size = self.problem.line_owner, max(BLOCK_ELEMENTS // len(self.problem.window), 1)
-        if owner.shape[1] <= size:
-            yield _Block(self, owner, self.lines)
-            return
-        for own, *fields in zip(*(each.split(size, 1) for each in (owner, *self.lines)), strict=True):
-            yield _Block(self, own, _Lines(*fields))
+    gaussian_share: Tensor
+    offset_derivative: Tensor
+    area_derivative: Tensor
 
 
 class _Block:
-    """Some lines at every point of their multiplets' windows, (B, V, L)."""
+    """Some lines at every point of their multiplets' windows, (B, V, L). See `bases.lineshape`."""
 
-    def __init__(self, whole: _Evaluation, owner: Tensor, lines: _Lines) -> None:
-        self.lines, self.dispersion = lines, whole.dispersion
-        self.owner = owner[..., None].expand(-1, -1, whole.hz.shape[2])
-        self.u = (whole.hz.gather(1, self.owner) - lines.offset * lines.spread) * lines.narrowness
-        self.lorentzian = (1 / math.pi) / (1 + self.u * self.u)
+    def __init__(self, problem: Problem, terms: Tensor, hz: Tensor, owner: Tensor, lines: _Lines) -> None:
+        absorption, self.dispersion = (terms @ problem.tails.T).split(1, 2)
+        self.lines, self.owner = lines, owner[..., None].expand(-1, -1, hz.shape[2])
+        self.u = hz.gather(1, self.owner).addcmul(lines.offset, lines.stretch, value=-1) * lines.inverse_width
+        self.lorentzian = (self.u.square() * math.pi + math.pi).reciprocal()
         place = ((self.u + CORE) * NODES_PER_HALF_WIDTH).clamp(0, NODES - 1)
         self.node = place.long().clamp(0, NODES - 2)
         self.fraction, self.following = place - self.node, self.node + 1
-        self.tail = (
-            torch.addcmul(1 + whole.absorption - lines.blunt, self.dispersion, self.u) * self.lorentzian
-        )
-        # Each line has a core of its own, by its bluntness.
-        self.gaussian = whole.problem.cores[:, 0]
-        core = whole.core.expand(-1, owner.shape[1], -1)
+        tail = torch.addcmul(1 + absorption - lines.gaussian_share, self.dispersion, self.u)
+        self.tail = tail * self.lorentzian
+        core, gaussian = (terms @ problem.cores.T).expand(-1, owner.shape[1], -1), problem.cores[:, 0]
         self.low, self.high = (
-            torch.addcmul(core.gather(2, at), lines.blunt, self.gaussian.take(at))
+            torch.addcmul(core.gather(2, at), lines.gaussian_share, gaussian.take(at))
             for at in (self.node, self.following)
         )
         self.shape = self.tail + torch.lerp(self.low, self.high, self.fraction)
 
-    def slope(self) -> Tensor:
+    def derivative(self) -> Tensor:
         """Of the shape, by u."""
         tail = torch.addcmul(self.dispersion, self.u, self.tail, value=-2 * math.pi) * self.lorentzian
         return tail.add_(self.high - self.low, alpha=NODES_PER_HALF_WIDTH)
@@ -160,14 +139,43 @@ class _Block:
         return embedding(self.node, table).lerp_(embedding(self.following, table), self.fraction[..., None])
 
 
-@has_twin
-def unit_curves(problem: Problem, parameters: Tensor, windows: Windows) -> Tensor:
-    """Each multiplet at unit amplitude, (B, U, L)."""
-    evaluation = _Evaluation(problem, parameters, windows)
-    curves = torch.zeros_like(evaluation.hz)
-    for block in evaluation.blocks():
+def _blocks(problem: Problem, local: Tensor, common: Tensor, hz: Tensor) -> Iterator[_Block]:
+    """All the lines at `hz` (B, U, L) from their multiplets, in groups that keep the arrays small."""
+    log_width, terms = common[:, None].split_with_sizes([1, SHARED - 1], 2)
+    _, _, width, pattern, stretch, gaussian_share = take(local, problem.line_owner).split(1, 2)
+    whole = pattern.detach().round().clamp(-VARIANTS, VARIANTS)
+    variant = (whole.long() + VARIANTS).clamp(0, 2 * VARIANTS)[..., None].expand(-1, -1, 1, 4)
+    offset, area, offset_derivative, area_derivative = problem.lines.gather(2, variant).unbind(3)
+    rest, inverse_width = pattern - whole, (log_width + width).neg().exp()
+    height = torch.addcmul(area, rest, area_derivative) * inverse_width
+    offset = torch.addcmul(offset, rest, offset_derivative)
+    lines = _Lines(
+        offset, 1 + stretch, inverse_width, height, gaussian_share, offset_derivative, area_derivative
+    )
+    owner, size = problem.line_owner, max(BLOCK_ELEMENTS // hz.shape[2], 1)
+    if owner.shape[1] <= size:
+        yield _Block(problem, terms, hz, owner, lines)
+        return
+    for own, *fields in zip(*(each.split(size, 1) for each in (owner, *lines)), strict=True):
+        yield _Block(problem, terms, hz, own, _Lines(*fields))
+
+
+def sum_lines(problem: Problem, local: Tensor, common: Tensor, hz: Tensor) -> Tensor:
+    """Each multiplet at unit amplitude, at any offsets `hz` (B, U, L) from it."""
+    curves = torch.zeros_like(hz)
+    for block in _blocks(problem, local, common, hz):
         curves = curves.scatter_add(1, block.owner, block.lines.height * block.shape)
-    return evaluation.gain * curves
+    return curves
+
+
+def unit_curves(problem: Problem, parameters: Tensor, windows: Windows) -> Tensor:
+    """Each multiplet at unit amplitude in its window, (B, U, L)."""
+    _, local, common = problem.split(parameters)
+    if problem.compiled and not parameters.requires_grad:
+        varying = arrays(windows.start, local, common)
+        return batched(kernels.unit_curves(problem.geometry, *varying, len(problem.window)))
+    hz, gain = windows.around(local)
+    return gain * sum_lines(problem, local, common, hz)
 
 
 def multiplet_curves(problem: Problem, parameters: Tensor) -> tuple[Windows, Tensor]:
@@ -182,35 +190,48 @@ def metabolite_signal(problem: Problem, parameters: Tensor) -> Tensor:
     return windows.assemble(curves)
 
 
-@has_twin
 def derivatives(
     problem: Problem, parameters: Tensor, windows: Windows, amplitude: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The unit curves' derivatives (B, U, PER_MULTIPLET, L), with the curve itself under `AREA`; and those
     of Tβ by the shared parameters, (B, SHARED, n)."""
-    evaluation, cores = _Evaluation(problem, parameters, windows), problem.cores
-    sums = evaluation.hz.new_zeros(*evaluation.hz.shape, PER_MULTIPLET + 1)
-    core_sums = evaluation.hz.new_zeros(*evaluation.hz.shape, SHARED - 1)
-    for block in evaluation.blocks():
+    _, local, common = problem.split(parameters)
+    if problem.compiled:
+        varying = arrays(windows.start, local, common, amplitude)
+        own, shared = kernels.derivatives(problem.geometry, *varying, len(problem.window))
+        return batched(own), batched(shared)
+    hz, gain = windows.around(local)
+    sums, core_sums = hz.new_zeros(*hz.shape, PER_MULTIPLET + 1), hz.new_zeros(*hz.shape, SHARED - 1)
+    for block in _blocks(problem, local, common, hz):
         lines, index = block.lines, block.owner[..., None]
-        value, slope = lines.height * block.shape, lines.height * block.slope()
-        moved, lorentzian = slope * -lines.narrowness, lines.height * block.lorentzian
-        pattern = torch.addcmul(
-            block.shape * (lines.area_slope * lines.narrowness), moved, lines.offset_slope * lines.spread
+        value, derivative = lines.height * block.shape, lines.height * block.derivative()
+        by_shift, lorentzian = derivative * -lines.inverse_width, lines.height * block.lorentzian
+        by_pattern = torch.addcmul(
+            block.shape * (lines.area_derivative * lines.inverse_width),
+            by_shift,
+            lines.offset_derivative * lines.stretch,
         )
-        width = torch.addcmul(value, slope, block.u).neg_()
+        by_width = torch.addcmul(value, derivative, block.u).neg_()
         columns = torch.stack(
-            [value, moved, width, pattern, moved * lines.offset, lorentzian, lorentzian * block.u], 3
+            [
+                value,
+                by_shift,
+                by_width,
+                by_pattern,
+                by_shift * lines.offset,
+                lorentzian,
+                lorentzian * block.u,
+            ],
+            3,
         )
         sums.scatter_add_(1, index.expand_as(columns), columns)
-        columns = block.look_up(cores).mul_(lines.height[..., None])
+        columns = block.look_up(problem.cores).mul_(lines.height[..., None])
         core_sums.scatter_add_(1, index.expand_as(columns), columns)
     # The last two sums are the parts of a tail, which make up each term with its core.
-    terms = core_sums.add_(sums[..., -2:] @ problem.tails).mul_(evaluation.gain[..., None])
-    local = torch.cat([sums[..., :BLUNTNESS] * evaluation.gain[..., None], terms[..., :1]], 3)
+    gain = gain[..., None]
+    terms = core_sums.add_(sums[..., -2:] @ problem.tails).mul_(gain)
+    local = torch.cat([sums[..., :GAUSSIAN] * gain, terms[..., :1]], 3)
     del sums
-    width = windows.assemble(local[..., WIDTH] * amplitude[..., None])
-    shared = add_rows(
-        terms.mul_(amplitude[..., None, None]).flatten(1, 2), windows.points, problem.data.shape[1]
-    )
-    return local.mT.contiguous(), torch.cat([width[:, None], shared.mT], 1)
+    by_point = torch.cat([local[..., WIDTH : WIDTH + 1], terms], 3).mul_(amplitude[..., None, None])
+    shared = add_rows(by_point.flatten(1, 2), windows.points, problem.data.shape[1])
+    return local.mT.contiguous(), shared.mT.contiguous()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import AREA, BLUNTNESS, PATTERN, SHIFT, STRETCH, WIDTH
+from torch_mccavi.nmr.model.bases.layout import AREA, GAUSSIAN, PATTERN, SHIFT, STRETCH, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import shape_terms
 from torch_mccavi.nmr.model.compiled.drawing import draw_lines, finish
 from torch_mccavi.nmr.model.setup.grid import Axis, inside
+from torch_mccavi.nmr.model.setup.padding import reach_of
 from torch_mccavi.nmr.model.setup.prepare import Prepared
-from torch_mccavi.nmr.model.setup.problem import reach_of
 
 VISIBLE_HALF_WIDTHS = 14
 REFINEMENT = 8
@@ -61,7 +61,7 @@ def draw_fit(
         offsets, areas = offsets[areas != 0], areas[areas != 0]
         centres = offsets * ((1 + own[STRETCH]) / half_width)
         heights = areas * (amounts[placement.metabolite] * (1 + own[AREA]) / half_width)
-        curve = draw_lines(near / half_width, centres, heights, *shape, own[BLUNTNESS])
+        curve = draw_lines(near / half_width, centres, heights, *shape, own[GAUSSIAN])
         curve = finish(curve, near - middle, blur, reach, spacing)
         listed = placement.metabolite < len(prepared.task.metabolites)
         (total if listed else unknown)[first:end] += curve

@@ -1,5 +1,6 @@
 """All that the summary needs of a batch's fit, worked out on the device and then brought to the host."""
 
+import time
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,7 +15,7 @@ from torch_mccavi.nmr.model.bases.layout import AREA
 from torch_mccavi.nmr.model.identity.candidates import find_candidates
 from torch_mccavi.nmr.model.identity.features import FEATURES
 from torch_mccavi.nmr.model.identity.score import log_odds
-from torch_mccavi.nmr.model.methods.trainers import Start
+from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import Spread, collapsed_spread, rough_spread
@@ -67,6 +68,21 @@ class Estimates:
     """Quantiles of the amounts' draws, from the methods that make them."""
     scored: Scored | None = None
     """None without a search."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One spectrum's part of a batch's fit, in the model's units."""
+
+    estimates: Estimates
+    wavelet_signal: Array
+    noise_precision: Array
+    amount_trace: Array
+    noise_trace: Array
+    unit: float
+    """The model's unit of intensity."""
+    burn_in: int
+    seconds: float
 
 
 def _scored(start: Start, linear: Linearisation) -> dict[str, Tensor]:
@@ -127,7 +143,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     return estimates | _scored(start, linear)
 
 
-def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
+def _by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
     """Bring a batch's tensors to the host, and split them."""
     arrays = {
         name: (each.double() if each.is_floating_point() else each).cpu().numpy()
@@ -139,7 +155,25 @@ def by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
 def on_host(tensors: dict[str, Tensor]) -> list[Estimates]:
     """Each spectrum's part of `search_estimates` or `batch_estimates`."""
     found = []
-    for row in by_spectrum(tensors):
+    for row in _by_spectrum(tensors):
         scored = {each.name: row.pop(each.name) for each in fields(Scored) if each.name in row}
         found.append(Estimates(**row, scored=Scored(**scored) if scored else None))
     return found
+
+
+def fitted_spectra(start: Start, result: Result, began: float) -> list[Fitted]:
+    """`began` is the `perf_counter` time at which the batch's fit did."""
+    problem, traces = start.posterior.problem, [result.traces[name] for name in TRACED]
+    amounts, noise = traces if result.method == "mccavi" else (first_chain[:, 0] for first_chain in traces)
+    runs = {
+        "wavelet_signal": problem.transform.inverse(result.statistics["wavelet"]),
+        "noise_precision": result.statistics["noise_precision"],
+        "amount_trace": amounts.transpose(0, 1),
+        "noise_trace": noise.T,
+    }
+    estimates = on_host(batch_estimates(start, result))
+    seconds = (time.perf_counter() - began) / len(estimates)
+    return [
+        Fitted(own, **run, unit=unit, burn_in=result.burn_in, seconds=seconds)
+        for own, run, unit in zip(estimates, _by_spectrum(runs), problem.layout.intensity_unit, strict=True)
+    ]

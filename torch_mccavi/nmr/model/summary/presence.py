@@ -10,7 +10,6 @@ from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.identity.candidates import (
     BEYOND,
-    DECOYS,
     FITTED,
     FREE,
     HELD,
@@ -20,6 +19,7 @@ from torch_mccavi.nmr.model.identity.candidates import (
 from torch_mccavi.nmr.model.identity.score import NEVER, exclusive, with_absence
 from torch_mccavi.nmr.model.posterior.positions import DEGREES
 from torch_mccavi.nmr.model.setup.prepare import Prepared
+from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 

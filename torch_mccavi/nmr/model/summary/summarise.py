@@ -1,21 +1,19 @@
-"""Turn a batch's fitted tensors into one result for each spectrum."""
+"""Turn one spectrum's fitted arrays into its result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import nan
 
 import numpy as np
 
 from torch_mccavi.errors import ModelError
-from torch_mccavi.inference import Result
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.error_rate import q_values
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import TERMS
-from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.setup.grid import Axis, Grid, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.drawing import draw_fit
-from torch_mccavi.nmr.model.summary.estimates import Estimates, batch_estimates, by_spectrum, on_host
+from torch_mccavi.nmr.model.summary.estimates import Estimates, Fitted
 from torch_mccavi.nmr.model.summary.presence import Presence, decoy_probabilities, presence_of
 from torch_mccavi.nmr.model.summary.verdict import Evidence, judge
 from torch_mccavi.nmr.results import OUTSIDE_REGIONS, Concentration, MultipletFit, SpectrumFit
@@ -26,16 +24,6 @@ BASELINE_REACH_HZ = 30.0
 """Signal broader than twice this counts as baseline."""
 NOISE_SPAN_SD = 5.0
 """How far noise alone rises above its own lower envelope."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Run:
-    """What only a trainer gives, for one spectrum."""
-
-    wavelet_signal: Array
-    noise_precision: Array
-    amount_trace: Array
-    noise_trace: Array
 
 
 def _evidence(prepared: Prepared, fit: Estimates, own: list[int], presence: Presence) -> Evidence:
@@ -94,10 +82,8 @@ def _explained(axis: Axis, residual: Array, grid: Grid) -> float:
     return max(1 - peak_area(residual) / max(peak_area(axis.values), 1e-300), 0.0)
 
 
-def _spectrum_fit(
-    prepared: Prepared, fit: Estimates, run: _Run, unit: float, burn_in: int, seconds: float
-) -> SpectrumFit:
-    task, grid = prepared.task, prepared.grid
+def summarise(prepared: Prepared, run: Fitted) -> SpectrumFit:
+    task, grid, fit, unit = prepared.task, prepared.grid, run.estimates, run.unit
     if not all(np.isfinite(values).all() for values in (fit.amounts, fit.amount_sd, fit.local, fit.common)):
         raise ModelError(f"Spectrum {task.spectrum.name}: the fit gave numbers that are not finite.")
     mhz, axis, half_width = task.spectrum.mhz, prepared.axis(len(fit.residual)), float(np.exp(fit.common[0]))
@@ -132,33 +118,9 @@ def _spectrum_fit(
         | dict(zip(TERMS, fit.common[1:].tolist(), strict=True)),
         concentration_trace=np.where(seen, run.amount_trace[:, : len(seen)] * unit / mhz, nan),
         noise_trace=unit / np.sqrt(run.noise_trace),
-        burn_in=burn_in,
+        burn_in=run.burn_in,
         converged=bool(fit.converged),
-        seconds=seconds,
+        seconds=run.seconds,
         explained=_explained(axis, unit * fit.residual, grid),
         decoy_probabilities=decoys,
     )
-
-
-def summarise(start: Start, result: Result, seconds: float) -> list[SpectrumFit]:
-    problem, traces = start.posterior.problem, [result.traces[name] for name in TRACED]
-    amounts, noise = (
-        traces if result.method == "mccavi" else (each[:, 0] for each in traces)
-    )  # The first chain.
-    runs = {
-        "wavelet_signal": problem.transform.inverse(result.statistics["wavelet"]),
-        "noise_precision": result.statistics["noise_precision"],
-        "amount_trace": amounts.transpose(0, 1),
-        "noise_trace": noise.T,
-    }
-    rows = zip(
-        problem.batch,
-        on_host(batch_estimates(start, result)),
-        by_spectrum(runs),
-        problem.intensity_unit,
-        strict=True,
-    )
-    return [
-        _spectrum_fit(prepared, fit, _Run(**run), unit, result.burn_in, seconds / len(problem.batch))
-        for prepared, fit, run, unit in rows
-    ]
