@@ -119,7 +119,10 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
-    from torch_mccavi.nmr.job.api import fit
+    from torch_mccavi.nmr.job.starting import without_collections
+
+    with without_collections():
+        from torch_mccavi.nmr.job.api import fit
 
     keys = [flag[2:].replace("-", "_") for options in _OPTIONS.values() for flag, *_ in options]
     result = fit(

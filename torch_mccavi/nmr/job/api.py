@@ -24,6 +24,7 @@ from torch_mccavi.nmr.job.planning.options import Options, gather_options
 from torch_mccavi.nmr.job.planning.plan import Aligned, Plan
 from torch_mccavi.nmr.job.planning.request import request_of
 from torch_mccavi.nmr.job.progress import Progress
+from torch_mccavi.nmr.job.starting import without_collections
 from torch_mccavi.nmr.regions import RegionsLike
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import Simulation
@@ -161,7 +162,7 @@ def fit(
     brought = read_decisions(Path(options.decisions).expanduser()) if options.decisions else ()
     log = merged(stored if resume else (), brought)
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, without_collections():
         warnings.simplefilter("always", InputWarning)
         plan = make_plan(
             source, options, templates, lambda new: follow(new, options, resumed) if resumed else new, log
@@ -172,7 +173,8 @@ def fit(
     index, sample, first = _first_spectrum(plan)
 
     # Importing torch takes seconds, so the faults of the input are reported first.
-    from torch_mccavi.nmr.job.execution import Job, execute
+    with without_collections():
+        from torch_mccavi.nmr.job.execution import Job, execute
 
     job = Job(
         plan=replace(plan, notices=notices, kept={index: first}),

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from torch_mccavi.nmr.io.files.names import FORMULA_START
 
@@ -22,6 +23,7 @@ _LONGEST_STEM_BYTES = 120
 Cell = str | bool | float
 
 
+@lru_cache(maxsize=4096)  # most cells repeat a compound's name or a flag
 def text_cell(text: str, separator: str = ",") -> str:
     """Text that a spreadsheet shows and does not evaluate."""
     text = _INNER_FORMULA[separator].sub("'", text)
