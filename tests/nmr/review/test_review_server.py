@@ -44,7 +44,7 @@ class Client:
         return response.status, response.read().decode()
 
     def part(self, name):
-        return json.loads(self.session.board.part(name))
+        return json.loads(self.session.page_state.part(name))
 
     def decide(self, action, metabolite, spectrum, **more):
         return self.ask(

@@ -54,8 +54,8 @@ def fit_curve(metabolite: str, points: Sequence[Point]) -> Curve | None:
     r_squared = deviation = None
     if spare and np.unique(true.round(9)).size > 1:
         r_squared = float(1 - (residual**2).sum() / ((measured - measured.mean()) ** 2).sum())
-        telling = (true * slope > _QUANTIFIED_SDS * least_sd) | (true == true.max())
-        deviation = float(np.abs(residual[telling] / (slope * true[telling])).max())
+        quantified = (true * slope > _QUANTIFIED_SDS * least_sd) | (true == true.max())
+        deviation = float(np.abs(residual[quantified] / (slope * true[quantified])).max())
     factor = Factor(
         metabolite=metabolite,
         factor=float(slope),

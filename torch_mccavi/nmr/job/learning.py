@@ -19,7 +19,7 @@ from torch_mccavi.nmr.settings import ModelSettings
 def observe_sound(
     tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice
 ) -> list[cohort.Observation | str]:
-    """A spectrum that is flagged as a whole must not teach the others. A broad standard concerns only mM."""
+    """Observe each spectrum that has no flag as a whole. A broad standard only affects mM, so is allowed."""
     is_sound = [set(task.flags) <= {BROAD_STANDARD} for task in tasks]
     observed = iter(
         on_device(
@@ -68,7 +68,7 @@ def _learn(
             else:
                 observed[index], kept[index] = ended[0], ended[1] or kept[index]
                 progress.advance(1, dispatcher.under_way)
-        return [observed[index] for index in sorted(observed)]  # whichever worker was first
+        return [observed[index] for index in sorted(observed)]  # the same order for any workers
 
     prior = cohort.learn(run_pass)
     progress.say(f"Learned from {prior.spectra} spectra. Now fitting each with that.")

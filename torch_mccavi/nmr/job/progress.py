@@ -52,7 +52,7 @@ class Progress:
         self.advance(0)
 
     def skip(self) -> None:
-        """Count a spectrum that failed, which tells nothing of the pace."""
+        """Count a spectrum that failed, without using it to estimate the time left."""
         self._done += 1
 
     def advance(self, count: int, under_way: int = 0) -> None:

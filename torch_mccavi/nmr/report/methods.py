@@ -125,7 +125,7 @@ def _review(info: ReportInfo) -> Iterator[str]:
         (each["action"], each["metabolite"], each["spectrum"], each["expected_ppm"])
         for each in info.decisions
     }
-    # Of accepting and rejecting the same thing, the later stands.
+    # If the same thing was accepted and rejected, the later decision counts.
     judged = {(e["metabolite"], e["spectrum"]): e["action"] for e in info.decisions if e["action"] in _JUDGED}
     counts = Counter((action, spectrum is None) for (_, spectrum), action in judged.items())
     counts.update((action, spectrum is None) for action, _, spectrum, _ in made if action not in _JUDGED)

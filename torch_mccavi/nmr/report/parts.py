@@ -12,7 +12,7 @@ from torch_mccavi.nmr.report.info import ReportedSpectrum, ReportInfo
 from torch_mccavi.nmr.report.layout import largest_first, line_width
 from torch_mccavi.nmr.report.methods import Tally, methods_paragraph
 from torch_mccavi.nmr.report.packing import rounded
-from torch_mccavi.nmr.report.strays import Positions
+from torch_mccavi.nmr.report.positions import Positions
 from torch_mccavi.nmr.results import FLAG_ADVICE, OUTSIDE_REGIONS, Concentration
 from torch_mccavi.nmr.study.units import AREA, units_of
 

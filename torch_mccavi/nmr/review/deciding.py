@@ -9,7 +9,7 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.job.planning.decisions import Decision
 from torch_mccavi.nmr.job.planning.fixing import listed_name
 from torch_mccavi.nmr.library.built_in import find
-from torch_mccavi.nmr.review.showing import Showing
+from torch_mccavi.nmr.review.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -29,17 +29,17 @@ def now() -> str:
     return datetime.now().astimezone().isoformat(timespec="milliseconds")
 
 
-def decision_of(click: Click, showing: Showing) -> Decision:
+def decision_of(click: Click, snapshot: Snapshot) -> Decision:
     try:
-        return _decision(click, showing)
+        return _decision(click, snapshot)
     except InputError:
         raise
     except ValueError as error:
         raise InputError(str(error)) from None
 
 
-def _decision(click: Click, showing: Showing) -> Decision:
-    settings = showing.manifest.settings
+def _decision(click: Click, snapshot: Snapshot) -> Decision:
+    settings = snapshot.manifest.settings
     base = Decision("accept", click.metabolite, time=now(), remark=click.remark.strip())
     if click.action == "add":
         if (compound := find(click.metabolite)) is None:
@@ -51,8 +51,8 @@ def _decision(click: Click, showing: Showing) -> Decision:
         raise InputError(f"{click.metabolite[:80]!r} is not fitted in this run")
     if click.for_all and click.action != "move":
         return replace(base, action=click.action)
-    index = showing.index_of(click.spectrum)
-    status, record = showing.manifest.spectra[index], showing.numbers.load(index)
+    index = snapshot.index_of(click.spectrum)
+    status, record = snapshot.manifest.spectra[index], snapshot.numbers.load(index)
     if not click.for_all:
         base = replace(base, spectrum=status.name, fingerprint=status.fingerprint)
     if click.action == "reject":

@@ -76,7 +76,7 @@ class Files:
         return {"path": self.name_of(folder), "entries": entries, "cut": len(entries) == _MOST_LISTED}
 
     def runs(self) -> list[str]:
-        """Those one or two folders down, the latest first."""
+        """The stored runs one or two folders down, the latest first."""
         near = [each for top in self._entries(self.root)[:200] for each in (top, *self._entries(top)[:200])]
         found = sorted(filter(is_run, near), key=lambda each: -(each / "run.json").stat().st_mtime)
         return [self.name_of(each) for each in found]
@@ -106,7 +106,7 @@ class Files:
         found = f"{len(spectra):,} {'spectrum' if len(spectra) == 1 else 'spectra'}"
         found += f" at {' and '.join(map(str, fields))} MHz" if fields else ""
         found += f" ({', '.join(map(str, programs))})" if programs else ""
-        # Few spectra teach little, and --cohort refuses those, as it does two fields.
+        # --cohort refuses too few spectra, and spectra from two fields.
         return {"found": f"{found}.", "samples": sheet, "cohort": len(spectra) >= 10 and len(fields) < 2}
 
     def arguments(self, form: Form) -> tuple[Path, dict[str, Any]]:

@@ -84,7 +84,7 @@ def _app(session: Session, port: int, token: str) -> Flask:
 def _add_reading(app: Flask, session: Session) -> None:
     @app.get("/changes")
     def changes() -> Response:
-        newer = session.board.since(request.args.get("since", 0, int), _POLL_SECONDS)
+        newer = session.page_state.since(request.args.get("since", 0, int), _POLL_SECONDS)
         return Response(newer, mimetype="application/json")
 
     @app.get("/curves")
@@ -98,7 +98,7 @@ def _add_reading(app: Flask, session: Session) -> None:
     def pattern() -> Response:
         from torch_mccavi.nmr.job.output.unknowns import library_pattern
 
-        if not (unknowns := json.loads(session.board.part("unknowns"))):
+        if not (unknowns := json.loads(session.page_state.part("unknowns"))):
             raise InputError("this run has no unknown peaks")
         return jsonify(library_pattern(request.args["name"], *unknowns["placing"]))
 
@@ -123,7 +123,7 @@ def _add_actions(app: Flask, session: Session) -> None:
         def view() -> Response:
             try:
                 body = json.loads(request.get_data())
-                json.dumps(body, ensure_ascii=False).encode()  # half a character could not be stored
+                json.dumps(body, ensure_ascii=False).encode()  # a lone surrogate could not be stored
             except (ValueError, RecursionError):
                 body = None
             if not isinstance(body, dict):

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch_mccavi.errors import InputError, MCCAVIError
 from torch_mccavi.nmr.report.shell import read_parts
-from torch_mccavi.nmr.review.board import Board
 from torch_mccavi.nmr.review.files import Files, Form, is_run
+from torch_mccavi.nmr.review.page_state import PageState
 from torch_mccavi.nmr.review.worker import StoppedError, Worker
 
 if TYPE_CHECKING:
@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 
 class Session:
     def __init__(self, root: Path, jobs: int) -> None:
-        self.files, self.board = Files(root), Board()
+        self.files, self.page_state = Files(root), PageState()
         self._fitters = [Worker() for _ in range(jobs)]
         self._changing = threading.RLock()
         self._run: OpenRun | None = None
         self._opened = threading.Event()
         self._is_fitting = False
         self._opened.set()
-        self.board.say(root=str(self.files.root), canStart=not is_run(self.files.root), run=None)
+        self.page_state.say(root=str(self.files.root), canStart=not is_run(self.files.root), run=None)
         if is_run(self.files.root):
             self.open(".")
 
@@ -52,13 +52,13 @@ class Session:
         with self._changing:
             self._leave()
             self._run = None
-            self.board.post({}, clear=True, run=None)
+            self.page_state.post({}, clear=True, run=None)
             self._fit(source, options)
 
     def update(self, name: object) -> None:
         """--resume: carry on an unfinished run, or follow its input."""
         run = self.run(name)
-        if (request := run.showing.manifest.request) is None:
+        if (request := run.snapshot.manifest.request) is None:
             raise InputError("This run does not record the command that made it. Repeat that with --resume.")
         source, options = request.arguments(run.folder)
         with self._changing:
@@ -72,7 +72,7 @@ class Session:
             self._run.stop()
 
     def finish(self, say: Callable[[str], None]) -> None:
-        """Let the tables catch up, unless that needs fits."""
+        """Write the tables, unless fits are outstanding."""
         if (run := self._run) and run.is_behind and not (self._is_fitting or run.is_refitting):
             say("Writing the tables. Ctrl-C leaves that to the next review.")
             run.wait_for_tables()
@@ -100,7 +100,7 @@ class Session:
             "error": "",
             "updating": True,
         }
-        self.board.post(parts, clear=True, run=self.files.name_of(folder), **waiting)
+        self.page_state.post(parts, clear=True, run=self.files.name_of(folder), **waiting)
 
     def _in_background(self, work: Callable[[], None]) -> None:
         threading.Thread(target=work, daemon=True).start()
@@ -114,12 +114,14 @@ class Session:
             with self._changing:
                 self._is_fitting = False
                 if self._fitters:
-                    self._run = OpenRun(folder, self.board, self._fitters, lambda: self._fit_the_list(name))
+                    self._run = OpenRun(
+                        folder, self.page_state, self._fitters, lambda: self._fit_the_list(name)
+                    )
                     self._run.start(after_failure=bool(failure))
-                    self.board.say(run=name, error=failure, fit=None)
+                    self.page_state.say(run=name, error=failure, fit=None)
         except MCCAVIError as error:
             self._run = None
-            self.board.post({}, clear=True, run=None, error=str(error), fit=None)
+            self.page_state.post({}, clear=True, run=None, error=str(error), fit=None)
         finally:
             self._opened.set()
 
@@ -135,16 +137,16 @@ class Session:
         if len(self._fitters) == 1:
             options = options | {"jobs": 1}
 
-        def hear(kind: str, told: Any) -> None:
+        def on_message(kind: str, told: Any) -> None:
             news.update(
                 {"notes": [*news["notes"], told]} if kind == "note" else {"progress": None, kind: told}
             )
-            self.board.say(fit=dict(news))
+            self.page_state.say(fit=dict(news))
 
         def work() -> None:
             failure, folder = "", options["out"]
             try:
-                worker.call("fit", source, options, hear=hear, kills=kills)
+                worker.call("fit", source, options, on_message=on_message, kills=kills)
             except StoppedError:
                 failure = "The fit was stopped. What was done is saved."
             except MCCAVIError as error:
@@ -153,8 +155,8 @@ class Session:
                 self._open(folder, failure)
             else:
                 self._is_fitting = False
-                self.board.say(fit=None, error=failure)
+                self.page_state.say(fit=None, error=failure)
 
         self._is_fitting, had_run = True, is_run(options["out"])
-        self.board.say(fit=dict(news), error="")
+        self.page_state.say(fit=dict(news), error="")
         self._in_background(work)

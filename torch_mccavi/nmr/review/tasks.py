@@ -18,25 +18,25 @@ from torch_mccavi.nmr.job.progress import Progress
 if TYPE_CHECKING:
     from torch_mccavi.nmr.job.refitting import Refitter
 
-Tell = Callable[..., None]
+Send = Callable[..., None]
 
 
-class _ToldProgress(Progress):
-    def __init__(self, tell: Tell) -> None:
+class _SentProgress(Progress):
+    def __init__(self, send: Send) -> None:
         super().__init__(False)
-        self._tell = tell
+        self._send = send
 
     def say(self, message: str) -> None:
-        self._tell("step", message)
+        self._send("step", message)
 
     def _show(self, text: str, count: int, now: float) -> None:
-        self._tell("progress", [text, self._done / self._total])
+        self._send("progress", [text, self._done / self._total])
 
 
-def fit(tell: Tell, source: Any, options: dict[str, Any]) -> None:
+def fit(send: Send, source: Any, options: dict[str, Any]) -> None:
     with warnings.catch_warnings(action="always"):
-        warnings.showwarning = lambda message, *_, **__: tell("note", str(message))
-        api.fit(source, progress=_ToldProgress(tell), **as_keywords(options))
+        warnings.showwarning = lambda message, *_, **__: send("note", str(message))
+        api.fit(source, progress=_SentProgress(send), **as_keywords(options))
 
 
 def _stored(folder: Path) -> FolderStore:
@@ -46,22 +46,22 @@ def _stored(folder: Path) -> FolderStore:
 
 
 @lru_cache(maxsize=1)
-def _refitter(folder: Path, _opening: float) -> "Refitter":
+def _refitter(folder: Path, _read_at: float) -> "Refitter":
     from torch_mccavi.nmr.job.refitting import Refitter  # brings in torch
 
     return Refitter(_stored(folder))
 
 
-def warm_up(_: Tell, folder: Path, opening: float) -> None:
-    """`opening` changes whenever the server reads the run anew."""
-    _refitter(folder, opening).warm_up()
+def warm_up(_: Send, folder: Path, read_at: float) -> None:
+    """`read_at` changes whenever the server reads the run anew."""
+    _refitter(folder, read_at).warm_up()
 
 
-def refit(_: Tell, folder: Path, opening: float, spectrum: str, decisions: Sequence[Decision]) -> None:
-    _refitter(folder, opening).refit(spectrum, decisions)
+def refit(_: Send, folder: Path, read_at: float, spectrum: str, decisions: Sequence[Decision]) -> None:
+    _refitter(folder, read_at).refit(spectrum, decisions)
 
 
-def write_tables(_: Tell, folder: Path) -> tuple[str, ...]:
+def write_tables(_: Send, folder: Path) -> tuple[str, ...]:
     """Bring the folder up to its decisions, whose fits are all stored, and give the run's notes."""
     started, earlier = time.monotonic(), _stored(folder)
     decisions = earlier.manifest.in_force(read_decisions(folder / DECISIONS, missing_ok=True))

@@ -25,16 +25,16 @@ class Worker:
         self.kills, self._retired = 0, False
 
     def call(
-        self, task: str, *arguments: Any, hear: Callable[..., None] = print, kills: int | None = None
+        self, task: str, *arguments: Any, on_message: Callable[..., None] = print, kills: int | None = None
     ) -> Any:
-        """`hear` gets what the task tells meanwhile. Any kill since `self.kills` was `kills` stops it."""
+        """`on_message` gets the task's messages. Any kill since `self.kills` was `kills` stops it."""
         kills = self.kills if kills is None else kills
         with self._turn:
             try:
                 connection = self._connect(kills)
                 connection.send((task, arguments))
                 while (reply := connection.recv())[0] == "told":
-                    hear(*reply[1])
+                    on_message(*reply[1])
             except (EOFError, OSError):
                 if kills != self.kills:
                     raise StoppedError("It was stopped.") from None

@@ -21,7 +21,7 @@ _LEAST_FOUND = 0.4
 """The share of a compound's protons that must be found. The others may be lost in crowded regions."""
 _MOST = 3
 _LEAST_CONCORDANCE = 0.5
-"""Between one compound's multiplets. It is low, since overlaps distort their areas and the patterns vouch."""
+"""Between one compound's multiplets. It is low, since overlaps distort areas and the patterns match too."""
 
 
 def find_candidates(
@@ -59,8 +59,8 @@ def find_candidates(
         )
         per_proton = np.log(sizes / protons[:, None])
         for number, index in np.argwhere(matches):
-            partners = together[index] * (np.abs(per_proton - per_proton[number, index]) < np.log(2))
-            suited = matches * partners
+            in_proportion = together[index] * (np.abs(per_proton - per_proton[number, index]) < np.log(2))
+            suited = matches * in_proportion
             found = suited.max(axis=1)
             if (share := found @ protons / protons.sum()) > _LEAST_FOUND:
                 best = suited.argmax(axis=1)
@@ -91,5 +91,5 @@ def _drawn(multiplet: Multiplet) -> Array:
 
 
 def _cosine(first: Array, second: Array) -> float:
-    """At the best shift."""
+    """The cosine similarity of two curves, at the shift that makes it greatest."""
     return float(np.correlate(first, second, "full").max() / np.linalg.norm(first) / np.linalg.norm(second))

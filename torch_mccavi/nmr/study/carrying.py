@@ -21,7 +21,7 @@ _SAME_MHZ = 0.02
 
 @dataclass(frozen=True, slots=True)
 class Carried:
-    """The area that the signal would have had, and the experiment that has it."""
+    """The reference's area at this experiment's sensitivity, and the experiment it was measured in."""
 
     area: float
     sd: float
@@ -31,7 +31,7 @@ class Carried:
 def carry_eretic(
     sources: Sequence[SpectrumSource], others: Sequence[SpectrumSource], ppm: float | None
 ) -> tuple[dict[str, tuple[SpectrumSource, Carried]], list[str]]:
-    """The donor and the area for each source whose kind of experiment lacks it. `others` may give too."""
+    """For each source that lacks the signal, the spectrum to take it from, which may be among `others`."""
 
     @cache
     def area(index: int) -> float | None:

@@ -21,7 +21,7 @@ class Components:
 
 
 def principal_components(values: Array, absent: Array) -> Components | None:
-    """Of the logs, scaled to unit variance. None if there are not two components.
+    """PCA of the logs, scaled to unit variance. None if there are not two components.
 
     `values` is spectra by compounds. A NaN that is `absent` counts as half the compound's lowest value, and
     any other, such as a rejected one, as its median.

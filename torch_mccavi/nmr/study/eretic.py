@@ -25,10 +25,10 @@ _REQUEST = re.compile(r"(?i)\s*eretic\s*(?:@\s*([+-]?\d{1,2}(?:[.,]\d+)?)\s*(?:p
 # Re-referencing a spectrum moves the signal by up to about this much.
 _SEARCH_PPM = 0.15
 _LEAST_SIGNAL_TO_NOISE = 20
-# In line widths. Beyond the core a line falls as 1/x², and the wings tell that from the baseline.
+# In line widths. In the wings a line falls as 1/x², which separates it from the baseline.
 _CORE_WIDTHS, _WING_WIDTHS = 8, 48
 _LEAST_WING_POINTS = 8
-# Of the area. Noise alone leaves it far more certain, so the wings must hold other peaks.
+# A relative sd above this is too large for noise, and means other peaks in the wings.
 _DOUBTFUL_SD = 0.02
 
 

@@ -32,7 +32,7 @@ class Match:
 
 
 def _without_padding(text: str) -> str:
-    """A spreadsheet turns 007 into 7 or 7.0."""
+    """The number without leading or trailing zeros, since a spreadsheet turns 007 into 7 or 7.0."""
     match = re.fullmatch(r"0*(\d+)(?:[.,]0+)?", text)
     return match[1] if match else text
 
@@ -44,7 +44,7 @@ def _parts(path: str) -> _Parts:
 
 
 def _ends(parts: _Parts) -> list[_Parts]:
-    """Longest first."""
+    """The path's suffixes, longest first."""
     return [parts[-length:] for length in range(min(len(parts), _DEEPEST_PATH), 0, -1)]
 
 

@@ -28,7 +28,7 @@ def _ascii(name: str, unsafe: str) -> str:
 
 
 def plain_names(names: Sequence[str], fallback: str, *, punctuation: bool = False) -> list[str]:
-    """A different plain name for each. Compounds keep their `punctuation`, by which it looks them up."""
+    """A different plain name for each. Compounds keep their `punctuation`, which its look-up needs."""
     plain = [_ascii(name, r"[^A-Za-z0-9 ,.-]+" if punctuation else r"[^A-Za-z0-9]+") for name in names]
     plain = [f"{fallback}_NA" if name == "NA" else name or fallback for name in plain]  # R's missing value
     counts, numbers = Counter(plain), Counter[str]()
@@ -56,7 +56,7 @@ def _group_sizes(labels: Sequence[str]) -> Counter[str]:
 
 
 def left_out(labels: Sequence[str]) -> set[str]:
-    """The groups that would make it refuse the table, provided that two others remain to compare."""
+    """The groups too small for MetaboAnalyst, provided that two others remain to compare."""
     sizes = _group_sizes(labels)
     small = {label for label, size in sizes.items() if size < LEAST_IN_A_GROUP}
     return small if len(sizes) - len(small) >= 2 else set()

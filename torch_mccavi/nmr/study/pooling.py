@@ -21,7 +21,7 @@ def response(acquisition: Acquisition) -> float | None:
 
 
 def _factors(acquisition: Acquisition) -> dict[str, float | None]:
-    """Each setting's factor on an area in intensity × ppm. A probe receives as well as it transmits."""
+    """Each setting's factor on an area in intensity × ppm. The pulse counts by reciprocity."""
     own = acquisition
     values = (
         own.receiver_gain,

@@ -11,9 +11,9 @@ from torch_mccavi.nmr.study.quotients import LEAST_COMPOUNDS, MAD_TO_SD, medians
 
 LEAST_FOR_OUTLIERS = 6
 """Fewer spectra do not show what is usual."""
-# In robust sds from the median: the usual cut for such scores.
+# The usual limit for a modified z-score: the distance from the median, in sds estimated from the MAD.
 OUTLYING = 3.5
-# Each check's direction, and the least sd that it assumes, so that a very even study marks nothing trivial.
+# Each check's direction, and a floor for its sd, so that a uniform study flags no trivial differences.
 _CHECKS = {
     "broad lines": (1, 0.08),  # log: 30% broader
     "weak signal": (-1, 0.3),  # log: a third of the signal-to-noise ratio

@@ -14,7 +14,7 @@ MAD_TO_SD = 1.4826
 
 
 def medians(values: Array, axis: int) -> Array:
-    """Of the finite values; NaN where there is none."""
+    """The median of the finite values along an axis; NaN where there is none."""
     return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=axis), np.nan)
 
 
@@ -37,7 +37,7 @@ class Quotient:
 
 
 def quotient(logs: Array, profile: Array) -> Quotient | None:
-    """How many times the profile one spectrum is."""
+    """The probabilistic quotient: the median ratio of one spectrum's amounts to the profile."""
     ratios = (logs - profile)[np.isfinite(logs - profile)]
     if ratios.size < LEAST_COMPOUNDS:
         return None

@@ -74,8 +74,8 @@ def symmetric_with_tallest(hz: Array, heights: Array) -> list[int]:
     tallest = int(heights.argmax())
     ratios = np.maximum(heights[:, None] / heights, heights / heights[:, None])
     best = [tallest]
-    for partner in np.flatnonzero((ratios[tallest] < 2) & (np.abs(hz - hz[tallest]) <= LARGEST_COUPLING_HZ)):
-        mirrored = np.abs(hz[:, None] + hz - hz[tallest] - hz[partner]) < SAME_LINE_HZ
+    for other in np.flatnonzero((ratios[tallest] < 2) & (np.abs(hz - hz[tallest]) <= LARGEST_COUPLING_HZ)):
+        mirrored = np.abs(hz[:, None] + hz - hz[tallest] - hz[other]) < SAME_LINE_HZ
         lines = np.flatnonzero((mirrored & (ratios < _STEEPEST_ROOF)).any(axis=1))
         runs = np.split(lines, np.flatnonzero(np.diff(hz[lines]) > LARGEST_COUPLING_HZ) + 1)
         own = next(run for run in runs if tallest in run)

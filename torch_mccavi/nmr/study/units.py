@@ -61,7 +61,7 @@ class Scaling:
 
 
 def units_of(reference: Reference | None, study: StudySettings) -> list[Unit]:
-    """In the order of their columns. The last is the most finished."""
+    """The run's units, in the order of their columns. The last has every correction."""
     units = [Unit("corrected", "Area per scan at unit gain", "Corrected area")] if study.correct_gain else []
     if reference:
         units.append(Unit("mM", "mM in the tube" if study.diluted else "mM", "mM"))
@@ -141,7 +141,7 @@ def with_log_normal_error(value: float, sd: float) -> Concentration:
 def normalised(
     areas: Sequence[Concentration], quotient: Quotient | None, study: StudySettings
 ) -> list[Concentration]:
-    """Straight from the areas: the reference and the dilution cancel, and so do their errors.
+    """Normalise the areas directly: the reference and the dilution cancel, and so do their errors.
 
     `quotient` is that of these areas over the study's typical profile.
     """

@@ -189,7 +189,7 @@ def concordances(areas: Array) -> Array | None:
     """How closely each two signals rise and fall together, up to 1. None with too few spectra to tell.
 
     `areas` is spectra by signals, without the dilution that would make all of them correlate. The measure is
-    the concordance of the roots of the relative areas: unlike a correlation it needs the same fold changes.
+    Lin's concordance of the relative areas' centred roots: unlike a correlation it needs equal fold changes.
     """
     if len(areas) < LEAST_FOR_OUTLIERS:
         return None

@@ -61,7 +61,7 @@ class Verdict:
 
 
 class Design:
-    """The parts that the spectra play, as rows of a study."""
+    """Which rows of the study are samples, QCs, blanks, groups and replicates."""
 
     def __init__(self, samples: Sequence[Sample]) -> None:
         self.blanks = [row for row, each in enumerate(samples) if each.is_blank]
@@ -131,7 +131,7 @@ def _faults(
     if 2 * flags[NOT_QUANTITATIVE] > len(rows):
         yield 2, "Its signal understates its amount, as when water suppression saturates it."
         return
-    # A compound of one group alone may be the very finding.
+    # Detection is judged by group, since a compound may rightly occur in only one.
     groups = [design.samples, *(each for each in design.groups if len(each) >= _LEAST_IN_A_GROUP)]
     if all(np.isfinite(measured.values[each]).mean() < _MOSTLY for each in groups):
         yield 1, f"It is detected in only {len(rows):,} of {len(design.samples):,} samples."
@@ -159,7 +159,7 @@ def _median(values: Array) -> float:
 
 
 def _pooled_cv(values: Array, sets: Sequence[list[int]]) -> float:
-    """The root of the sets' mean squared CV, weighted by their degrees of freedom. It takes two of those."""
+    """The replicate sets' pooled CV, weighted by their degrees of freedom, of which it needs two."""
     found = [own for rows in sets if (own := values[rows][np.isfinite(values[rows])]).size]
     freedom = sum(own.size - 1 for own in found)
     squares = sum(float(((own / own.mean() - 1) ** 2).sum()) for own in found)
@@ -167,7 +167,7 @@ def _pooled_cv(values: Array, sets: Sequence[list[int]]) -> float:
 
 
 def _drift(values: Array, sets: Sequence[list[int]], order: Array) -> tuple[float, float]:
-    """The relative change over the whole run, and its p-value: one slope of the logs, and a level a set."""
+    """The relative change over the run and its p-value, by regressing the logs with an intercept a set."""
     points = np.column_stack([order, np.log(values)])
     found = [own for rows in sets if len(own := points[rows][np.isfinite(points[rows]).all(axis=1)])]
     if (freedom := sum(len(own) - 1 for own in found) - 1) < 2:

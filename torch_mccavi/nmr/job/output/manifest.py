@@ -226,10 +226,10 @@ def new_manifest(plan: Plan, source: str, model: ModelSettings, batch_size: int)
     prior_hash = hash_prior(plan.prior) if plan.prior else None
     prior_file = plan.prior_file
     if prior_file is None and (plan.prior or plan.cohort):
-        teacher = plan.for_learning()
+        learning = plan.for_learning()
         moves, learned = (
-            [moves_of(teacher.decisions, name) for name in inputs],
-            len(teacher.metabolites_for(0)),
+            [moves_of(learning.decisions, name) for name in inputs],
+            len(learning.metabolites_for(0)),
         )
         prior_file = f"{_hash(prior_hash or [[*inputs.values()], moves, learned])}.json"
     spectra = tuple(

@@ -40,7 +40,7 @@ def _rendered(
 
 
 def report_info(study: Study) -> ReportInfo:
-    """All but the unknowns, which take every curve."""
+    """Everything but the unknowns, for which every curve would have to be read."""
     manifest = study.manifest
     standards = Counter(each.aligned_on for each in study.fitted.values() if each.aligned_on)
     aligned_on = " or ".join(_STANDARDS.get(name, name) for name, _ in standards.most_common())

@@ -150,7 +150,7 @@ class FolderStore:
         if (earlier := self.succeeds) is None:
             return
         curves, before = self._curves(), earlier._curves()
-        # They go while the old run.json still claims them.
+        # Remove them while the old run.json still lists them, in case this is interrupted.
         _remove({*earlier.summary_paths(), *before} - {*self.summary_paths(), *curves})
         self.write_manifest()
         self.succeeds = None

@@ -66,7 +66,7 @@ class Decision:
 
     @cached_property
     def id(self) -> str:
-        """The same once it is undone."""
+        """Identifies the decision. Undoing it does not change this."""
         return hashlib.sha256(json.dumps(asdict(self) | {"undone": None}).encode()).hexdigest()[:16]
 
 
@@ -99,7 +99,7 @@ def merged(stored: Sequence[Decision], given: Sequence[Decision]) -> tuple[Decis
 def renamed(
     log: Iterable[Decision], fingerprints: Mapping[str, str], metabolites: Sequence[str]
 ) -> Iterator[tuple[Decision, Decision | None]]:
-    """Each decision, with what it is in force and under today's names. None if the run lacks its subject."""
+    """Each decision, and the same under the run's present names, or None if the run lacks its subject."""
     by_data = {data: name for name, data in fingerprints.items()}
     for each in log:
         name, spectrum = listed_name(each.metabolite, metabolites), each.spectrum

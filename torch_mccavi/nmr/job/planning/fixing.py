@@ -11,11 +11,11 @@ from torch_mccavi.nmr.library.placement import positions_at
 from torch_mccavi.nmr.regions import default_regions, merge_regions
 from torch_mccavi.nmr.results import SpectrumFit
 
-# The play that is left to it: about a line width, for reading its position off a plot.
+# A fixed multiplet may still move by about a line width: the error of reading a position off a plot.
 _FIXED_WITHIN_PPM = 0.003
-# Beyond this, an expected position is no multiplet's.
+# An expected position further than this from every multiplet names none.
 _FURTHEST_EXPECTED_PPM = 0.05
-# No pH moves a peak further, so beyond this there is a slip, such as a lost decimal mark.
+# No pH moves a peak further, so a larger move is a typing error, such as a lost decimal mark.
 FURTHEST_MOVE_PPM = 1.5
 
 
@@ -74,7 +74,7 @@ def find_multiplet(fixed: FixedPosition, listed: Sequence[Metabolite], task: Fit
 def library_positions(
     fit: SpectrumFit, fitted: FitTask, placed: FitTask, listed: Sequence[Metabolite]
 ) -> tuple[float, ...]:
-    """An `expected_ppm` that singles out each fitted multiplet, wherever its pH or a hand has put it.
+    """An `expected_ppm` that singles out each fitted multiplet, wherever the pH or the user has put it.
 
     `placed` is the task before any position was fixed.
     """

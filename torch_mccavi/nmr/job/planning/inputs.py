@@ -173,7 +173,7 @@ def _batman_plan(folder: Path, options: Options, templates: Sequence[Metabolite]
         library="the BATMAN folder's multiplet tables",
         seed=project.seed,
         scale_factor=project.scale_factor,
-        # 1 is what BATMAN's options file ships with, so it does not tell of a wish.
+        # 1 is what BATMAN's options file ships with, so it is taken as not set.
         processes=project.processes if project.processes > 1 else None,
         notices=project.notices,
     )

@@ -66,7 +66,7 @@ class PlannedSpectrum:
         """With the raw numbers in it, if a worker could not read them itself."""
         if isinstance(source := self.source, Aligned):
             return self
-        with suppress(TypeError, AttributeError, pickle.PicklingError):  # a table's temporary file does not
+        with suppress(TypeError, AttributeError, pickle.PicklingError):  # as for a table in a temporary file
             if shares_disk and pickle.dumps(source):
                 return self
         read = source.read
@@ -171,7 +171,7 @@ class Plan:
         return in_force(self.positions_for_all, self.positions.get(name, ()), names)
 
     def for_learning(self) -> "Plan":
-        """A review comes after the first learning, so a run that repeats it must learn without it."""
+        """The plan without the review's decisions, so that a repeated run learns the same prior."""
         if self.learns_from_review or not self.decisions:
             return self
         listed = self.metabolites_for

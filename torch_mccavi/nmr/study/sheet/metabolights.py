@@ -38,7 +38,7 @@ def read_assay(
     if not keys:
         raise InputError(f"{table.header.place}: has no column Sample Name, and none of data files")
     # Depositors name one file for all rows as often as one for each.
-    columns["spectrum"] = max(keys.values(), key=lambda key: _told_apart(table, key, finder))
+    columns["spectrum"] = max(keys.values(), key=lambda key: _uniquely_named(table, key, finder))
     table, notes = _with_factors(Path(path), table, columns.get("sample"))
     headings = table.header.cells
     inner = [match[1] if (match := _QUALIFIED.fullmatch(cell)) else cell for cell in headings]
@@ -57,7 +57,7 @@ def read_assay(
     return table, columns, notes
 
 
-def _told_apart(table: Table, key: int, finder: SpectrumFinder) -> int:
+def _uniquely_named(table: Table, key: int, finder: SpectrumFinder) -> int:
     """How many spectra are named in this column by exactly one row."""
     counts = Counter[tuple[str, ...]]()
     for row in table.rows:

@@ -53,7 +53,7 @@ class Sheet:
 
 def find_rows(path: StrPath, sources: Sequence[SpectrumSource]) -> Sheet:
     expected = "a column spectrum or sample, and one more"
-    tables = read_tables(path, _likeness, expected, keep_comments=True)
+    tables = read_tables(path, _header_score, expected, keep_comments=True)
     finder = SpectrumFinder(sources)
     table, notes = _choose_tab(tables, finder, path)
     for row in table.rows:
@@ -74,8 +74,8 @@ def find_rows(path: StrPath, sources: Sequence[SpectrumSource]) -> Sheet:
     )
 
 
-def _likeness(cells: list[str]) -> float:
-    """A title or a line such as `Experiment,urine` can hold a heading too, but fewer than the header."""
+def _header_score(cells: list[str]) -> float:
+    """The header has the most known headings. A line such as `Experiment,urine` can hold one too."""
     columns = find_columns(cells, _HEADINGS) if len(cells) > 1 else {}
     if not columns.keys() & {"spectrum", "sample"}:
         return 0

@@ -7,7 +7,7 @@ from torch_mccavi.nmr.io.files.names import fold
 
 QC = "QC"
 MOST_NAMED = 50
-"""Of the rows or spectra that lack a partner."""
+"""A note lists at most this many unmatched rows or spectra."""
 
 YES = {"yes", "y", "true", "t", "x", "1", "1.0", "qc", "blank", "ja", "wahr", "oui", "vrai", "si", "sí", "✓"}
 NO = {"", "no", "n", "false", "f", "0", "0.0", "sample", "nein", "falsch", "non", "faux"}

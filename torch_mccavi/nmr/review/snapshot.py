@@ -39,10 +39,10 @@ class _Numbers(FolderStore):
         return self._kept[key]
 
 
-class Showing:
+class Snapshot:
     """One state of the run, which never changes. `before` is the last one, for what can be reused."""
 
-    def __init__(self, folder: Path, manifest: Manifest, before: "Showing | None" = None) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, before: "Snapshot | None" = None) -> None:
         self.folder, self.manifest = folder, manifest
         self._kept: dict[tuple[str, str | None], Record] = before._kept if before else {}
         self._latest: list[Study] = before._latest if before else []
@@ -57,7 +57,7 @@ class Showing:
         return self._fitted[spectrum]
 
     def spectrum_parts(self, names: Collection[str]) -> dict[str, str]:
-        """These spectra at once. What they owe to the others stays as it was, until `all_parts`."""
+        """Only these spectra's parts. Figures that depend on the others are not updated."""
         study, parts = Study(self.numbers), {}
         latest = self._latest[-1] if self._latest else None
         if latest and self.manifest.study.normalise == "pqn":
@@ -95,7 +95,7 @@ class Showing:
 
 @lru_cache(maxsize=32)
 def _read(path: Path, _changed: int) -> Record:
-    """Each compound's page overlays much the same spectra."""
+    """Cached, since the compounds' pages overlay mostly the same spectra."""
     return decode(path.read_bytes(), str(path))
 
 

@@ -1,4 +1,4 @@
-"""Follow each multiplet across the spectra, and find where it strays from its usual place."""
+"""Follow each multiplet across the spectra, and find the outliers among its positions."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch_mccavi.nmr.study.quality import LEAST_FOR_OUTLIERS, OUTLYING
 from torch_mccavi.nmr.study.quotients import MAD_TO_SD
 
 # A peak within a line width of its usual place is the same peak, however steady the others are.
-_LEAST_STRAY_PPM = 0.002
+_LEAST_OUTLYING_PPM = 0.002
 
 
 class Positions:
@@ -37,7 +37,7 @@ class Positions:
         self._detected.append(np.array([each.metabolite in detected for each in fit.multiplets], bool))
 
     def by_metabolite(self) -> dict[str, list[dict[str, Any]]]:
-        """For each multiplet, by falling ppm: its position in every spectrum, and the spectra that stray."""
+        """For each multiplet, by falling ppm: its position in every spectrum, and the outliers."""
         return {name: self._follow(number) for name, number in self._numbers.items()}
 
     def _follow(self, number: int) -> list[dict[str, Any]]:
@@ -58,7 +58,7 @@ class Positions:
         followed = []
         for column in np.argsort(-usual):
             expected, fitted = np.where(detected[:, None], table[:, column], np.nan).T
-            # A peak that is far off but where its own spectrum's pH puts it has not strayed.
+            # A peak that is far off but where its own spectrum's pH puts it is no outlier.
             strays = np.flatnonzero(_far_off(fitted) & _far_off(fitted - expected))
             positions = [rounded(value, 5) for value in table[:, column, 1]]
             followed.append(
@@ -71,4 +71,4 @@ def _far_off(values: Array) -> NDArray[np.bool_]:
     if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.nanmedian(values))
-    return distance > max(OUTLYING * MAD_TO_SD * np.nanmedian(distance), _LEAST_STRAY_PPM)
+    return distance > max(OUTLYING * MAD_TO_SD * np.nanmedian(distance), _LEAST_OUTLYING_PPM)

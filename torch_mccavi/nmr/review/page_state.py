@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 
-class Board:
+class PageState:
     """The page's parts as JSON, each with the version in which it last changed. A removed part is null."""
 
     def __init__(self) -> None:
