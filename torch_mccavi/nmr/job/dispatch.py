@@ -1,6 +1,5 @@
 """Stream a plan's spectra through the workers, holding only those that are being fitted."""
 
-import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ class Dispatcher:
     settings: ModelSettings
     largest: int
     progress: Progress
-    device: Callable[[Call], Any] = operator.call
+    device: Callable[[Call], Any] | None = None
     """As in `Batch`, like `largest`."""
     under_way: int = 0
     """How many spectra are being fitted, leaving out the batch sent last, which has only just begun."""

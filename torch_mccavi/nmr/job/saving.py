@@ -59,13 +59,18 @@ def fit_and_save(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Pro
 
 
 def fit_checked(
-    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice | None
 ) -> list[SpectrumFit | str]:
+    if on_device:
+        fitted = on_device(fitting.fit_layout, fitting.lay_out(tasks, settings), settings)
+        fits = fitting.conclude(tasks, fitted, settings)
+    else:  # the same stages, which share their preparation
+        fits = fitting.fit_tasks(tasks, settings)
     return [
         fit
         if math.isfinite(fit.noise_sd) and any(math.isfinite(each.mean) for each in fit.concentrations)
         else "the fit gave no finite numbers"
-        for fit in on_device(fitting.fit_tasks, tasks, settings)
+        for fit in fits
     ]
 
 

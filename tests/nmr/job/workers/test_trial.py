@@ -18,19 +18,24 @@ from torch_mccavi.nmr.job.workers.interface import InProcess
 @pytest.fixture
 def gpu(monkeypatch):
     state = SimpleNamespace(cpu_seconds=100.0, seconds=1.0, factor=1.0, error=None, now=0.0, devices=[])
-    real, fits, align = fitting.fit_tasks, {}, plan.prepare_task
-    state.host_seconds = 0.0
+    state.host_seconds, fits = 0.0, {}
+    fit, conclude, align = fitting.fit_layout, fitting.conclude, plan.prepare_task
 
-    def fit_tasks(tasks, settings):
+    def fit_layout(layout, settings):
         state.devices.append(settings.device)
-        on_gpu = settings.device == "cuda"
+        on_gpu, units = settings.device == "cuda", layout.intensity_unit
         if on_gpu and state.error:
             raise state.error
-        state.now += len(tasks) * (state.seconds if on_gpu else state.cpu_seconds)
-        for task in tasks:
-            if task.seed not in fits:
-                (fits[task.seed],) = real([task], nmr.ModelSettings(device="cpu"))
-        return [scaled(fits[task.seed], state.factor if on_gpu else 1) for task in tasks]
+        state.now += len(units) * (state.seconds if on_gpu else state.cpu_seconds)
+        if not fits.keys() >= set(units):
+            fits.update(
+                zip(units, fit(layout, nmr.ModelSettings(device="cpu", backend="torch")), strict=True)
+            )
+        return [fits[unit] for unit in units]
+
+    def concluded(tasks, fitted, settings):
+        factor = state.factor if settings.device == "cuda" else 1
+        return [scaled(each, factor) for each in conclude(tasks, fitted, settings)]
 
     def prepare_task(*arguments, **options):
         state.now += state.host_seconds
@@ -39,7 +44,8 @@ def gpu(monkeypatch):
     fitting.compile_kernels()
     monkeypatch.setattr(plan, "prepare_task", prepare_task)
     monkeypatch.setattr(execution, "_local_workers", lambda *_: InProcess())
-    monkeypatch.setattr(fitting, "fit_tasks", fit_tasks)
+    monkeypatch.setattr(fitting, "fit_layout", fit_layout)
+    monkeypatch.setattr(fitting, "conclude", concluded)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**40, 2**40))
@@ -77,8 +83,7 @@ def test_a_small_job_never_touches_it(gpu, capsys):
 
 
 def test_it_must_beat_all_the_cores(gpu):
-    gpu.cpu_seconds = 1e4
-    gpu.seconds = 100.0
+    gpu.cpu_seconds, gpu.seconds = 1e4, 100.0
     assert [nmr.fit(small(2), jobs=cores).settings.device for cores in (64, 128)] == ["cuda", "cpu"]
 
 

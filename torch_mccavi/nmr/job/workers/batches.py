@@ -2,7 +2,6 @@
 
 import logging
 import math
-import operator
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -32,8 +31,8 @@ _THREAD_LIMIT_LOCK = threading.Lock()
 
 OnDevice = Callable[..., Any]
 """Calls a function with the arguments that follow, in the process that holds the device."""
-Work = Callable[[Sequence[FitTask], ModelSettings, OnDevice], Sequence[Any]]
-"""Gives a result for each task, or a str that says why there is none."""
+Work = Callable[[Sequence[FitTask], ModelSettings, OnDevice | None], Sequence[Any]]
+"""Gives each task a result, or a str that says why it has none. `None` means a device in this process."""
 Keep = Callable[[PlannedSpectrum, FitTask, Aligned, Any], Any]
 """Turns one spectrum's result into what the worker sends back."""
 
@@ -55,8 +54,8 @@ class Batch:
     settings: ModelSettings
     largest: int
     """The most spectra to fit at once."""
-    device: Callable[[Call], Any] = operator.call
-    """Makes a call in the process that holds the device."""
+    device: Callable[[Call], Any] | None = None
+    """Makes a call in the process that holds the device, if that is another."""
 
     def __call__(self) -> BatchResult:
         with one_thread(), reusing_memory():
@@ -73,12 +72,13 @@ class Batch:
         """Halve a part that fails until the task at fault stands alone, or until memory suffices."""
         results: dict[int, Any] = {}
         largest, waiting = self.largest, of_like_size(tasks)
+        on_device = partial(_on_device, self.device) if self.device else None
         while waiting:
             part = waiting.pop()
             if len(part) > largest:
                 waiting += [part[largest:], part[:largest]]
                 continue
-            found = _attempt(self.work, [tasks[place] for place in part], self.settings, self._on_device)
+            found = _attempt(self.work, [tasks[place] for place in part], self.settings, on_device)
             if not isinstance(found, _Fault):
                 results.update(zip(part, found, strict=True))
             elif len(part) == 1:
@@ -89,10 +89,11 @@ class Batch:
                 waiting += [part[half:], part[:half]]
         return results, largest
 
-    def _on_device(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if isinstance(result := self.device(partial(_attempt_on_device, function, *arguments)), _Fault):
-            raise result
-        return result
+
+def _on_device(device: Callable[[Call], Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    if isinstance(result := device(partial(_attempt, function, *arguments)), _Fault):
+        raise result
+    return result
 
 
 def of_like_size(tasks: dict[int, FitTask]) -> list[list[int]]:
@@ -142,20 +143,17 @@ class _Fault(MCCAVIError):
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, or a `_Fault`."""
     try:
         return function(*arguments)
     except MCCAVIError as error:
         return _Fault(str(error))
     except Exception as error:
         # torch's CPU allocator raises a plain RuntimeError.
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
-            return _Fault(_NO_MEMORY)
-        logging.getLogger(__name__).debug("A fit stopped", exc_info=error)
-        return _Fault(f"the fit stopped with {type(error).__name__}: {error}")
-
-
-def _attempt_on_device(function: Callable[..., Any], *arguments: Any) -> Any:
-    result = _attempt(function, *arguments)
-    if isinstance(result, _Fault) and str(result) == _NO_MEMORY:
-        torch.cuda.empty_cache()
-    return result
+        if not (
+            isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+        ):
+            logging.getLogger(__name__).debug("A fit stopped", exc_info=error)
+            return _Fault(f"the fit stopped with {type(error).__name__}: {error}")
+    torch.cuda.empty_cache()  # only now that the exception has gone are the tensors in its traceback free
+    return _Fault(_NO_MEMORY)
