@@ -1,29 +1,34 @@
-"""Time and memory of the whole command: cohorts of growing size, help, and one urine spectrum.
+"""Time and memory of a large run: the whole command with --panel urine --cohort, its tables and its report.
 
-python benchmarks/cohort.py [--spectra 100 1000] [--jobs N] [--device D] [--backend B] [--cohort]
+python benchmarks/cohort.py [--spectra 100 1000] [--jobs 2] [--device D] [--backend B]
 
-The cohorts repeat the five spectra of `crowded` under new names, and so with new seeds. Without MCCAVI_DATA
-they are simulated spectra of the same kind, and the urine spectrum is left out.
+Each size is run with --jobs, and then the first with one process. The spectra repeat the 700 MHz urines in
+and beside MCCAVI_DATA, each with noise of its own added. 1,000 need 2.5 GB of temporary files. Close other
+programs first: they inflate the wall times.
 """
 
 import argparse
 import os
-import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
+from torch_mccavi.nmr.job.planning.inputs import make_plan
+from torch_mccavi.nmr.job.planning.options import Options
+
 COMMAND = (sys.executable, "-m", "torch_mccavi")
-SAMPLE_SECONDS = 0.1
+SAMPLE_SECONDS = 0.25
+ADDED_NOISE = 0.5
+"""As a share of the spectrum's own."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ def measure(*arguments: object) -> Cost:
     watched, main_peak, total_peak = psutil.Process(process.pid), 0, 0
     while process.poll() is None:
         with suppress(psutil.Error):
-            sizes = [each.memory_info().rss for each in (watched, *watched.children())]
+            sizes = [each.memory_info().rss for each in (watched, *watched.children(recursive=True))]
             main_peak, total_peak = max(main_peak, sizes[0]), max(total_peak, sum(sizes))
         with suppress(subprocess.TimeoutExpired):
             process.wait(SAMPLE_SECONDS)
@@ -53,74 +58,73 @@ def measure(*arguments: object) -> Cost:
     return Cost(wall, cpu, main_peak / 2**20, total_peak / 2**20)
 
 
-def help_seconds() -> float:
-    started = time.perf_counter()
-    subprocess.run([*COMMAND, "--help"], stdout=subprocess.DEVNULL, check=True)
-    return time.perf_counter() - started
+def real_urines() -> list[Path]:
+    """Bruker folders of one study, with none if MCCAVI_DATA is not set."""
+    if not os.environ.get("MCCAVI_DATA"):
+        return []
+    data = Path(os.environ["MCCAVI_DATA"]).resolve()
+    folders = data / "urine", data.parent / "real" / "cohort" / "spectra"
+    return [each for folder in folders for each in sorted(folder.glob("*")) if each.is_dir()]
 
 
-def repeat_spectra(source: Path, target: Path, count: int) -> Path:
-    target.mkdir()
-    for name in ("metabolitesList.csv", "multi_data_user.csv"):
-        shutil.copyfile(source / name, target / name)
-    options = re.sub(r"(?m)^(specNo|paraProc).*$", "", (source / "batmanOptions.txt").read_text())
-    (target / "batmanOptions.txt").write_text(options)
-    with (target / "NMRdata.txt").open("w") as file:
-        print("ppm", *(f"S{k + 1}" for k in range(count)), sep="\t", file=file)
-        for row in (source / "NMRdata.txt").read_text().splitlines()[1:]:
-            ppm, *values = row.split("\t")
-            print(ppm, *(values[k % len(values)] for k in range(count)), sep="\t", file=file)
+def repeat(urines: list[Path], target: Path, count: int, noise: float = ADDED_NOISE) -> Path:
+    rng = np.random.default_rng(0)
+    for number in range(count):
+        folder = target / f"S{number + 1}"
+        shutil.copytree(urines[number % len(urines)], folder, copy_function=shutil.copyfile)
+        for each in (folder, *folder.rglob("*")):
+            each.chmod(0o700)
+        (path,) = folder.glob("*/pdata/1/1r")
+        values = np.fromfile(path, "<i4")
+        sd = np.diff(values[: len(values) // 20], 1).std() / np.sqrt(2)  # this end holds no signal
+        (values + rng.normal(0, noise * sd, len(values))).round().astype("<i4").tofile(path)
     return target
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def warm_up(folder: Path, count: int) -> None:
+    """Put the patterns at each urine's pH in the disk cache, so that the first run does not pay for that."""
+    with warnings.catch_warnings(action="ignore"):
+        plan = make_plan(folder, Options(panel="urine"))
+    for index in range(min(count, len(plan.sources))):
+        plan.prepare(index)
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--spectra", type=int, nargs="+", default=[100, 1_000], metavar="N")
-    parser.add_argument("--jobs", type=int, help="default: every usable core")
+    parser.add_argument("--spectra", type=int, nargs="+", default=[8, 16], metavar="N")
+    parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--backend", default="auto")
-    parser.add_argument("--cohort", action="store_true", help="fit the cohorts with --cohort")
-    args = parser.parse_args(argv)
-    options = ["--quiet", "--device", args.device, "--backend", args.backend]
-    options += ["--jobs", args.jobs] if args.jobs else []
-    learning = ["--cohort"] if args.cohort else []
-    data = Path(os.environ["MCCAVI_DATA"]) if os.environ.get("MCCAVI_DATA") else None
-
-    print(f"mccavi --help: {statistics.median(help_seconds() for _ in range(7)):.2f} s (median of 7)\n")
+    args = parser.parse_args()
+    if not (urines := real_urines()):
+        print("Skipped: it needs MCCAVI_DATA.")
+        return
+    options = ["--panel", "urine", "--quiet", "--device", args.device, "--backend", args.backend]
+    smallest, largest, costs = args.spectra[0], args.spectra[-1], {}
     with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        source = data / "crowded" if data else scratch / "simulated"
-        if data is None:
-            measure("simulate", "--out", source)
-        measure("fit", source, "--spectra", 1, "--out", scratch / "compiled", *options)
-
-        print(f"Cohorts of {source.name} spectra, with start-up, tables and report:\n")
-        print("| Spectra | Wall s | Wall s each | CPU s each | Main process MB | All processes MB |")
-        print("| --- | --- | --- | --- | --- | --- |")
-        costs = []
-        for count in args.spectra:
-            cohort = repeat_spectra(source, scratch / f"cohort-{len(costs)}", count)
-            costs.append(cost := measure("fit", cohort, "--out", cohort / "results", *options, *learning))
+        inputs = {count: repeat(urines, Path(name, f"urines-{count}"), count) for count in args.spectra}
+        warm_up(inputs[smallest], len(urines))
+        measure("fit", inputs[smallest] / "S1", "--out", Path(name, "compiled"), *options)
+        print("| Spectra | Processes | Wall s | CPU s | CPU s each | Main process MB | All processes MB |")
+        print("| --- " * 7 + "|")
+        for count, jobs in dict.fromkeys([*((count, args.jobs) for count in args.spectra), (smallest, 1)]):
+            out = Path(name, f"results-{count}-{jobs}")
+            cost = measure("fit", inputs[count], "--out", out, "--cohort", "--jobs", jobs, *options)
+            costs[count, jobs] = cost
             print(
-                f"| {count:,} | {cost.wall:.1f} | {cost.wall / count:.3f} | {cost.cpu / count:.3f} "
+                f"| {count:,} | {jobs} | {cost.wall:.1f} | {cost.cpu:.1f} | {cost.cpu / count:.2f} "
                 f"| {cost.main_mb:.0f} | {cost.total_mb:.0f} |",
                 flush=True,
             )
-        if len(costs) > 1:
-            first, last = costs[0], costs[-1]
-            print(
-                f"\n{args.spectra[-1] / args.spectra[0]:g} times the spectra take "
-                f"{last.wall / first.wall:.1f} times the time "
-                f"({last.cpu / first.cpu:.1f} times the CPU) and "
-                f"{last.total_mb / first.total_mb:.2f} times the memory."
-            )
-        if data:
-            urine = min(path for path in (data / "urine").iterdir() if path.is_dir())
-            cost = measure("fit", urine, "--panel", "urine", "--out", scratch / "urine", *options)
-            print(
-                f"\nOne urine spectrum with --panel urine: {cost.wall:.1f} s of wall time, "
-                f"{cost.cpu:.1f} s of CPU, {cost.total_mb:.0f} MB."
-            )
+            shutil.rmtree(out)
+    small, large, alone = costs[smallest, args.jobs], costs[largest, args.jobs], costs[smallest, 1]
+    print(
+        f"\n{largest / smallest:g} times the spectra take {large.wall / small.wall:.1f} times the time, "
+        f"{large.cpu / small.cpu:.1f} times the CPU and "
+        f"{large.total_mb / small.total_mb:.2f} times the memory."
+        f"\nOn {smallest:,}, {args.jobs} processes are {alone.wall / small.wall:.2f} times as fast as one, "
+        f"and keep {small.cpu / small.wall:.2f} cores busy."
+    )
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ BENCHMARKS = (
         "report",
         "review",
         "cohort_growth",
+        "feeding",
     ),
     *("engine", "pyro_models", "large_models", "calibration", "constraints"),
 )
