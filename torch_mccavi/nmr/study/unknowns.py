@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.linalg import convolution_matrix
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.signals import find_peaks
@@ -145,7 +146,7 @@ def _lags(peaks: Array, usual: Array, places: Indices) -> Indices:
     most, taper = points(_SHIFT_HZ), np.hanning(usual.shape[1])
     wanted, own = usual * taper, _around(peaks, places, len(taper) // 2 + most)
     shifted = sliding_window_view(own, len(taper), axis=1)
-    sizes = np.sqrt(np.einsum("plw,plw,w->pl", shifted, shifted, taper)).clip(_TINY)
+    sizes = np.sqrt(own**2 @ convolution_matrix(taper, 2 * most + 1)).clip(_TINY)
     lags = np.arange(-most, most + 1)
     # Of two matches that are about as good, the nearer.
     scores = (np.einsum("plw,pw->pl", shifted, wanted) / sizes + _TINY) * (1 - 0.1 * (lags / most) ** 2)
