@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import weakref
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -24,8 +25,11 @@ from nmr.job.samples import (
 from torch_mccavi import InputError, MCCAVIError, nmr
 from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.job import progress
+from torch_mccavi.nmr.job.output.records import Record, decode, encode
 from torch_mccavi.nmr.job.planning.inputs import make_plan
 from torch_mccavi.nmr.job.planning.options import gather_options
+from torch_mccavi.nmr.job.planning.preparation import AxisShift
+from torch_mccavi.nmr.job.starting import without_collections
 
 QUIET = {"jobs": 1, "progress": False}
 
@@ -102,6 +106,16 @@ def test_a_run_that_cannot_be_read_says_why(stored, tmp_path, change, message):
     )
     with pytest.raises(InputError, match=message):
         nmr.load_run(tmp_path)
+
+
+def test_saving_a_record_leaves_no_reference_to_its_arrays(stored):
+    fit = stored.fits["S1"]
+    record = Record(replace(fit, data=fit.data.copy()), AxisShift(None, 0.0))
+    data = weakref.ref(record.fit.data)
+    with without_collections():
+        assert (decode(encode(record), "").fit.data == fit.data).all()
+        del record
+        assert data() is None
 
 
 def test_a_damaged_record_is_named_and_resume_mends_it(stored, tmp_path, monkeypatch):

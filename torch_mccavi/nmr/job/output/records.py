@@ -50,14 +50,10 @@ def encode(record: Record) -> bytes:
             arrays[key := str(len(arrays))] = np.ascontiguousarray(value)
             return {"array": key}
         if is_dataclass(value):
-            return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, tuple | list):
-            return [plain(item) for item in value]
-        return value.item() if isinstance(value, np.generic) else value
+            return {field.name: getattr(value, field.name) for field in fields(value)}
+        return value.item()  # a numpy scalar
 
-    description = json.dumps({"format_version": FORMAT_VERSION, **plain(record)})
+    description = json.dumps({"format_version": FORMAT_VERSION, **plain(record)}, default=plain)
     return safetensors.numpy.save(arrays | {"description": np.frombuffer(description.encode(), np.uint8)})
 
 

@@ -1,5 +1,6 @@
 """What a worker does with a batch: read, align, fit and save it. A fault costs only its own spectrum."""
 
+import gc
 import logging
 import math
 import threading
@@ -58,7 +59,7 @@ class Batch:
     """Makes a call in the process that holds the device, if that is another."""
 
     def __call__(self) -> BatchResult:
-        with one_thread(), reusing_memory():
+        with _working():
             kept = [_attempt(spectrum.prepare) for spectrum, _ in self.spectra]
             results, largest = self._fit(
                 {place: each[0] for place, each in enumerate(kept) if not isinstance(each, _Fault)}
@@ -123,6 +124,13 @@ def one_thread() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
+@contextmanager
+def _working() -> Iterator[None]:
+    with one_thread(), reusing_memory():
+        yield
+    gc.collect(1)  # Python counts objects, not bytes, so it would let cycles that hold arrays pile up.
+
+
 def compile_kernels() -> None:
     with one_thread():
         fitting.compile_kernels()
@@ -134,7 +142,7 @@ def in_parent(call: Call) -> Any:
 
 
 def _as_in_a_worker(call: Call) -> Any:
-    with one_thread(), reusing_memory():
+    with _working():
         return call()
 
 
