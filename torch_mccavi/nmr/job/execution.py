@@ -36,11 +36,12 @@ from torch_mccavi.nmr.job.saving import fit_and_save, fit_checked, record_of, un
 from torch_mccavi.nmr.job.workers.batches import compile_kernels, in_parent
 from torch_mccavi.nmr.job.workers.cluster import Cluster
 from torch_mccavi.nmr.job.workers.devices import CPU_BATCH, Capacity, measure_capacity
-from torch_mccavi.nmr.job.workers.interface import InProcess, Workers, in_order
+from torch_mccavi.nmr.job.workers.interface import Workers, in_order
 from torch_mccavi.nmr.job.workers.machine import usable_cores
 from torch_mccavi.nmr.job.workers.processes import Processes, default_jobs
 from torch_mccavi.nmr.job.workers.trial import Verdict, try_gpu, why_not_try
 from torch_mccavi.nmr.model.backends import is_batched
+from torch_mccavi.nmr.report.methods import counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,11 +68,8 @@ def execute(job: Job, progress: Progress) -> Run:
     with ExitStack() as stack:
         stack.callback(progress.clear)
         scheduler = job.options.scheduler if job.client is None else job.client
-        cluster = (
-            None if scheduler is None else stack.enter_context(closing(Cluster(scheduler, progress.say)))
-        )
-        host: Workers = cluster or InProcess()
-        settings = job.options.model
+        cluster = None if scheduler is None else Cluster(scheduler, progress.say)
+        host, settings = stack.enter_context(closing(cluster or Workers())), job.options.model
         if job.resumed and settings.dtype == "auto" and settings.backend != "numba":
             settings = replace(settings, dtype=job.resumed.manifest.settings.model.dtype)
         capacity = host.call(measure_capacity, settings, job.sample)
@@ -110,8 +108,8 @@ def _choose_device(job: Job, host: Workers, progress: Progress) -> str:
         verdict = Verdict(False, reason)
     else:
         progress.say("Trying the GPU on one spectrum, against the CPU.")
-        # A cluster's workers are taken to be alike, with a GPU and a core each.
         sample = replace(job.plan, kept={}).spectrum(*job.plan.kept).portable(host.shares_disk)
+        # A cluster's workers are taken to be alike, with a GPU and a core each.
         cores = 1 if isinstance(host, Cluster) else job.options.jobs or usable_cores()
         verdict = host.call(try_gpu, settings, sample, fit_checked, record_of, spectra, cores)
     if verdict.use_gpu:
@@ -163,11 +161,11 @@ def _fit_the_rest(job: Job, store: Store, capacity: Capacity, workers: Workers, 
         )
     is_parent = isinstance(workers, Processes)
     is_fed = is_parent and capacity.is_fed
-    place = f"with {_counted(workers.count, 'process', 'processes')}{' that feed this one' if is_fed else ''}"
+    place = f"with {counted(workers.count, 'process', 'processes')}{' that feed this one' if is_fed else ''}"
     place = "on the cluster" if isinstance(workers, Cluster) else place
     progress.say(
-        f"Fitting {_counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
-        f"{_counted(left, 'spectrum', 'spectra')} {place} "
+        f"Fitting {counted(len(manifest.settings.metabolites), 'metabolite', 'metabolites')} in "
+        f"{counted(left, 'spectrum', 'spectra')} {place} "
         f"({settings.method}, {settings.backend} on {settings.device})."
     )
     if is_parent and settings.backend == "numba" and not capacity.needs_compiling:
@@ -182,23 +180,17 @@ def _fit_the_rest(job: Job, store: Store, capacity: Capacity, workers: Workers, 
     fit_and_save(plan, store, dispatcher, progress)
 
 
-def _counted(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
-
-
 def _default_jobs(job: Job, capacity: Capacity) -> int:
     multiplets = len(job.plan.sources) * sum(len(each.multiplets) for each in job.sample.metabolites)
     batch_size = job.options.batch_size if is_batched(capacity.settings) else None
-    jobs = default_jobs(
-        capacity.settings, multiplets, capacity.worker_bytes(batch_size or capacity.batch_size)
-    )
+    jobs = default_jobs(capacity.settings, multiplets, capacity.worker_bytes(batch_size))
     return min(jobs, job.plan.processes or jobs)
 
 
-def _local_workers(jobs: int, capacity: Capacity, store: Store) -> InProcess:
+def _local_workers(jobs: int, capacity: Capacity, store: Store) -> Workers:
     """A fed device needs one more, since the worker whose batch it is fitting only waits."""
     count = min(jobs + capacity.is_fed, len(unfinished_batches(store)))
-    return Processes(count, capacity.settings) if min(jobs, count) > 1 else InProcess()
+    return Processes(count, capacity.settings) if min(jobs, count) > 1 else Workers()
 
 
 @contextmanager

@@ -72,19 +72,19 @@ class Tally:
         self.high_ppm = max(self.high_ppm, fit.ppm[-1])
 
 
-def _counted(count: int, one: str, many: str) -> str:
+def counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
 
 
 def _scope(info: ReportInfo, tally: Tally) -> str:
     version = info.versions.get("torch_mccavi", __version__)
     text = (
-        f"We fitted {_counted(len(tally.metabolites), 'metabolite', 'metabolites')} in "
-        f"{_counted(tally.spectra, '¹H NMR spectrum', '¹H NMR spectra')} with torch_mccavi {version}, "
+        f"We fitted {counted(len(tally.metabolites), 'metabolite', 'metabolites')} in "
+        f"{counted(tally.spectra, '¹H NMR spectrum', '¹H NMR spectra')} with torch_mccavi {version}, "
         f"using regions between {tally.low_ppm:z.2f} and {tally.high_ppm:z.2f} ppm."
     )
     if info.failures:
-        text += f" {_counted(len(info.failures), 'further spectrum', 'further spectra')} could not be fitted."
+        text += f" {counted(len(info.failures), 'further spectrum', 'further spectra')} could not be fitted."
     if info.aligned_on:
         text += f" Chemical shifts were referenced to {info.aligned_on}."
     return text
@@ -92,7 +92,7 @@ def _scope(info: ReportInfo, tally: Tally) -> str:
 
 def _processing(tally: Tally) -> list[str]:
     return [
-        f"{_counted(count, 'FID was', 'FIDs were')} processed as follows: {'; '.join(steps)}."
+        f"{counted(count, 'FID was', 'FIDs were')} processed as follows: {'; '.join(steps)}."
         for steps, count in tally.fids.most_common()
     ]
 
@@ -117,7 +117,7 @@ def _positions(info: ReportInfo) -> Iterator[str]:
             "toward the others'."
         )
     if info.fixed_by_hand:
-        yield f"Some peaks were assigned by hand in {_counted(info.fixed_by_hand, 'spectrum', 'spectra')}."
+        yield f"Some peaks were assigned by hand in {counted(info.fixed_by_hand, 'spectrum', 'spectra')}."
 
 
 def _review(info: ReportInfo) -> Iterator[str]:
@@ -130,7 +130,7 @@ def _review(info: ReportInfo) -> Iterator[str]:
     counts = Counter((action, spectrum is None) for (_, spectrum), action in judged.items())
     counts.update((action, spectrum is None) for action, _, spectrum, _ in made if action not in _JUDGED)
     if clauses := [
-        words.format(_counted(counts[key], noun, noun + "s"))
+        words.format(counted(counts[key], noun, noun + "s"))
         for key, (noun, words) in _DECIDED.items()
         if counts[key]
     ]:
@@ -139,7 +139,7 @@ def _review(info: ReportInfo) -> Iterator[str]:
 
 def _effort(settings: ModelSettings, tally: Tally) -> str:
     if settings.method != "mccavi":
-        return f"{_counted(settings.chains, 'chain', 'chains')} of {settings.draws:,} draws after warm-up"
+        return f"{counted(settings.chains, 'chain', 'chains')} of {settings.draws:,} draws after warm-up"
     fewest, most = min(tally.iterations), max(tally.iterations)
     iterations = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     return f"{iterations} iterations, the first {settings.burn_in:,} discarded as burn-in"

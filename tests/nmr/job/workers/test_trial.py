@@ -12,7 +12,7 @@ from torch_mccavi.nmr import fitting
 from torch_mccavi.nmr.job import execution
 from torch_mccavi.nmr.job.planning import plan
 from torch_mccavi.nmr.job.workers import trial
-from torch_mccavi.nmr.job.workers.interface import InProcess
+from torch_mccavi.nmr.job.workers.interface import Workers
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def gpu(monkeypatch):
 
     fitting.compile_kernels()
     monkeypatch.setattr(plan, "prepare_task", prepare_task)
-    monkeypatch.setattr(execution, "_local_workers", lambda *_: InProcess())
+    monkeypatch.setattr(execution, "_local_workers", lambda *_: Workers())
     monkeypatch.setattr(fitting, "fit_layout", fit_layout)
     monkeypatch.setattr(fitting, "conclude", concluded)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)

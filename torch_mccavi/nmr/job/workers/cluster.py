@@ -6,12 +6,10 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from torch_mccavi.errors import InputError, MCCAVIError
-from torch_mccavi.nmr.job.workers.interface import Call
-
-T = TypeVar("T")
+from torch_mccavi.nmr.job.workers.interface import Call, T, Workers
 
 CONNECT_SECONDS = 15.0
 _POLL_SECONDS = 0.02
@@ -19,7 +17,7 @@ _RECOUNT_SECONDS = 1.0
 _BATCHES_FOR_EACH_WORKER = 2
 
 
-class Cluster:
+class Cluster(Workers):
     """`scheduler` is an address, or a Client, which is left open. `say` shows a line to the user."""
 
     count, shares_disk = -1, False

@@ -36,8 +36,8 @@ class Capacity:
     is_fed: bool
     """Whether one process fits, and the workers do all the rest."""
 
-    def worker_bytes(self, batch_size: int) -> int:
-        return _IDLE_WORKER_BYTES + batch_size * self.task_bytes
+    def worker_bytes(self, batch_size: int | None) -> int:
+        return _IDLE_WORKER_BYTES + (batch_size or self.batch_size) * self.task_bytes
 
 
 def measure_capacity(settings: ModelSettings, sample: FitTask) -> Capacity:

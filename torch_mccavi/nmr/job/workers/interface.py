@@ -1,52 +1,36 @@
-"""What a job needs of its workers, and the simplest of them: this process."""
+"""What a job needs of its workers. The base class does the work in this process."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 Call = Callable[[], Any]
 """It must pickle, and must not return None."""
 
 
-class Workers(Protocol):
-    count: int
-    shares_disk: bool
+class Workers:
+    count, shares_disk = 1, True
+    _waiting: Call | None = None
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """Run a function on a machine that will do the fitting, and wait for it."""
-
-    def has_room(self) -> bool: ...
-
-    def submit(self, call: Call) -> None: ...
-
-    def collect(self) -> tuple[Call, Any]:
-        """Wait for any submitted call. Its result is None if its worker was lost."""
-
-    def close(self) -> None: ...
-
-
-class InProcess:
-    count, shares_disk = 1, True
-
-    def __init__(self) -> None:
-        self._waiting: list[Call] = []
-
-    def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
     def has_room(self) -> bool:
-        return not self._waiting
+        return self._waiting is None
 
     def submit(self, call: Call) -> None:
-        self._waiting.append(call)
+        self._waiting = call
 
     def collect(self) -> tuple[Call, Any]:
-        call = self._waiting.pop()
+        """Wait for any submitted call. Its result is None if its worker was lost."""
+        call, self._waiting = self._waiting, None
+        assert call
         return call, call()
 
     def close(self) -> None:
-        self._waiting.clear()
+        pass
 
 
 def in_order(workers: Workers, calls: Iterable[Call]) -> Iterator[Any]:

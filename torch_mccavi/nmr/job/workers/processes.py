@@ -16,7 +16,7 @@ import torch
 
 from torch_mccavi.errors import MCCAVIError
 from torch_mccavi.nmr.job.workers import machine
-from torch_mccavi.nmr.job.workers.interface import Call, InProcess
+from torch_mccavi.nmr.job.workers.interface import Call, Workers
 from torch_mccavi.nmr.settings import ModelSettings
 
 # A worker that must import torch itself takes about as long to start as this many multiplets take to fit.
@@ -50,7 +50,7 @@ def default_jobs(settings: ModelSettings, multiplets: int, worker_bytes: int) ->
     return max(1, jobs)
 
 
-class Processes(InProcess):
+class Processes(Workers):
     """`count` workers, and a new one for any that dies. Each holds one call, so a death is traced to it."""
 
     def __init__(self, count: int, settings: ModelSettings) -> None:
