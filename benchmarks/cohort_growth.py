@@ -15,8 +15,8 @@ from cohort import measure
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--spectra", type=int, default=40)
-    parser.add_argument("--more", type=int, default=2)
+    parser.add_argument("--spectra", type=int, default=12)
+    parser.add_argument("--more", type=int, default=1)
     parser.add_argument("--out", type=Path, help="keep the run in this folder")
     args = parser.parse_args()
     total = args.spectra + args.more

@@ -68,7 +68,7 @@ def time_to_show(path: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spectra", type=int, nargs="+", default=[30, 300], help="cohort sizes")
+    parser.add_argument("--spectra", type=int, nargs="+", default=[10, 100], help="cohort sizes")
     counts = parser.parse_args().spectra
     compile_kernels()
     whole = simulate(

@@ -147,7 +147,7 @@ def time_large(page: Any, large: Path, count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--spectra", type=int, default=1_000)
+    parser.add_argument("--spectra", type=int, default=200)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the large study here, and reuse it")
     args = parser.parse_args()
     if not (executable := shutil.which("chromium")):
