@@ -14,6 +14,8 @@ RegionsLike = str | Iterable[str | Sequence[float]]
 
 WATER: Region = (4.6, 5.0)
 """The residual water peak and what its suppression distorts."""
+BLANK_RUN = 20
+"""A stretch of this many steps of the axis without data, or with zeros, was cut out."""
 
 _MARGIN = 0.03
 _SMALLEST_GAP = 0.02
@@ -138,8 +140,11 @@ def _count_points(region: Region, ppm: Array) -> int:
 
 
 def _extent(multiplet: Multiplet, mhz: float) -> Region:
-    offsets = multiplet.raster[0] if multiplet.raster else np.array(multiplet.offsets_hz) / mhz
-    return multiplet.position + float(offsets.min()), multiplet.position + float(offsets.max())
+    if multiplet.raster:
+        low, high = multiplet.raster[0][[0, -1]].tolist()
+    else:
+        low, high = min(multiplet.offsets_hz) / mhz, max(multiplet.offsets_hz) / mhz
+    return multiplet.position + low, multiplet.position + high
 
 
 def _missing(spectrum: Spectrum) -> list[Region]:
@@ -150,6 +155,6 @@ def _missing(spectrum: Spectrum) -> list[Region]:
     # A simulated spectrum without noise is zero between its peaks, and nothing is missing there.
     if measured.size < ppm.size / 2:
         measured = ppm
-    gaps = np.flatnonzero(np.diff(measured) > 20 * step)
+    gaps = np.flatnonzero(np.diff(measured) > BLANK_RUN * step)
     inner = [(float(measured[k]), float(measured[k + 1])) for k in gaps]
     return [(-math.inf, float(measured[0])), *inner, (float(measured[-1]), math.inf)]

@@ -40,6 +40,7 @@ def find_peaks(
         peaks = peaks[kept]
     if prominence is None:
         return peaks, {}
+    peaks = peaks[values[peaks] - values.min(initial=np.inf) >= prominence]  # saves the search for most
     left, right = _bases(values, peaks, len(values) if wlen is None else wlen // 2)
     found = {
         "prominences": values[peaks] - np.maximum(values[left], values[right]),

@@ -1,4 +1,4 @@
-"""The baseline: a smooth curve and the water's tails, with every signal standing above them.
+"""The baseline, by asymmetric least squares: a smooth curve and the water's tails, under every signal.
 
 Points far above the curve get almost no weight, so it follows the gaps between the peaks. Phasing uses the
 same fit, since a phase error is what makes those gaps uneven.
@@ -12,17 +12,20 @@ from scipy.linalg import solveh_banded
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.fid.data import ComplexArray
-from torch_mccavi.nmr.fid.transform import frequencies
+from torch_mccavi.nmr.fid.transform import QUIET_SHARE, frequencies
 from torch_mccavi.nmr.fid.water import Water, water_tails
 
 BIN_PPM = 0.005
 """Averaging to this lowers the noise and the cost, and keeps the gaps between multiplets."""
 STIFFNESS_PPM = 6.0
 """The shortest wave that the subtracted baseline follows. Protein and lipid humps are narrower."""
+NOISE_BLOCK = 64
+"""The points of each stretch in which the noise is measured."""
+NOISE_SDS = 4.0
+"""What is smaller than this many sds of the noise counts as noise. A peak must be twice as tall."""
 
 _PASSBAND = 0.42
 """Further than this share of the width from the carrier, the receiver's filter bends the spectrum."""
-_NOISE_BLOCK = 32
 _LEAST_NOISE = 1e-5
 """As a share of the tallest peak. Simulated data may have none."""
 _SIGNAL_SDS = 2
@@ -48,7 +51,7 @@ class Binned:
 
     @classmethod
     def of(cls, ppm: Array, spectrum: ComplexArray, water: Water | None, bin_ppm: float) -> "Binned":
-        most = max(spectrum.size // (16 * _NOISE_BLOCK), 1)
+        most = max(spectrum.size // (8 * NOISE_BLOCK), 1)
         count = 2 ** round(np.log2(np.clip(bin_ppm / (ppm[1] - ppm[0]), 1, most)))
         values, centres, frequency = (
             each.reshape(-1, count).mean(axis=1) for each in (spectrum, ppm, frequencies(ppm.size))
@@ -76,7 +79,8 @@ class Smoother:
     """Whittaker's smoother: weighted least squares with a penalty on second differences."""
 
     def __init__(self, binned: Binned, stiffness_ppm: float) -> None:
-        bands = np.tile([[6.0], [-4.0], [1.0]], binned.ppm.size)
+        second = np.array([1.0, -2.0, 1.0])
+        bands = np.tile(np.convolve(second, second)[2:, None], binned.ppm.size)
         bands[0, [0, -1]], bands[0, [1, -2]], bands[1, [0, -2]] = 1, 5, -2
         self._penalty = bands * (stiffness_ppm / binned.step_ppm / (2 * np.pi)) ** 4
 
@@ -107,5 +111,5 @@ def fit_baseline(ppm: Array, phased: ComplexArray, water: Water | None) -> tuple
 def _noise_sd(values: ComplexArray) -> float:
     """Of the real part, from second differences in the quieter stretches."""
     differences = np.diff(values, 2)
-    blocks = differences[: differences.size // _NOISE_BLOCK * _NOISE_BLOCK].reshape(-1, _NOISE_BLOCK)
-    return float(np.quantile(np.sqrt(np.mean(np.abs(blocks) ** 2, axis=1) / 12), 0.25))
+    blocks = differences[: differences.size // NOISE_BLOCK * NOISE_BLOCK].reshape(-1, NOISE_BLOCK)
+    return float(np.quantile(np.sqrt(np.mean(np.abs(blocks) ** 2, axis=1) / 12), QUIET_SHARE))

@@ -11,35 +11,25 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.fid.baseline import BIN_PPM, Binned, Smoother
+from torch_mccavi.nmr.fid.baseline import BIN_PPM, NOISE_SDS, Binned, Smoother
 from torch_mccavi.nmr.fid.data import ComplexArray
 from torch_mccavi.nmr.fid.water import Water
 
-_PEAK_BIN_HZ = 1.0
-_PEAK_SCALE_HZ = 1.5
-"""The sd of the filter that picks out sharp peaks: about their width."""
-_PEAK_SDS = 6
-_NEIGHBOURHOOD = 20
-"""In filter sds. A peak this near a taller one has its phase pulled by it, and counts for less."""
-_SLOPES = np.radians(np.arange(-1080, 1081, 3))
-"""First-order phases that are tried: up to three points of unrecorded delay."""
+USUAL_WIDTH_HZ = 1.5
+"""Of a sharp line, at half height."""
+
+_MOST_TURNS = 3
+"""Of first-order phase: each is a point of unrecorded delay."""
 _COHERENCE_PER_TURN = 0.08
 """What a turn of first-order phase must gain. A few peaks agree by chance at some steep slope."""
-_STARTS = 3
 _STIFFNESSES_PPM = (0.35, 0.8, 2.0)
 """Each kind of spectrum misleads one of these by a few degrees, and seldom two, so their median is taken."""
-_SETTLING_ROUNDS = 4
-"""The phase is held until the baseline has sunk to the gaps."""
-_LARGEST_STEP = np.radians(20)
-_SLOPE_DAMPING = 10.0
-"""Keeps the first order where it is if all the signal lies in one place."""
-
+_DAMPING = 10.0
+"""A ridge on each Gauss-Newton step, which holds the first order if all the signal lies in one place."""
 _MOST_DEGREES = 10
 """By which two estimates may differ at the peaks. On well-phased real spectra they differ by up to 5."""
-_LEAST_COHERENCE = 0.5
-"""The length of the mean of the peaks' phasors. Overlap keeps it at 0.7 to 0.95 on real spectra."""
-_LARGEST_SHIM_TURN = np.radians(70)
-"""A lopsided line looks misphased at its tip: by 35° in the worst serum seen."""
+_LEAST_COHERENCE = 0.45
+"""The real part of the mean of the peaks' phasors, which overlap and lopsided lines lower."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +50,6 @@ class _Peaks:
     phasors: ComplexArray
     """Each peak's phase, at a length that is its weight. The weights sum to 1."""
 
-    def agreement(self, slopes: Array) -> ComplexArray:
-        """For each first-order phase, the zero order as an angle and the peaks' coherence as a length."""
-        return np.array([np.exp(-1j * slope * self.frequency) @ self.phasors for slope in slopes])
-
     def degrees_between(self, one: Phase, other: Phase) -> float:
         """The root mean square over the peaks."""
         turn = one.zero_order - other.zero_order + (one.first_order - other.first_order) * self.frequency
@@ -71,83 +57,74 @@ class _Peaks:
 
 
 def find_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: Water | None) -> Phase:
-    fine, binned = (Binned.of(ppm, spectrum, water, width) for width in (_PEAK_BIN_HZ / mhz, BIN_PPM))
+    fine, binned = (Binned.of(ppm, spectrum, water, width) for width in (USUAL_WIDTH_HZ / mhz, BIN_PPM))
     peaks = _find_peaks(fine, mhz)
     if peaks is None:
         tallest = binned.values[binned.usable][np.abs(binned.values[binned.usable]).argmax()]
         return Phase(float(np.angle(tallest)), 0.0, "no sharp peak stands above the noise")
-    doubtful = []
-    for start in _starts(peaks):
-        phase = _refine(binned, peaks, start)
-        if not phase.doubt:
-            return phase
-        doubtful.append(phase)
-    return doubtful[0]
+    return _refine(binned, peaks, _start(peaks))
 
 
 def check_phase(ppm: Array, spectrum: ComplexArray, mhz: float, water: Water | None, given: Phase) -> Phase:
     """A phase that was given, with a doubt if the spectrum clearly calls for another."""
     found = find_phase(ppm, spectrum, mhz, water)
-    peaks = _find_peaks(Binned.of(ppm, spectrum, water, _PEAK_BIN_HZ / mhz), mhz)
+    peaks = _find_peaks(Binned.of(ppm, spectrum, water, USUAL_WIDTH_HZ / mhz), mhz)
     if peaks is None or found.doubt or (apart := peaks.degrees_between(given, found)) <= _MOST_DEGREES:
         return given
     return replace(given, doubt=f"the phase given is about {apart:.0f}° from the one found automatically")
 
 
 def _find_peaks(binned: Binned, mhz: float) -> _Peaks | None:
-    scale = max(_PEAK_SCALE_HZ / mhz / binned.step_ppm, 1)
+    scale = max(USUAL_WIDTH_HZ / mhz / binned.step_ppm, 1)
     curvature = -gaussian_filter1d(binned.values, scale, order=2, truncate=6)
     height = np.abs(curvature)
     noise_sd = np.sqrt(3 / (8 * np.sqrt(np.pi) * scale**5))  # what this filter leaves of unit noise
     is_top = height == maximum_filter1d(height, 2 * round(3 * scale) + 1)
-    tops = np.flatnonzero(is_top & binned.usable & (height > _PEAK_SDS * noise_sd))
+    tops = np.flatnonzero(is_top & binned.usable & (height > 2 * NOISE_SDS * noise_sd))
     if not tops.size:
         return None
-    isolation = height[tops] / maximum_filter1d(height, 2 * round(_NEIGHBOURHOOD * scale) + 1)[tops]
     # The logarithm keeps a few tall peaks from outvoting the rest.
-    weights = (isolation * np.log(height[tops] / ((_PEAK_SDS - 1) * noise_sd))) ** 2
+    weights = np.log(height[tops] / (NOISE_SDS * noise_sd)) ** 2
     # The phase turns quickly across a peak, and evenly, so its mean does not depend on where the bins fall.
     phases = np.angle(gaussian_filter1d(curvature * height**2, scale)[tops])
     return _Peaks(binned.frequency[tops], weights / weights.sum() * np.exp(1j * phases))
 
 
-def _starts(peaks: _Peaks) -> list[Phase]:
-    """The straight lines that best pass through the peaks' phases, best first."""
-    agreement = peaks.agreement(_SLOPES)
-    merit = np.abs(agreement) - _COHERENCE_PER_TURN * np.abs(_SLOPES) / (2 * np.pi)
-    tops = np.flatnonzero(merit == maximum_filter1d(merit, 3))
-    return [Phase(np.angle(agreement[k]), _SLOPES[k]) for k in tops[np.argsort(-merit[tops])][:_STARTS]]
+def _start(peaks: _Peaks) -> Phase:
+    """The straight line that best passes through the peaks' phases."""
+    slopes = np.radians(np.arange(-360 * _MOST_TURNS, 360 * _MOST_TURNS + 1, _MOST_DEGREES))
+    # For each slope, the zero order is the angle of this mean, and the peaks' coherence its length.
+    means = np.exp(-1j * np.outer(slopes, peaks.frequency)) @ peaks.phasors
+    best = (np.abs(means) - _COHERENCE_PER_TURN * np.abs(slopes) / (2 * np.pi)).argmax()
+    return Phase(np.angle(means[best]), slopes[best])
 
 
 def _refine(binned: Binned, peaks: _Peaks, start: Phase) -> Phase:
     centre = float(np.abs(peaks.phasors) @ peaks.frequency)
     estimates = []
     for stiffness in _STIFFNESSES_PPM:
-        start = _level_gaps(binned, Smoother(binned, stiffness), start, centre)
+        start = _fit_with_baseline(binned, Smoother(binned, stiffness), start, centre)
         estimates.append(start)
     slope = float(np.median([each.first_order for each in estimates]))
     at_centre = float(np.median([each.zero_order + each.first_order * centre for each in estimates]))
     phase = Phase(at_centre - slope * centre, slope)
-    mean = phase.remove_from(peaks.phasors, peaks.frequency).sum()
-    if abs(mean) < _LEAST_COHERENCE or abs(np.angle(mean)) > _LARGEST_SHIM_TURN:
+    if phase.remove_from(peaks.phasors, peaks.frequency).sum().real < _LEAST_COHERENCE:
         return replace(phase, doubt="the peaks do not agree on one phase")
     if (spread := max(peaks.degrees_between(phase, each) for each in estimates)) > _MOST_DEGREES:
         return replace(phase, doubt=f"the phase is uncertain by about {spread:.0f}°")
     return phase
 
 
-def _level_gaps(binned: Binned, smoother: Smoother, phase: Phase, centre: float) -> Phase:
+def _fit_with_baseline(binned: Binned, smoother: Smoother, phase: Phase, centre: float) -> Phase:
     """Fit the phase and the baseline together. A small phase error adds a multiple of the imaginary part."""
     weights, offset = binned.usable.astype(float), binned.frequency - centre
-    damping = np.r_[_SLOPE_DAMPING, _SLOPE_DAMPING, np.zeros(binned.tails.shape[1])]
-    for count, tolerance in enumerate(binned.tolerances()):
+    damping = np.r_[_DAMPING, _DAMPING, np.zeros(binned.tails.shape[1])]
+    for tolerance in binned.tolerances():
         phased = phase.remove_from(binned.values, binned.frequency)
-        if count < _SETTLING_ROUNDS:
-            _, residual = smoother.regress(np.column_stack([phased.real, binned.tails]), weights)
-        else:
-            columns = np.column_stack([phased.real, -phased.imag, -phased.imag * offset, binned.tails])
-            step, residual = smoother.regress(columns, weights, damping)
-            turn, tilt = step[:2] / max(1, np.abs(step[:2]).max() / _LARGEST_STEP)
-            phase = Phase(phase.zero_order + turn - tilt * centre, phase.first_order + tilt)
+        columns = np.column_stack([phased.real, -phased.imag, -phased.imag * offset, binned.tails])
+        step, residual = smoother.regress(columns, weights, damping)
+        # The linearisation holds only for small angles.
+        zero, first = step[:2] / max(1, np.abs(step[:2]).max() / np.radians(_MOST_DEGREES))
+        phase = Phase(phase.zero_order + zero - first * centre, phase.first_order + first)
         weights = binned.weights(residual, tolerance)
     return phase

@@ -17,7 +17,7 @@ def phasing_png(spectrum: Spectrum, processing: FidProcessing | None) -> bytes:
     whole, enlarged = figure.subplots(2, sharex=True)
     for axes in (whole, enlarged):
         axes.axhline(0, color="tab:red", linewidth=0.5)
-        axes.plot(spectrum.ppm, spectrum.intensity, color="black", linewidth=0.4)
+        axes.plot(spectrum.ppm, spectrum.intensity, color="black", linewidth=0.5)
     if (top := 2 * float(np.quantile(np.abs(spectrum.intensity), _ENLARGED_QUANTILE))) > 0:
         enlarged.set_ylim(-top / 3, top)
     enlarged.set(xlim=(spectrum.ppm[-1], spectrum.ppm[0]), xlabel="ppm")

@@ -8,8 +8,8 @@ from torch_mccavi.nmr.fid.data import ComplexArray, Fid
 _LONGEST_DELAY = 256
 """Points. Digital filters delay a signal by 10 to 100."""
 _PREDICTION_POINTS = 2_048
-_OFFSET_TAIL = 8
-"""The last eighth of a FID gives the receiver's offset."""
+QUIET_SHARE = 0.25
+"""At least this share of a FID, or of a spectrum, is taken to be free of signal."""
 
 
 def bruker_group_delay(
@@ -34,7 +34,7 @@ def estimate_group_delay(signal: ComplexArray) -> float:
 
 
 def with_start_predicted(signal: ComplexArray, count: int) -> ComplexArray:
-    """Put `count` points before the first, each a fixed combination of those that follow it."""
+    """Put `count` points before the first, by backward linear prediction."""
     known = signal[:_PREDICTION_POINTS]
     order = known.size // 8
     windows = np.lib.stride_tricks.sliding_window_view(known, order + 1)
@@ -59,7 +59,8 @@ def fourier_transform(fid: Fid, group_delay: float, line_broadening: float, size
     seconds = np.maximum(np.arange(fid.signal.size) - group_delay, 0) / fid.width_hz
     signal = fid.signal.copy()
     if group_delay == 0:
-        signal -= signal[-signal.size // _OFFSET_TAIL :].mean()  # or it would be a peak at the carrier
+        # The receiver's offset would be a peak at the carrier.
+        signal -= signal[int((1 - QUIET_SHARE) * signal.size) :].mean()
         signal[0] /= 2  # the trapezoid rule; a digital filter has already rounded off the start
     spectrum = np.fft.fftshift(np.fft.fft(signal * np.exp(-np.pi * line_broadening * seconds), size))
     # As a phase ramp the delay need not be whole points, and the filter's lead-in keeps its place.

@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.fid.data import ComplexArray
+from torch_mccavi.nmr.regions import WATER
 
 USUAL_PPM = 4.77
 HALF_WIDTH_PPM = 0.15
 """Of the window that is given up: wide enough for the hump under the line."""
+REFERENCING_ERROR = 0.1
+"""How far, in ppm, the compounds may lie from where the lock or an internal standard puts them."""
+WIDE_WATER = (min(WATER) - REFERENCING_ERROR, max(WATER) + REFERENCING_ERROR)
+"""Water and what its suppression distorts, on an axis that is not yet aligned."""
 
-_CARRIER_PPM = (4.5, 5.1)
-"""Water is suppressed with the carrier on it. Otherwise it is a peak like any other, in phase with them."""
-_SOUGHT_PPM = (4.6, 4.95)
 _MOST_TAIL_TERMS = 8
 _TERM_RATIO = 0.3
 """Each term of the tails is about this share of the one before: the line's extent over the window's."""
@@ -41,8 +43,9 @@ class Water:
 def find_water(ppm: Array, spectrum: ComplexArray, carrier_ppm: float, solvent: str) -> Water | None:
     """None if the experiment is not one with suppressed water."""
     is_organic = _ORGANIC.search(solvent) and not _AQUEOUS.search(solvent)
-    inside = (ppm > _SOUGHT_PPM[0]) & (ppm < _SOUGHT_PPM[1])
-    if is_organic or not _CARRIER_PPM[0] <= carrier_ppm <= _CARRIER_PPM[1] or not inside.any():
+    inside = (ppm > WATER[0]) & (ppm < WATER[1])
+    # Water is suppressed with the carrier on it. Otherwise it is a peak like any other, in phase with them.
+    if is_organic or not WIDE_WATER[0] <= carrier_ppm <= WIDE_WATER[1] or not inside.any():
         return None
     power = np.abs(spectrum[inside] - spectrum[inside].mean()) ** 2
     if not power.any():

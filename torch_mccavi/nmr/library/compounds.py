@@ -137,9 +137,15 @@ class Compound:
         )
 
     def _protonated(self, ph: ArrayLike) -> Array:
-        """The share of each acid that is protonated, less that at the reference pH."""
-        pka = np.array(self.pka)[:, None]
-        return 1 / (1 + 10 ** (np.atleast_1d(ph) - pka)) - 1 / (1 + 10 ** (REFERENCE_PH - pka))
+        """Each acid's protonated share (Henderson-Hasselbalch), less that at the reference pH."""
+        constants, at_reference = self._acids
+        return 1 / (1 + constants * 10.0 ** np.asarray(ph)) - at_reference
+
+    @cached_property
+    def _acids(self) -> tuple[Array, Array]:
+        """As columns: the dissociation constants, and the shares that are protonated at the reference pH."""
+        constants = 10.0 ** -np.array(self.pka)[:, None]
+        return constants, 1 / (1 + constants * 10.0 ** np.asarray(REFERENCE_PH))
 
     @cached_property
     def _protonation(self) -> Array:

@@ -54,7 +54,7 @@ class Response:
         self._offsets, self._shares = offsets, shares
         fine = np.arange(offsets[0] - 5 * BLUR_HZ, offsets[-1] + 5 * BLUR_HZ, _BIN_HZ)
         areas = areas * ((fine[0] + BLUR_HZ < hz[0]) & (hz[0] < fine[-1] - BLUR_HZ))
-        # Moving the whole multiplet is the fit's own business.
+        # The fit has its own parameter for a move of the whole multiplet.
         centroids = np.average(hz, weights=areas, axis=1, keepdims=True)
         hz = hz - (centroids - centroids[0])
         curves = np.array([_blurred(fine, *row) for row in zip(hz, areas, strict=True)])[:, ::4]

@@ -29,15 +29,15 @@ _STRAY = 2.5
 """No line worth keeping is farther from its spin than this many times the first-order reach."""
 _MOST_PAIRS = 3
 """The most strongly coupled pairs of a system whose shift difference is tried for the slopes."""
-_PROBE_HZ = 0.5
-"""The change of a shift difference over which the slopes are taken."""
+_DIFFERENCE_HZ = 0.5
+"""The change of a shift difference over which the slopes are taken, by finite differences."""
 _LEAST_SENSITIVITY = 0.015
 """A pattern that changes by less than this share for each Hz needs no slopes."""
 _FAR_SENSITIVITY = 0.04
-"""One that changes by more than this outruns its slopes, and gets variants too."""
+"""One that changes by more than this is too far from linear, and gets variants too."""
 _VARIANTS_HZ = (-8.0, -4.0, 4.0, 8.0)
 """Changes of a shift difference that span what temperature and solvent do to it."""
-_BORROWED = 0.02
+_AREA_TOLERANCE = 0.02
 """Multiplets that titrate into each other exchange area. Below this share, it is reset to the protons."""
 
 
@@ -119,7 +119,7 @@ class _Simulation:
     def lines(self, group: Group, pairs: tuple[Pair, ...], wider_hz: float = 0.0) -> tuple[Array, Array]:
         """A multiplet's frequencies and areas, with the pairs `wider_hz` farther apart than listed.
 
-        After the first row comes one for each pair, in which it is farther apart again by the probe.
+        After the first row comes one for each pair, in which it is farther apart again by `_DIFFERENCE_HZ`.
         """
         member = np.zeros(len(self.shifts), dtype=bool)
         member[list(group)] = True
@@ -136,14 +136,14 @@ class _Simulation:
         if (key := (system, pairs, wider_hz)) not in self._done:
             apart = [(self.shifts == high) / 2 - (self.shifts == low) / 2 for low, high in pairs]
             shifts = self.shifts + wider_hz * sum(apart)
-            rows = np.array([shifts, *(shifts + _PROBE_HZ * each for each in apart)])
+            rows = np.array([shifts, *(shifts + _DIFFERENCE_HZ * each for each in apart)])
             lines = system_transitions(self.compound, system, rows, self.couplings[None])
             self._done[key] = _without_strays(lines, np.array(system), shifts, self.compound.reach_hz)
         return self._done[key]
 
 
 def _without_strays(lines: Transitions, system: np.ndarray, shifts: Array, reach_hz: Array) -> Transitions:
-    """A combination line can lie far from the spin it owes most to. It goes to one nearby, or to none."""
+    """A combination line can lie far from its main spin. It goes to one nearby, or to none."""
     limits, spin = _STRAY * reach_hz + BLUR_HZ, lines.spin.copy()
     near = np.abs(lines.hz[0] - shifts[spin]) < limits[spin]
     if near.all():
@@ -161,17 +161,17 @@ def _pattern(simulation: _Simulation, group: Group, detail: Detail) -> Pattern:
     hz, areas = simulation.lines(group, pairs)
     if not areas[0].any():
         return Pattern((0.0,), (NEGLIGIBLE * protons,))
-    if abs(areas[0].sum() / protons - 1) > _BORROWED:
+    if abs(areas[0].sum() / protons - 1) > _AREA_TOLERANCE:
         protons = float(areas[0].sum())
     offsets, shares = merged(hz[0] - centre, areas[0])
     response = Response(offsets, shares, hz - centre, areas) if pairs and len(offsets) > 1 else None
-    if response is None or (sensitivity := response.sizes.max() / _PROBE_HZ) < _LEAST_SENSITIVITY:
+    if response is None or (sensitivity := response.sizes.max() / _DIFFERENCE_HZ) < _LEAST_SENSITIVITY:
         return _frozen(offsets, shares, np.empty((0, 2)), protons)
-    telling = int(response.sizes.argmax())
-    pattern = _frozen(offsets, shares, response.of(telling), protons)
+    most_sensitive = int(response.sizes.argmax())
+    pattern = _frozen(offsets, shares, response.of(most_sensitive), protons)
     if detail != "variants" or sensitivity < _FAR_SENSITIVITY:
         return pattern
-    others = (simulation.lines(group, (pairs[telling],), wider) for wider in _VARIANTS_HZ)
+    others = (simulation.lines(group, (pairs[most_sensitive],), wider) for wider in _VARIANTS_HZ)
     return replace(pattern, variants=tuple(_variant(pattern, *each) for each in others))
 
 
@@ -185,8 +185,8 @@ def _variant(listed: Pattern, hz: Array, areas: Array) -> Pattern:
     return _frozen(offsets + back, shares, moves, sum(listed.areas))
 
 
-def _frozen(offsets: Array, shares: Array, probed: Array, protons: float) -> Pattern:
-    slopes = (probed * (1, protons) / _PROBE_HZ).tolist()
+def _frozen(offsets: Array, shares: Array, changes: Array, protons: float) -> Pattern:
+    slopes = (changes * (1, protons) / _DIFFERENCE_HZ).tolist()
     return Pattern(
         tuple(offsets.round(4).tolist()),
         tuple((shares * protons).tolist()),

@@ -18,9 +18,10 @@ NOMINAL_MHZ = 600.0
 _SCALES = ("TSP", "DSS", "glucose")
 _LIMIT_WITHOUT_PANEL = 0.02
 """The listed limits hold for urine, serum and media. Without a panel the sample could be anything."""
-_BUFFERED_PH = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
+BUFFERED_RANGES = {"TSP": (6.55, 7.55), "DSS": (6.8, 7.6), "glucose": (7.1, 7.7)}
 """The pH of buffered samples. Urine is acidic, and pulls its buffer down."""
-_PH_SDS = 3.0
+LIMIT_SDS = 3.0
+"""A shift limit is this many sds."""
 _PATTERN_PH_STEP = 0.05
 _PATTERN_HZ_STEP = 0.1
 _CLOSE_STEP_PPM, _CLUSTER_STEP_PPM, _LONE_STEP_PPM = 0.0015, 0.015, 0.03
@@ -69,11 +70,17 @@ def for_spectrum(
     if standard == "TSP" and _lists("DSS", metabolites) and not _lists("TSP", metabolites):
         standard = "DSS"  # deuterated DSS looks just like TSP
     return tuple(
-        place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd, detail="variants")
-        if isinstance(each, PlacedCompound)
-        else each
+        _for_fit(each, mhz, standard, ph, ph_sd) if isinstance(each, PlacedCompound) else each
         for each in metabolites
     )
+
+
+def _for_fit(
+    each: PlacedCompound, mhz: float, standard: str | None, ph: float | None, ph_sd: float
+) -> PlacedCompound:
+    if each.compound.pka:
+        return place(each.compound, each.name, each.in_panel, mhz, standard, ph, ph_sd, detail="variants")
+    return _shared(each.compound, each.name, each.in_panel, round(mhz, 1), standard, None, "variants")
 
 
 def for_matching(
@@ -84,7 +91,7 @@ def for_matching(
     The limits are a panel's. The wider ones outside a panel allow for the very offset that is sought.
     """
     return tuple(
-        _bare(each.compound, each.name, round(mhz, 1), standard, ph)
+        _shared(each.compound, each.name, True, round(mhz, 1), standard, ph, "lines")
         if isinstance(each, PlacedCompound)
         else each
         for each in metabolites
@@ -92,8 +99,17 @@ def for_matching(
 
 
 @lru_cache(maxsize=4_096)
-def _bare(compound: Compound, name: str, mhz: float, standard: str, ph: float) -> PlacedCompound:
-    return place(compound, name, True, mhz, standard, ph, detail="lines")
+def _shared(
+    compound: Compound,
+    name: str,
+    in_panel: bool,
+    mhz: float,
+    standard: str | None,
+    ph: float | None,
+    detail: Detail,
+) -> PlacedCompound:
+    """A placement that many spectra have in common."""
+    return place(compound, name, in_panel, mhz, standard, ph, detail=detail)
 
 
 def for_standard(metabolites: Iterable[Metabolite], standard: str | None) -> tuple[Metabolite, ...]:
@@ -124,22 +140,27 @@ def place(
     mhz = round(mhz, 1)
     layout = _layout(compound, in_panel, mhz, standard)
     if ph is None:
-        ends = layout.averaging @ compound.titration(_BUFFERED_PH.get(standard or "TSP", _BUFFERED_PH["TSP"]))
-        moved, doubt = ends.mean(axis=1), np.abs(ends[:, 1] - ends[:, 0]) / 2
+        buffered = BUFFERED_RANGES.get(standard or "TSP", BUFFERED_RANGES["TSP"])
+        ends = layout.averaging @ compound.titration(buffered)
+        moved, limits = ends.mean(axis=1), layout.limits + np.abs(ends[:, 1] - ends[:, 0]) / 2
     else:
-        reach = _PH_SDS * ph_sd
+        # Limits wider than those of a buffered sample of unknown pH would catch other peaks.
+        low, high = BUFFERED_RANGES["TSP"]
+        reach = min(LIMIT_SDS * ph_sd, (high - low) / 2)
         curve = layout.averaging @ compound.titration([ph, ph - reach, ph + reach])
-        moved = curve[:, 0]
-        doubt = np.abs(curve - curve[:, :1]).max(axis=1) + compound.titration_error * np.abs(moved)
+        moved, doubt = curve[:, 0], np.abs(curve - curve[:, :1]).max(axis=1)
+        # The errors of the pH and of the library are independent.
+        limits = np.hypot(layout.limits + compound.titration_error * np.abs(moved), doubt)
     positions = (layout.positions + moved).round(5).tolist()
-    limits = (layout.limits + doubt).round(5).tolist()
     rounded_ph = REFERENCE_PH
     if ph is not None and compound.pka:
         rounded_ph = round(ph / _PATTERN_PH_STEP) * _PATTERN_PH_STEP
     lines = patterns(compound, mhz, *_parameters(compound, rounded_ph, standard == "glucose"), detail)
     multiplets = tuple(
         _multiplet(*each)
-        for each in zip(lines, positions, limits, layout.quantifies, layout.widths, strict=True)
+        for each in zip(
+            lines, positions, limits.round(5).tolist(), layout.quantifies, layout.widths, strict=True
+        )
     )
     return PlacedCompound(name, multiplets, compound, in_panel, mhz, standard)
 
@@ -165,6 +186,9 @@ def _lists(name: str, metabolites: Iterable[Metabolite]) -> bool:
 def _parameters(compound: Compound, ph: float, in_serum: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The shifts and couplings from which the patterns are simulated."""
     listed = np.array([spin.position("glucose" if in_serum else "TSP") for spin in compound.spins])
+    couplings = [each.hz for each in compound.couplings]
+    if ph == REFERENCE_PH:
+        return tuple(listed.tolist()), tuple(map(float, couplings))
     moved = compound.titration(ph)[:, 0]
     apart = np.abs(np.subtract.outer(listed + moved, listed + moved))
     linked = (apart < _CLOSE_PPM) & (compound.coupling_matrix[:, : len(listed)] != 0)
@@ -179,8 +203,7 @@ def _parameters(compound: Compound, ph: float, in_serum: bool) -> tuple[tuple[fl
     within = np.round((moved - first) / _CLOSE_STEP_PPM) * _CLOSE_STEP_PPM
     shifts = listed + np.round(first / steps) * steps + within
     changes = np.round(compound.coupling_titration(ph) / _PATTERN_HZ_STEP) * _PATTERN_HZ_STEP
-    couplings = changes + [each.hz for each in compound.couplings]
-    return tuple(shifts.tolist()), tuple(couplings.tolist())
+    return tuple(shifts.tolist()), tuple((changes + couplings).tolist())
 
 
 @lru_cache(maxsize=4_096)

@@ -11,12 +11,14 @@ from scipy.special import softmax
 from torch_mccavi.nmr.data import Array, Metabolite
 from torch_mccavi.nmr.library import positions_at
 from torch_mccavi.nmr.library.placement import for_matching
-from torch_mccavi.nmr.processing.evidence import ABSENT_ON_AXIS, COARSE_PH, FINE_PH, by_ph, telling_multiplets
-from torch_mccavi.nmr.processing.metals import USUAL_EXTRAS_HZ, may_be_broad
+from torch_mccavi.nmr.processing.evidence import ABSENT_ON_AXIS, COARSE_PH, FINE_PH, by_ph, main_multiplets
+from torch_mccavi.nmr.processing.metals import extra_widths, may_be_broad
 from torch_mccavi.nmr.processing.offset import (
     BUFFERED_PH,
     BUFFERED_SD,
+    DECISIVE,
     SEEN,
+    SURE,
     Offset,
     PhPrior,
     around,
@@ -25,8 +27,8 @@ from torch_mccavi.nmr.processing.offset import (
 )
 from torch_mccavi.nmr.processing.trace import Trace
 
-_MODE_PH = 0.6
-"""How far the coarse posterior's peak reaches around the best pH."""
+_MODE_PH, _SHARP_MODE_PH = 0.45, 0.15
+"""How far the posterior's peak reaches around the best pH, at most and where the peaks are sharp."""
 _LEAST_TITRATION = 0.01
 """A compound that moves less than this over the fine grid, in ppm, says nothing of the pH."""
 _MEASURED_PH_SD = 0.25
@@ -36,14 +38,8 @@ _NEAR_NEUTRAL = 1.5
 """Rough values of pH within this of the buffered one compete with those beyond."""
 _BROADENING_HZ = 1.2
 """Exchange broadens titrating lines by differing amounts, which this evens out."""
-_LEAST_CHANCE = 0.01
-_CLEAR = 10.0
-"""The likelihood ratio that a chance match seldom reaches."""
-_JURY = 12
-"""The most compounds that are asked to choose between two rough values of pH."""
 _SAME_PEAK = 0.02
-_PEAK_PH, _MAIN_PEAK = (0.15, 0.45), 0.85
-"""How far the fine posterior's main peak may reach, and the share of it that makes the rest negligible."""
+"""Multiplets this close, in ppm, may have matched one peak."""
 
 
 @dataclass(frozen=True)
@@ -72,14 +68,14 @@ def estimate_ph(
 ) -> tuple[Acidity | None, Rival | None]:
     """No pH if nothing that titrates shows it. The metabolites are those that gave the offset.
 
-    Only the first `listed` of them are expected in a sample that is far from neutral. The rest must be clear.
+    Only the first `listed` of them are expected in a sample that is far from neutral. The rest must match.
     """
     trace, own_prior = trace.broadened(_BROADENING_HZ), own_ph_prior(fine=True)
 
     def likelihoods(chosen: Sequence[Metabolite], centre: float) -> dict[str, Array]:
         found = {}
         for each in for_matching(chosen, trace.mhz, scale, centre):
-            extras = USUAL_EXTRAS_HZ if may_be_broad(each, centre) else (0.0,)
+            extras = extra_widths(trace, ratio=2) if may_be_broad(each, centre) else (0.0,)
             found[each.name] = np.mean([by_ph(trace, each, centre, offset.ppm, hz) for hz in extras], axis=0)
         return found
 
@@ -87,11 +83,11 @@ def estimate_ph(
         return sum((np.log(own_prior @ each) for each in own.values()), prior.log_density(centre + FINE_PH))
 
     def log_evidence(mode: int, prior: PhPrior) -> float:
-        """The compounds outside the jury count as absent."""
+        """The compounds that do not match at this pH count as absent."""
         ph = float(COARSE_PH[mode])
-        jury = _jury(metabolites, offset.likelihoods[:, mode], ph)
+        best = _best_matching(metabolites, offset.likelihoods[:, mode], ph)
         # The coarse grid knew them only with sharp lines, and the patterns of a neutral sample.
-        own = likelihoods([*jury, *(m for m in metabolites if m not in jury and may_be_broad(m, ph))], ph)
+        own = likelihoods([*best, *(m for m in metabolites if m not in best and may_be_broad(m, ph))], ph)
         return float(log_sum(log_posterior(own, ph, prior)) - len(own) * np.log(ABSENT_ON_AXIS))
 
     free = PhPrior(prior.buffered)
@@ -109,14 +105,16 @@ def estimate_ph(
     centre = float(COARSE_PH[modes[best][0]])
     grid = centre + FINE_PH
     if abs(centre - BUFFERED_PH) > _NEAR_NEUTRAL:
-        clear = offset.likelihoods[:, modes[best][0]] > _CLEAR
-        metabolites = [each for index, each in enumerate(metabolites) if index < listed or clear[index]]
-    own = likelihoods([each for each in metabolites if _travel(each, centre) > _LEAST_TITRATION], centre)
+        seen = offset.likelihoods[:, modes[best][0]] > SEEN
+        metabolites = [each for index, each in enumerate(metabolites) if index < listed or seen[index]]
+    own = likelihoods(
+        [each for each in metabolites if _titration_range(each, centre) > _LEAST_TITRATION], centre
+    )
     posterior = softmax(log_posterior(own, centre, prior))
     ph, sd = _summary(grid, posterior)
     if prior.given is None and sd > _MEASURED_PH_SD and abs(ph - BUFFERED_PH) < BUFFERED_SD:
         return None, rival
-    # Given the other compounds' word on the sample's pH, and its own peaks.
+    # Each compound's own pH, from the sample's pH by the other compounds, and from its own peaks.
     each_own = {name: (posterior / (own_prior @ each)) @ own_prior * each for name, each in own.items()}
     return Acidity(
         ph, sd, {name: _summary(grid, each / each.sum()) for name, each in each_own.items()}
@@ -128,25 +126,25 @@ def _rough_modes(posterior: Array) -> list[int]:
     near = np.abs(COARSE_PH - BUFFERED_PH) < _NEAR_NEUTRAL
     peaks = posterior >= maximum_filter1d(posterior, 2 * round(_MODE_PH / np.diff(COARSE_PH)[0]) + 1)
     modes = [int((posterior * side).argmax()) for side in (near, peaks & ~near)]
-    return [index for index in modes if posterior[index] > _LEAST_CHANCE * posterior.max()] or [
+    return [index for index in modes if posterior[index] > posterior.max() / np.exp(DECISIVE)] or [
         int(posterior.argmax())
     ]
 
 
-def _jury(metabolites: Sequence[Metabolite], likelihoods: Array, ph: float) -> list[Metabolite]:
+def _best_matching(metabolites: Sequence[Metabolite], likelihoods: Array, ph: float) -> list[Metabolite]:
     """The compounds that match best at this pH, but for any whose main peak a better one has claimed."""
-    jury, claimed = [], np.empty(0)
-    for index in np.argsort(-likelihoods)[: min(_JURY, (likelihoods > SEEN).sum())]:
+    chosen, claimed = [], np.empty(0)
+    for index in np.argsort(-likelihoods)[: (likelihoods > SEEN).sum()]:
         positions = positions_at(metabolites[index], ph).ravel()
-        main = positions[telling_multiplets(metabolites[index])[0]]
+        main = positions[main_multiplets(metabolites[index])[0]]
         if not (np.abs(claimed - main) < _SAME_PEAK).any():
-            jury.append(metabolites[index])
+            chosen.append(metabolites[index])
             claimed = np.concatenate([claimed, positions])
-    return jury
+    return chosen
 
 
 @lru_cache(maxsize=4_096)
-def _travel(metabolite: Metabolite, centre: float) -> float:
+def _titration_range(metabolite: Metabolite, centre: float) -> float:
     """How far its multiplets move at most, over the fine grid around this pH."""
     ends = centre + FINE_PH[[0, -1]]
     return float(np.ptp(positions_at(metabolite, ends), axis=-1).max()) if metabolite.multiplets else 0.0
@@ -154,9 +152,9 @@ def _travel(metabolite: Metabolite, centre: float) -> float:
 
 def _summary(ph: Array, posterior: Array) -> tuple[float, float]:
     """The mean and sd of the main peak if that is nearly all, and else of the whole."""
-    for reach in _PEAK_PH:
+    for reach in (_SHARP_MODE_PH, _MODE_PH):
         mean, sd, share = around(ph, posterior, ph[posterior.argmax()], reach)
-        if share > _MAIN_PEAK:
+        if share > SURE:
             return mean, sd
     # Past the end of a titration the posterior has a long tail, which should widen only the sd.
     mean = mean if share > 0.5 else float(ph @ posterior)

@@ -12,7 +12,8 @@ import safetensors.numpy
 from scipy.ndimage import gaussian_filter1d
 
 from torch_mccavi.nmr.data import Array, Background, Spectrum
-from torch_mccavi.nmr.processing.trace import means, noise_sd
+from torch_mccavi.nmr.fid.water import WIDE_WATER
+from torch_mccavi.nmr.processing.trace import has_data, means, noise_sd
 from torch_mccavi.nmr.results import Concentration, SpectrumFit
 
 FORMAT_VERSION = 1
@@ -21,7 +22,9 @@ PPM: Array = np.arange(400, 8_800, dtype=np.float64) * STEP
 """On the scale of glucose at 5.233 ppm."""
 _WINDOW, _DEGREE = 300, 4
 """Each window of so many points has weights of its own, and a polynomial for what is broader."""
-_ROUNDS, _TAIL_POINTS, _TAIL_WEIGHT = 5, 50, 2.0
+_ROUNDS = 5
+"""Of iteratively reweighted least squares."""
+_TAIL_WEIGHT = 2.0
 _CORRELATED = 10.0
 """How many points share one error of the background."""
 _SCALE_SD = 0.3
@@ -43,9 +46,8 @@ def learned() -> tuple[Array, ...]:
 def on_grid(spectrum: Spectrum) -> Array:
     """At `PPM`, with NaN where the spectrum has no data."""
     edges, ppm = np.append(PPM, PPM[-1] + STEP) - STEP / 2, spectrum.ppm
-    measured = np.concatenate([[-np.inf], ppm[spectrum.intensity != 0], [np.inf]])
-    after = np.searchsorted(measured, PPM)
-    is_measured = (measured[after] - measured[after - 1] < 5 * STEP) & (np.abs(PPM - 4.8) > 0.3)
+    is_measured = has_data(spectrum, PPM, float(np.median(np.diff(ppm))))
+    is_measured[slice(*np.searchsorted(PPM, WIDE_WATER))] = False
     return np.where(is_measured, means(ppm, spectrum.intensity, edges), np.nan)
 
 
@@ -66,10 +68,10 @@ def estimate_background(spectrum: Spectrum) -> Background | None:
     values = np.interp(PPM, PPM[is_measured], values[is_measured]) / noise
     sharp = np.abs(values - gaussian_filter1d(values, 1.0))
     # A line's tails are not background either. Taken for it, they would make every amount read low.
-    lines = np.convolve(sharp, 1 / (1 + np.arange(-_TAIL_POINTS, _TAIL_POINTS + 1.0) ** 2), "same")
+    lines = np.convolve(sharp, 1 / (1 + np.arange(-_WINDOW // 2, _WINDOW // 2 + 1) ** 2), "same")
     variance = np.where(is_measured, 1 + (_TAIL_WEIGHT * lines) ** 2, np.inf)
     index = np.arange(0, PPM.size - _WINDOW + 1, _WINDOW // 2)[:, None] + np.arange(_WINDOW)
-    index = index[is_measured[index].mean(axis=1) > 0.3]
+    index = index[is_measured[index].mean(axis=1) >= 0.5]
     windows = _Windows(index, values[index], variance[index])
     gain, curves, weights, sds, misfits = max(
         (_fitted(windows, each) for each in kinds), key=lambda each: each[0]
@@ -94,8 +96,8 @@ def _fitted(windows: _Windows, curves: Array) -> tuple[float, Array, Array, Arra
     prior_sds = scale * np.array([_SCALE_SD, *[1.0] * (count - 1)])
     weights, sds, left = _regress(windows, basis, scale * np.eye(count)[0], prior_sds)
     # Where there is little background to explain, a window says nothing of the curves.
-    telling = plain >= np.median(plain)
-    return 1 - float(np.median((left / plain)[telling])), curves, weights, sds, left
+    informative = plain >= np.median(plain)
+    return 1 - float(np.median((left / plain)[informative])), curves, weights, sds, left
 
 
 def _regress(windows: _Windows, basis: Array, mean: Array, sd: Array) -> tuple[Array, Array, Array]:

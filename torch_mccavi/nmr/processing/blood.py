@@ -6,17 +6,16 @@ from functools import cache
 import numpy as np
 
 from torch_mccavi.nmr.data import Metabolite
+from torch_mccavi.nmr.fid.baseline import NOISE_SDS
 from torch_mccavi.nmr.library import same_metabolite, select_metabolites
+from torch_mccavi.nmr.library.compounds import REFERENCE_PH
 from torch_mccavi.nmr.library.placement import for_matching
-from torch_mccavi.nmr.processing.matching import match
-from torch_mccavi.nmr.processing.offset import LISTED_PH
-from torch_mccavi.nmr.processing.trace import NOISE_SDS, Trace
+from torch_mccavi.nmr.processing.matching import amounts_agree, match
+from torch_mccavi.nmr.processing.trace import MAJOR_SHARE, Trace
 
 EDTA = "EDTA"
 _FORMS = (EDTA, "Ca-EDTA", "Mg-EDTA")
-_LEAST_QUALITY, _LEAST_SHARE = 0.3, 0.02
-_MOST_RATIO = 2.5
-"""How far the amounts may differ that the multiplets of one form show."""
+_LEAST_QUALITY = 0.3
 _FREE_REACH = 0.05
 """Free EDTA titrates, and moves by this much in a plasma that has lost its CO2."""
 
@@ -34,7 +33,7 @@ def unlisted_edta(listed: Sequence[Metabolite]) -> tuple[Metabolite, ...]:
 
 def has_edta(trace: Trace, scale: str, offset: float) -> bool:
     """Whether free EDTA's two singlets are there, and the calcium complex's singlet and quartet."""
-    free, calcium, _ = for_matching(unlisted_edta(()), trace.mhz, scale, LISTED_PH)
+    free, calcium, _ = for_matching(unlisted_edta(()), trace.mhz, scale, REFERENCE_PH)
     return _is_there(trace, free, offset, _FREE_REACH) and _is_there(trace, calcium, offset, 0.0)
 
 
@@ -44,7 +43,7 @@ def _is_there(trace: Trace, form: Metabolite, offset: float, reach: float) -> bo
         centre, limit = multiplet.position + offset, max(multiplet.max_shift, reach)
         found = match(trace, multiplet, centre - limit, centre + limit)
         sizes = found.size * (found.quality > _LEAST_QUALITY) * (np.abs(found.ppm - centre) <= limit)
-        if sizes.max() < max(2 * NOISE_SDS * trace.sharp_noise, _LEAST_SHARE * trace.ceiling):
+        if sizes.max() < max(2 * NOISE_SDS * trace.sharp_noise, MAJOR_SHARE * trace.ceiling):
             return False
         amounts.append(sizes.max() / found.norm)
-    return max(amounts) < _MOST_RATIO * min(amounts)
+    return amounts_agree(amounts)

@@ -8,15 +8,16 @@ from itertools import chain
 import numpy as np
 
 from torch_mccavi.nmr.data import Metabolite, Spectrum
+from torch_mccavi.nmr.fid.water import REFERENCING_ERROR
 from torch_mccavi.nmr.library import positions_at
 from torch_mccavi.nmr.processing.acidity import Rival
-from torch_mccavi.nmr.processing.landmarks import standard_name, witnesses
-from torch_mccavi.nmr.processing.offset import WITHOUT_STANDARD, Offset, estimate_offset
+from torch_mccavi.nmr.processing.landmarks import compounds_to_match, standard_name
+from torch_mccavi.nmr.processing.offset import DECISIVE, SEEN, Offset, OffsetPrior, PhPrior, estimate_offset
 from torch_mccavi.nmr.processing.phase import is_magnitude, is_upside_down, phase_error
-from torch_mccavi.nmr.processing.referencing import align, find_singlet
-from torch_mccavi.nmr.processing.scale import better_field, likely_stretches
+from torch_mccavi.nmr.processing.referencing import Singlet, align, library_spin
+from torch_mccavi.nmr.processing.scale import LARGEST_FACTOR, better_field, likely_stretches
 from torch_mccavi.nmr.processing.standard import Standard
-from torch_mccavi.nmr.processing.trace import Trace, make_trace
+from torch_mccavi.nmr.processing.trace import MAJOR_SHARE, Trace, make_trace
 
 UPSIDE_DOWN = "upside down"
 MAGNITUDE = "magnitude mode"
@@ -35,20 +36,13 @@ RECOGNISED = 11.0
 
 _WORST_PHASE = 22.0
 """In degrees. The fit's line shape absorbs less than this."""
-_LEAST_GAIN = 6.0
-"""The log odds by which a corrected spectrum must match the compounds better, for a fault to be named."""
-_SLIGHT_STRETCH, _MOST_STRETCH = 1.03, 2.05
-"""Up to a slight stretch, some compounds still match on the wrong axis, and the splittings hardly change."""
-_RIVAL_PRIOR = replace(WITHOUT_STANDARD, reach=0.06)
-_FEWEST_LINES = 40
-"""With fewer lines, no stretch could be recognised."""
+_SLIGHT_STRETCH = 1.03
+"""Up to this factor, some compounds still match on the wrong axis, and the splittings hardly change."""
 _LEAST_EXPLAINED = 0.25
-_OVERRULES_METER, _CLEAR_PH = 4.0, 1.0
-"""The log odds by which another pH must lead the one given, and by which it must trail the one found."""
-_SETTLE_PH = 4
-"""So many titrating compounds that match leave no doubt that matters."""
+_SEVERAL = 4
+"""So many titrating compounds that match settle the pH, and so many unexplained peaks call it in question."""
 _USUAL_PH, _LEAST_TITRATION = (3.0, 9.0), 0.04
-_LEAST_PEAK, _FEWEST_OTHERS, _ABOVE_STANDARD = 0.03, 4, 0.7
+"""A compound titrates if it moves so far, in ppm, over this range."""
 _MOST_LISTED = 12
 """A longer list adds time to a check, and little that the landmarks lack."""
 
@@ -85,7 +79,7 @@ def check_reference(reference: str | None, standard: Standard | None) -> Problem
 
 
 def check_given_ph(given: float, rival: Rival | None) -> Problem | None:
-    if rival is None or rival.log_odds < _OVERRULES_METER:
+    if rival is None or rival.log_odds < DECISIVE:
         return None
     words = f"Its peaks suit a pH of about {rival.ph:.1f}, not the {given:g} that was given."
     return Problem(PH_UNEXPLAINED, f"{words} Give the pH in the tube, or none.")
@@ -98,14 +92,14 @@ def check_ph(
     titrating = sum(map(_titrates, seen))
     if not titrating:
         words = "No pH puts the compounds that titrate on its peaks."
-    elif titrating < _SETTLE_PH and rival and rival.log_odds > -_CLEAR_PH and abs(rival.ph - ph) > 1:
+    elif titrating < _SEVERAL and rival and rival.log_odds > -np.log(SEEN) and abs(rival.ph - ph) > 1:
         words = f"Its peaks suit a pH of about {rival.ph:.1f} nearly as well as {ph:.1f}."
     else:
         return None
     # In a tube of one compound the pH is unknown too, but no peak is left that it could concern.
     # If not even the tallest peak is known, the fault is with the list, which another check says.
-    left = _left_over(trace, seen, offset, ph)
-    if left.sum() < _FEWEST_OTHERS or (left[0] and not titrating):
+    left = _unexplained_peaks(trace, seen, offset, ph)
+    if left.sum() < _SEVERAL or (left[0] and not titrating):
         return None
     return Problem(PH_UNEXPLAINED, f"{words} Give it with --ph, or in the sample sheet.")
 
@@ -119,11 +113,11 @@ def _titrates(metabolite: Metabolite) -> bool:
     return bool(np.ptp(positions_at(metabolite, _USUAL_PH), axis=-1).max(initial=0) > _LEAST_TITRATION)
 
 
-def _left_over(trace: Trace, known: Sequence[Metabolite], offset: float, ph: float) -> np.ndarray:
+def _unexplained_peaks(trace: Trace, known: Sequence[Metabolite], offset: float, ph: float) -> np.ndarray:
     """For each peak but the standard's, tallest first, whether it is none of these compounds'."""
-    peaks = trace.peaks[trace.sharp[trace.peaks] > _LEAST_PEAK * trace.ceiling]
+    peaks = trace.peaks[trace.sharp[trace.peaks] > MAJOR_SHARE * trace.ceiling]
     ppm = trace.ppm[peaks] - offset
-    ppm = ppm[ppm > _ABOVE_STANDARD]
+    ppm = ppm[ppm > library_spin("DSS", "H3a")[0].ppm + REFERENCING_ERROR]
     other = np.ones(ppm.size, bool)
     for compound in known:
         for multiplet, position in zip(compound.multiplets, positions_at(compound, ph).ravel(), strict=True):
@@ -145,57 +139,61 @@ def check_explained(share: float) -> Problem | None:
 
 def is_familiar(spectrum: Spectrum) -> bool:
     """Whether the landmarks alone are recognised in it."""
-    found = _match(spectrum, witnesses((), spectrum.mhz, "TSP", landmarks=True))
+    found = _match(spectrum, compounds_to_match((), spectrum.mhz, "TSP", landmarks=True))
     return found is not None and found.support > RECOGNISED
 
 
-def check_axis(spectrum: Spectrum, listed: Sequence[Metabolite], recognised: bool) -> Problem | None:
+def check_axis(
+    spectrum: Spectrum, singlet: Singlet | None, listed: Sequence[Metabolite], recognised: bool
+) -> Problem | None:
     """Whether the compounds match much better on a mirrored or stretched axis than on the one given."""
-    compounds = witnesses(listed if len(listed) <= _MOST_LISTED else (), spectrum.mhz, "TSP", landmarks=True)
+    compounds = _for_checks(listed, spectrum.mhz, "TSP")
     given = cache(lambda: _match(spectrum, compounds))
-    for rival, problem in chain(
-        [] if recognised else _mirrored(spectrum), _shrunk(spectrum, compounds, recognised)
-    ):
+    mirrored = () if recognised else _mirrored(spectrum, singlet)
+    centred = replace(spectrum, ppm=spectrum.ppm - singlet.position) if singlet else spectrum
+    for rival, problem in chain(mirrored, _shrunk(centred, compounds, recognised)):
         found = _match(rival, compounds)
         if found and found.support > RECOGNISED:
             own = given()
-            if own is None or found.log_evidence > own.log_evidence + _LEAST_GAIN:
+            if own is None or found.log_evidence > own.log_evidence + DECISIVE:
                 return problem
     return None
 
 
 def check_field(trace: Trace, listed: Sequence[Metabolite], scale: str, offset: float) -> Problem | None:
     """Whether the splittings are those of another frequency. The peaks lie `offset` above that `scale`."""
-    compounds = witnesses(listed if len(listed) <= _MOST_LISTED else (), trace.mhz, scale, landmarks=True)
-    if (mhz := better_field(trace, compounds, offset)) is None:
+    if (mhz := better_field(trace, _for_checks(listed, trace.mhz, scale), offset)) is None:
         return None
     words = f"Its splittings suit about {round(mhz, -1):.0f} MHz, not {trace.mhz:.0f}. Check --mhz."
     return Problem(WRONG_MHZ, words)
 
 
-def _mirrored(spectrum: Spectrum) -> Iterator[tuple[Spectrum, Problem]]:
+def _for_checks(listed: Sequence[Metabolite], mhz: float, scale: str) -> tuple[Metabolite, ...]:
+    return compounds_to_match(listed if len(listed) <= _MOST_LISTED else (), mhz, scale, landmarks=True)
+
+
+def _mirrored(spectrum: Spectrum, singlet: Singlet | None) -> Iterator[tuple[Spectrum, Problem]]:
     ppm = spectrum.ppm
     mirrored = replace(spectrum, ppm=ppm[0] + ppm[-1] - ppm[::-1], intensity=spectrum.intensity[::-1])
-    if not find_singlet(spectrum) or align(mirrored).standard:
+    if not singlet or align(mirrored).standard:
         yield mirrored, Problem(MIRRORED, "Its intensities run the opposite way to its ppm axis.")
 
 
 def _shrunk(
     spectrum: Spectrum, compounds: Sequence[Metabolite], recognised: bool
 ) -> Iterator[tuple[Spectrum, Problem]]:
-    singlet = find_singlet(spectrum)
-    centred = replace(spectrum, ppm=spectrum.ppm - singlet.position) if singlet else spectrum
-    if (trace := make_trace(centred, water=None)) is None or trace.lines < _FEWEST_LINES:
+    # On a stretched axis, water is not in its usual place.
+    if (trace := make_trace(spectrum, water=None)) is None:
         return
-    for factor in likely_stretches(trace, compounds, _SLIGHT_STRETCH if recognised else _MOST_STRETCH):
+    for factor in likely_stretches(trace, compounds, _SLIGHT_STRETCH if recognised else LARGEST_FACTOR):
         slight = max(factor, 1 / factor) < _SLIGHT_STRETCH
         words = f"Its peaks lie at {factor:.3f} times their ppm. Check the MHz that made the axis."
         # An axis made from Hz with a wrong frequency has the splittings that suit that frequency.
         for mhz in (spectrum.mhz, spectrum.mhz * factor)[: 1 if slight else 2]:
-            yield replace(centred, ppm=centred.ppm / factor, mhz=mhz), Problem(STRETCHED, words)
+            yield replace(spectrum, ppm=spectrum.ppm / factor, mhz=mhz), Problem(STRETCHED, words)
 
 
 def _match(spectrum: Spectrum, compounds: Sequence[Metabolite]) -> Offset | None:
     if (trace := make_trace(align(spectrum).spectrum)) is None:
         return None
-    return estimate_offset(trace, compounds, _RIVAL_PRIOR)
+    return estimate_offset(trace, compounds, OffsetPrior(), PhPrior())

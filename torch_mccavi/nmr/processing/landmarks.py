@@ -6,8 +6,8 @@ from functools import cache
 from torch_mccavi.nmr.data import Metabolite
 from torch_mccavi.nmr.library import select_metabolites
 from torch_mccavi.nmr.library.built_in import find
+from torch_mccavi.nmr.library.compounds import REFERENCE_PH
 from torch_mccavi.nmr.library.placement import for_matching
-from torch_mccavi.nmr.processing.offset import LISTED_PH
 
 _NAMES = (
     # Large in most urine, blood or culture media.
@@ -25,7 +25,7 @@ def standard_name(name: str) -> str | None:
     return name if name in ("TSP", "DSS") else None
 
 
-def witnesses(
+def compounds_to_match(
     listed: Iterable[Metabolite], mhz: float, scale: str, *, landmarks: bool
 ) -> tuple[Metabolite, ...]:
     """The listed compounds but for the standard, and any landmarks that they lack, ready to be matched."""
@@ -33,7 +33,7 @@ def witnesses(
     if landmarks:
         names = {_usual_name(each.name) for each in chosen}
         chosen += [each for each in _landmarks() if each.name not in names]
-    return for_matching(chosen, mhz, scale, LISTED_PH)
+    return for_matching(chosen, mhz, scale, REFERENCE_PH)
 
 
 @cache

@@ -9,7 +9,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
 CORE, FLANKS = 0.4, 1.3
-"""Errors of position have heavy tails: half have the first of these multiples of the sd, half the second."""
+"""Errors of position have heavy tails: they are an even mixture of two normals with these multiples of sd."""
 _FARTHEST_SDS = 10.0
 
 

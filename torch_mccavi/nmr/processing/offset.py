@@ -1,34 +1,58 @@
 """The offset of a spectrum's axis, from the compounds and the standard, on a coarse grid of offset and pH."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from scipy.special import softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
-from torch_mccavi.nmr.library.compounds import DSS_FROM_TSP
+from torch_mccavi.nmr.fid.water import REFERENCING_ERROR
+from torch_mccavi.nmr.library.placement import LIMIT_SDS
 from torch_mccavi.nmr.processing.evidence import COARSE_PH, FINE_PH, OFFSET_STEP, by_ph_and_offset
 from torch_mccavi.nmr.processing.trace import Trace
 from torch_mccavi.nmr.signals import even_spline
 
+STANDARD_SD = 0.002
+"""How far, in ppm, the compounds lie from where a free standard puts them."""
+BUFFERED_PH, BUFFERED_SD = 7.1, 0.45
+GIVEN_PH_SD = 0.15
+"""How far a meter's reading lies from the scale of the library's pKa values."""
+OWN_PH_SDS = (0.03, 0.12)
+"""How far salt, D2O and temperature move one compound's pKa against the others': as often little as much."""
+SEEN = 2.0
+"""The likelihood ratio of a compound that matches."""
+SURE = 0.85
+"""The posterior probability at which the alternatives are dropped."""
+DECISIVE = 5.0
+"""The log Bayes factor that overrules what the user or the file says."""
+
+_MOVED_SHARE, _MOVED_SCALE = 0.06, 0.02
+"""How often the standard has moved, and the scale in ppm of the Cauchy prior that then holds."""
+_DSS_SHARE = 0.25
+_LEAST_SUPPORT = 7.5
+"""An offset is clear only with this support. One or two peaks alone could be anything."""
+_FINE_STEP = 0.0001
+_MODE_PPM = LIMIT_SDS * STANDARD_SD + OFFSET_STEP
+"""How far the posterior's peak reaches around the best offset, allowing for the grid."""
+
 
 @dataclass(frozen=True)
 class OffsetPrior:
-    components: tuple[tuple[float, float, float], ...]
-    """The weight, mean and sd of each normal component, in ppm."""
-    reach: float
     anchors: tuple[float, ...] = ()
-    """The offsets that a standard vouches for. One of them stands unless the compounds support another."""
+    """The offset that the standard implies, and then that of deuterated DSS if the singlet could be either.
+
+    One of them stands unless the compounds support another.
+    """
+    reach: float = REFERENCING_ERROR
 
     def log_density(self, offsets: Array) -> Array:
-        weight, mean, sd = np.array(self.components).T[..., None]
-        return log_sum(np.log(weight / sd / np.sqrt(2 * np.pi)) - 0.5 * ((offsets - mean) / sd) ** 2)
-
-    def moved(self, ppm: float) -> "OffsetPrior":
-        components = tuple((weight, mean + ppm, sd) for weight, mean, sd in self.components)
-        return replace(self, components=components, anchors=tuple(each + ppm for each in self.anchors))
+        moved = _MOVED_SCALE / np.pi / (_MOVED_SCALE**2 + offsets**2)
+        if not self.anchors:
+            return np.log(moved)
+        first, last = (_normal(offsets, self.anchors[index], STANDARD_SD) for index in (0, -1))
+        return np.log((1 - _MOVED_SHARE) * (first + _DSS_SHARE * (last - first)) + _MOVED_SHARE * moved)
 
 
 @dataclass(frozen=True)
@@ -40,36 +64,8 @@ class PhPrior:
     def log_density(self, ph: Array) -> Array:
         if self.given is not None:
             return -0.5 * ((ph - self.given) / GIVEN_PH_SD) ** 2 - np.log(GIVEN_PH_SD * np.sqrt(2 * np.pi))
-        near = np.exp(-0.5 * ((ph - BUFFERED_PH) / BUFFERED_SD) ** 2) / (BUFFERED_SD * np.sqrt(2 * np.pi))
+        near = _normal(ph, BUFFERED_PH, BUFFERED_SD)
         return np.log(self.buffered * near + (1 - self.buffered) / np.ptp(COARSE_PH))
-
-
-_MOVED = ((0.02, -0.014, 0.004), (0.03, 0, 0.018), (0.01, 0, 0.04))
-"""Acid and salt move a standard up against the compounds, and seldom does it move farther."""
-AFTER_STANDARD = OffsetPrior(((0.94, 0, 0.002), *_MOVED), 0.1, anchors=(0.0,))
-AFTER_TSP_OR_DSS = OffsetPrior(
-    ((0.7, 0, 0.002), (0.24, DSS_FROM_TSP, 0.002), *_MOVED), 0.1, anchors=(0.0, DSS_FROM_TSP)
-)
-"""For a singlet that nobody named, since deuterated DSS looks just like TSP."""
-WITHOUT_STANDARD = OffsetPrior(((0.6, 0, 0.015), (0.4, 0, 0.12)), 0.3)
-
-LISTED_PH = 7.4
-"""Compounds are matched with the patterns and limits of this pH, until the sample's is known."""
-_CERTAIN, _LEAST_SUPPORT = 0.9, 7.5
-"""An offset is clear with this probability and support. One or two peaks alone could be anything."""
-BUFFERED_PH, BUFFERED_SD = 7.1, 0.45
-GIVEN_PH_SD = 0.15
-"""How far a meter's reading lies from the scale of the library's pKa values."""
-_ANY_SAMPLE = PhPrior()
-_OWN_PH_SDS = (0.03, 0.12)
-"""How far salt, D2O and temperature move one compound's pKa against the others': as often little as much."""
-SEEN = 2.0
-"""The likelihood ratio of a compound that matches."""
-_FINE_STEP = 0.0001
-_MODE_PPM = 0.008
-"""How far the posterior's peak reaches around the best offset."""
-_LEAST_LOG = -100.0
-"""Smaller terms add nothing to a sum, and underflow is slow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +94,9 @@ class Offset:
 
 
 def estimate_offset(
-    trace: Trace, metabolites: Sequence[Metabolite], prior: OffsetPrior, ph_prior: PhPrior = _ANY_SAMPLE
+    trace: Trace, metabolites: Sequence[Metabolite], prior: OffsetPrior, ph_prior: PhPrior
 ) -> Offset:
-    """The metabolites are placed for `LISTED_PH`."""
+    """The metabolites are placed for the library's reference pH."""
     steps = round(prior.reach / OFFSET_STEP)
     grid = np.arange(-steps, steps + 1, dtype=np.float64) * OFFSET_STEP
     own_prior = own_ph_prior(fine=False).astype(np.float32)
@@ -119,7 +115,7 @@ def estimate_offset(
     offset, sd, certainty = around(offsets, posterior, offsets[posterior.argmax()], _MODE_PPM)
     supports = marginal - np.median(marginal)
     best, *anchored = (float(supports[np.abs(grid - each).argmin()]) for each in (offset, *prior.anchors))
-    is_clear = best > _LEAST_SUPPORT and certainty > _CERTAIN
+    is_clear = best > _LEAST_SUPPORT and certainty > SURE
     # Peaks that half match where the standard puts them more likely have a wrong position in the library.
     overrules = best - max([0.0, *anchored]) > _LEAST_SUPPORT and certainty > 0.5
     if prior.anchors and not (is_clear or overrules):
@@ -144,15 +140,19 @@ def estimate_offset(
 def own_ph_prior(*, fine: bool) -> Array:
     """The pH at which a compound's multiplets lie (columns), given the sample's (rows)."""
     ph = FINE_PH if fine else COARSE_PH
-    weights = np.sum([np.exp(-0.5 * ((ph[:, None] - ph) / sd) ** 2) / sd for sd in _OWN_PH_SDS], axis=0)
+    weights = np.sum([_normal(ph[:, None], ph, sd) for sd in OWN_PH_SDS], axis=0)
     weights[weights < 1e-9] = 0  # denormal numbers are slow
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _normal(values: Array, mean: Array | float, sd: float) -> Array:
+    return np.exp(-0.5 * ((values - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
 
 
 def log_sum(logs: Array) -> Array:
     """SciPy's `logsumexp` over the first axis, without the overhead that outweighs these small sums."""
     top = logs.max(axis=0)
-    return top + np.log(np.exp(np.maximum(logs - top, _LEAST_LOG)).sum(axis=0))
+    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def around(values: Array, probabilities: Array, centre: float, reach: float) -> tuple[float, float, float]:

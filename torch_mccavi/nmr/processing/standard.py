@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torch_mccavi.nmr.data import Metabolite, Multiplet, Region, Spectrum
+from torch_mccavi.nmr.data import Metabolite, Multiplet, Region
+from torch_mccavi.nmr.library.placement import LIMIT_SDS
 from torch_mccavi.nmr.processing.landmarks import standard_name
-from torch_mccavi.nmr.processing.referencing import find_singlets, has_dss_chain
+from torch_mccavi.nmr.processing.offset import STANDARD_SD
+from torch_mccavi.nmr.processing.referencing import LARGEST_OFFSET, Singlet
 from torch_mccavi.nmr.processing.trace import Trace
 
 _BROADER = 1.5
 """Up to this many times the width of other lines, the fit finds the standard's width unaided."""
 _BOUND, _BOUND_EXTRA_HZ = 2.0, 1.5
 """Free, the standard has the sharpest line of all. Exchange with protein makes it this much broader."""
-_SINGLET_BELOW_PPM = 0.3
-_SINGLET_LIMIT = 0.005
 _WING_WIDTHS = 8.0
 """How far a broad singlet is fitted to each side. With less, its wings pass for baseline."""
 
@@ -41,12 +41,11 @@ def wings(standard: Standard, mhz: float) -> Region:
     return round(standard.position - reach, 4), round(standard.position + reach, 4)
 
 
-def measure_standard(spectrum: Spectrum, trace: Trace) -> Standard | None:
-    """The spectrum has been aligned, so of several singlets the standard is the one nearest 0."""
-    if (singlet := min(find_singlets(spectrum), key=lambda each: abs(each.position), default=None)) is None:
+def measure_standard(singlets: Sequence[Singlet], shift: float, trace: Trace) -> Standard | None:
+    """Of several singlets, the standard is the one nearest 0 once `shift` is added to their axis."""
+    if (singlet := min(singlets, key=lambda each: abs(each.position + shift), default=None)) is None:
         return None
-    width_hz = singlet.width * spectrum.mhz
-    return Standard(singlet.position, width_hz, trace.width_hz, has_dss_chain(spectrum, singlet))
+    return Standard(singlet.position + shift, singlet.width * trace.mhz, trace.width_hz, singlet.has_chain)
 
 
 def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tuple[Metabolite, ...]:
@@ -56,7 +55,7 @@ def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tup
         for each in metabolites
         if standard_name(each.name)
         for multiplet in each.multiplets
-        if multiplet.position < _SINGLET_BELOW_PPM
+        if multiplet.position < LARGEST_OFFSET
     ]
     if not singlets:
         return tuple(metabolites)
@@ -65,7 +64,7 @@ def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tup
     def placed(multiplet: Multiplet) -> Multiplet:
         width = multiplet.extra_width_hz + standard.extra_width_hz
         if multiplet in singlets:
-            limit = _SINGLET_LIMIT if len(singlets) == 1 else multiplet.max_shift
+            limit = LIMIT_SDS * STANDARD_SD if len(singlets) == 1 else multiplet.max_shift
             return replace(
                 multiplet, position=multiplet.position + move, max_shift=limit, extra_width_hz=width
             )

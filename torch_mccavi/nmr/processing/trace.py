@@ -7,37 +7,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array, Region, Spectrum
-from torch_mccavi.nmr.model.setup.satellites import COUPLING_HZ, ISOTOPE_SHIFT_PPM, LEEWAY_HZ
+from torch_mccavi.nmr.fid.baseline import NOISE_BLOCK, NOISE_SDS
+from torch_mccavi.nmr.fid.transform import QUIET_SHARE
+from torch_mccavi.nmr.fid.water import HALF_WIDTH_PPM, WIDE_WATER
+from torch_mccavi.nmr.model.setup.satellites import COUPLING_HZ, ISOTOPE_SHIFT_PPM, LEEWAY_HZ, SHARE
 from torch_mccavi.nmr.processing.loops import block_spreads, smooth
-from torch_mccavi.nmr.regions import WATER as USUAL_WATER
+from torch_mccavi.nmr.regions import BLANK_RUN, WATER
 from torch_mccavi.nmr.signals import find_peaks, peak_widths
 
 STEP = 0.0005
 """In ppm: under half the width of a sharp line at any field."""
-WATER = (4.5, 5.1)
-"""Water and what its suppression distorts, on an axis that may still be 0.1 ppm off."""
-NOISE_SDS = 4.0
-"""What is smaller than this many sds of the noise counts as noise."""
+STRONG_SDS = 15.0
+"""A peak that is this many sds of the noise tall shows its shape."""
+MAJOR_SHARE = 0.03
+"""A line is major if it is at least this share of the `Trace.ceiling`."""
 
-_WATER_REACH = 0.15
 _RANGE = (-0.7, 10.3)
 _FEWEST_POINTS = 200
 _LOWEST_MHZ = 40.0
 """Below it a multiplet would span much of the trace."""
-_BLANK_RUN = 20
-"""A stretch of this many points of the axis without data, or with zeros, was cut out."""
-_SPACINGS = 1_000
-"""About so many steps of the axis are enough to find the usual one."""
-_NOISE_BLOCK = 64
-_WIDTH_PEAKS = 20
-_WIDTH_QUANTILE = 0.25
+_WIDTH_PEAKS, _WIDTH_PROMINENCE, _WIDTH_QUANTILE = 20, 0.01, 0.25
 """The narrower of the tall peaks are single lines. The rest overlap, or hide small couplings."""
 _WIDTH_LIMITS_HZ = (0.8, 6.0)
-_FAINTEST_LINE = 0.002
 _USUAL_RANK, _DOMINANT = 30, 30.0
 """A line dominates if it is this many times as tall as the line of this rank, as ethanol does in wine."""
-_WITH_SATELLITES = 3.0
-"""A line so far above the ceiling has satellites half as tall as the line of that rank."""
 _SHARPENING = 0.6
 """The sd of the filter that picks lines out, in line widths."""
 
@@ -60,7 +53,8 @@ class Trace:
     def width_hz(self) -> float:
         """The full width at half height of the spectrum's sharp lines."""
         reach = round(4 * _WIDTH_LIMITS_HZ[1] / self.step_hz) + 2
-        peaks, found = find_peaks(self.values, prominence=0.01 * np.ptp(self.values), wlen=2 * reach + 1)
+        least = _WIDTH_PROMINENCE * np.ptp(self.values)
+        peaks, found = find_peaks(self.values, prominence=least, wlen=2 * reach + 1)
         if not peaks.size:
             return _WIDTH_LIMITS_HZ[0]
         tallest = np.argsort(found["prominences"])[-_WIDTH_PEAKS:]
@@ -75,16 +69,19 @@ class Trace:
 
     def without_satellites(self) -> "Trace":
         """With the ¹³C satellites of dominant lines cut out, since they would pass for minor compounds."""
-        dominant = self.ppm[self.peaks[self.sharp[self.peaks] > _WITH_SATELLITES * self.ceiling]]
+        usual = self.ceiling / _DOMINANT
+        dominant = self.ppm[self.peaks[SHARE * self.sharp[self.peaks] > usual / 2]]
+        if not dominant.size:
+            return self
         apart = np.interp(dominant, *COUPLING_HZ) / 2 / self.mhz
         places = np.concatenate([dominant - apart, dominant + apart]) + ISOTOPE_SHIFT_PPM
         usable = self.usable & (
             np.abs(self.ppm[:, None] - places) * self.mhz > LEEWAY_HZ + self.width_hz
         ).all(axis=1)
-        return replace(self, usable=usable) if places.size else self
+        return replace(self, usable=usable)
 
     def sharpen(self, values: Array) -> Array:
-        """Minus the smoothed curvature: it keeps the lines, and drops baselines and humps."""
+        """Filter with a Ricker wavelet, which keeps the lines, and drops baselines and humps."""
         return smooth(values, self._filter)
 
     @cached_property
@@ -97,7 +94,7 @@ class Trace:
 
     @cached_property
     def sharp_noise(self) -> float:
-        return noise_sd(self.sharp[self.usable], max(_NOISE_BLOCK, 3 * self._filter.size))
+        return noise_sd(self.sharp[self.usable], max(NOISE_BLOCK, 3 * self._filter.size))
 
     @cached_property
     def peaks(self) -> NDArray[np.intp]:
@@ -113,11 +110,6 @@ class Trace:
         return min(self.tallest, _DOMINANT * float(self.sharp[self.peaks[_USUAL_RANK]]))
 
     @cached_property
-    def lines(self) -> int:
-        """How many of the peaks are more than faint."""
-        return int((self.sharp[self.peaks] >= _FAINTEST_LINE * self.tallest).sum())
-
-    @cached_property
     def tallest(self) -> float:
         return max(float(np.abs(self.sharp).max()), 1e-12)
 
@@ -128,22 +120,16 @@ def gaussian(sd: float) -> Array:
     return weights / weights.sum()
 
 
-def make_trace(spectrum: Spectrum, *, water: Region | None = WATER) -> Trace | None:
+def make_trace(spectrum: Spectrum, *, water: Region | None = WIDE_WATER) -> Trace | None:
     """None if too little of the spectrum lies where metabolites have peaks, or the field is too low."""
     ppm, intensity = spectrum.ppm, spectrum.intensity
     edges = np.arange(max(ppm[0], _RANGE[0]), min(ppm[-1], _RANGE[1]), STEP)
     if edges.size < _FEWEST_POINTS or spectrum.mhz < _LOWEST_MHZ or not intensity.any():
         return None
-    grid, spacing, scale = edges[:-1] + STEP / 2, np.diff(ppm), np.abs(intensity).max()
-    if (usual := np.median(spacing[:: spacing.size // _SPACINGS + 1])) < STEP:
-        values = means(ppm, intensity / scale, edges)
-    else:
-        values = np.interp(grid, ppm, intensity / scale)
-    usable = np.ones(grid.size, bool)
-    if not intensity.all() or spacing.max() > _BLANK_RUN * usual:
-        measured = np.concatenate([[-np.inf], ppm[intensity != 0], [np.inf]])
-        after = np.searchsorted(measured, grid)
-        usable = measured[after] - measured[after - 1] <= _BLANK_RUN * usual
+    grid, scaled = edges[:-1] + STEP / 2, intensity / np.abs(intensity).max()
+    spacing = float(np.median(np.diff(ppm)))
+    values = means(ppm, scaled, edges) if spacing < STEP else np.interp(grid, ppm, scaled)
+    usable = has_data(spectrum, grid, spacing)
     if water:
         usable &= (grid < water[0]) | (grid > water[1])
     if usable.sum() < _FEWEST_POINTS or np.ptp(values[usable]) < 1e-9:
@@ -152,14 +138,23 @@ def make_trace(spectrum: Spectrum, *, water: Region | None = WATER) -> Trace | N
     return Trace(grid, values / np.abs(values).max(), usable, spectrum.mhz)
 
 
+def has_data(spectrum: Spectrum, grid: Array, spacing: float) -> NDArray[np.bool_]:
+    """False beyond the spectrum's ends, and in long gaps or runs of zeros. `spacing` is its usual step."""
+    measured = np.concatenate([[-np.inf], spectrum.ppm[spectrum.intensity != 0], [np.inf]])
+    found = np.ones(grid.size, bool)
+    for gap in np.flatnonzero(np.diff(measured) > BLANK_RUN * spacing):
+        found[slice(*np.searchsorted(grid, measured[gap : gap + 2], "right"))] = False
+    return found
+
+
 def water_of(spectrum: Spectrum) -> Region:
     """What to leave out in an acid sample, where water lies higher and tartrate just below it."""
-    low, high = USUAL_WATER
+    low, high = WATER
     near = (spectrum.ppm > low) & (spectrum.ppm < high)
     if not spectrum.intensity[near].any():
-        return USUAL_WATER
+        return WATER
     peak = float(spectrum.ppm[near][np.abs(spectrum.intensity[near]).argmax()])
-    return round(max(low, peak - _WATER_REACH), 3), high
+    return round(max(low, peak - HALF_WIDTH_PPM), 3), high
 
 
 def means(ppm: Array, intensity: Array, edges: Array) -> Array:
@@ -170,16 +165,18 @@ def means(ppm: Array, intensity: Array, edges: Array) -> Array:
     return np.diff(np.interp(edges, ppm, integral)) / (2 * np.diff(edges))
 
 
-def noise_sd(values: Array, length: int = _NOISE_BLOCK) -> float:
+def noise_sd(values: Array, length: int = NOISE_BLOCK) -> float:
     """The spread about a straight line in the quieter stretches."""
     length = min(length, values.size)
     size = float(np.abs(values).max()) or 1.0
     spread = block_spreads(np.ascontiguousarray(values, float), length, size)
-    return size * float(np.quantile(spread[spread > 0], 0.25)) if spread.any() else 0.0
+    return size * float(np.quantile(spread[spread > 0], QUIET_SHARE)) if spread.any() else 0.0
 
 
 def cut(values: np.ndarray, first: int, count: int) -> np.ndarray:
     """A stretch of the values, with zeros beyond their ends."""
+    if 0 <= first <= values.size - count:
+        return values[first : first + count]
     piece = np.zeros(count, values.dtype)
     low, high = max(first, 0), min(first + count, values.size)
     if low < high:

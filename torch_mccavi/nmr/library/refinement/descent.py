@@ -1,8 +1,8 @@
 """The refinement itself, and its account of each multiplet.
 
-Least squares, from broad to narrow: the misfit is first smoothed so much that only the multiplets' positions
-count, and then less and less. Spins listed at one position stay together, and so do equal couplings between
-them, which keeps a molecule's symmetry.
+Least squares by graduated optimisation: the misfit is first smoothed so much that only the multiplets'
+positions count, and then less and less. Spins listed at one position stay together, and so do equal couplings
+between them, which keeps a molecule's symmetry.
 """
 
 from collections.abc import Sequence
@@ -156,13 +156,13 @@ def _fit_alone(
 def _methylenes(compound: Compound) -> list[tuple[str, str]]:
     """The unlike protons of each CH2 in a chain. Which has which couplings is easily listed the wrong way."""
     ppm = {spin.name: spin.ppm for spin in compound.spins}
-    partners = dict(zip(ppm, np.count_nonzero(compound.coupling_matrix, axis=1), strict=True))
+    neighbours = dict(zip(ppm, np.count_nonzero(compound.coupling_matrix, axis=1), strict=True))
     return [
         (each.first, each.second)
         for each in compound.couplings
         if each.hz < _GEMINAL_HZ
         and ppm[each.first] != ppm.get(each.second, ppm[each.first])
-        and partners[each.first] > 2
+        and neighbours[each.first] > 2
     ]
 
 
