@@ -60,7 +60,7 @@ def calibrate(program: Callable[..., None], fits: int) -> None:
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=120, help="data sets for each model")
+    parser.add_argument("--fits", type=int, default=20, help="data sets for each model")
     fits = parser.parse_args(argv).fits
     torch.set_num_threads(1)
     print("| model | answered by | converged | intervals that hold, over the variables | each |")

@@ -51,7 +51,7 @@ def moments(values, weights):
 
 
 def quadrature(log_density, **ranges):
-    """By the midpoint rule. Each axis has its own number of cells, so that few lie on a diagonal wall."""
+    """By the midpoint rule. Each axis has its own number of cells, so that few lie on a diagonal boundary."""
     count = {1: 20_000, 2: 600, 3: 110}[len(ranges)]
     edges = [np.linspace(*ends, count + 7 * index) for index, ends in enumerate(ranges.values())]
     mesh = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges), indexing="ij", sparse=True)
@@ -614,7 +614,7 @@ def knapsack():
     return model, {f"taken[{index}]": moments(row, weights) for index, row in enumerate(subsets)}
 
 
-# Curved walls, and regions in several pieces.
+# Curved constraints, and regions in several pieces.
 
 
 @case

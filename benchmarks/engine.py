@@ -173,7 +173,7 @@ def posteriordb(folder: Path, seeds: int) -> None:
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10, help="runs of each method other than NUTS")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each method other than NUTS")
     seeds = parser.parse_args(argv).seeds
     torch.set_num_threads(1)
     folder = Path(os.environ.get("MCCAVI_DATA", ""))

@@ -2,8 +2,8 @@
 
 Every run is a fresh process on one thread, timed from building the model to its means and sds. An error is
 the largest gap between a mean and that of the checked fit, in its sds, over the variables in `REPORTED`.
-SVI takes 1,000 steps of Adam at rate 0.05 on an `AutoNormal` guide. NUTS, which is optional, warms up
-for 300 iterations and draws 400.
+`--peers` adds the chains alone, SVI and, if it is installed, NUTS. SVI takes 1,000 steps of Adam at rate 0.05
+on an `AutoNormal` guide. NUTS warms up for 300 iterations and draws 400.
 """
 
 import argparse
@@ -169,6 +169,7 @@ def main(argv: Sequence[str] = ()) -> None:
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--limit", type=float, default=60, help="CPU seconds for any one run")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
+    parser.add_argument("--peers", action="store_true", help="also run the other methods, which is slow")
     parser.add_argument("--here", choices=list(RUNS), help=argparse.SUPPRESS)
     chosen = parser.parse_args(argv)
     if chosen.here:
@@ -176,6 +177,7 @@ def main(argv: Sequence[str] = ()) -> None:
         print(json.dumps(RUNS[chosen.here](chosen.models[0], simulate(chosen.models[0], chosen.scale))))
         return
     peers = ["quick", "chains", "svi", *(["numpyro"] if importlib.util.find_spec("numpyro") else [])]
+    peers = peers if chosen.peers else peers[:1]
     headings = ["default", "answered by", "MB", "a tenth of the rows", "`effort=0`", "no coordinate ascent"]
     headings = ["model", *headings, "SVI", "NUTS"][: 5 + len(peers)]
     print(f"| {' | '.join(headings)} |\n" + "| --- " * len(headings) + "|")

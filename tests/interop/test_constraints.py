@@ -38,7 +38,7 @@ def test_constrained_models(name):
 
 def test_a_start_is_found_in_a_thin_polytope():
     joint = tm.PyroModel(MODELS["polytope_without_a_start"]()[0]).log_joint
-    assert joint.at_start.terms["feasible"] == 0 and len(joint.walls) == 41
+    assert joint.at_start.terms["feasible"] == 0 and len(joint.region) == 41
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,12 @@ from torch_mccavi.kernels.reflection import Planes, Polytope, deepest_point, fit
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000), st.integers(1, 5), st.integers(1, 12))
-def test_a_path_stays_inside_keeps_its_speed_and_can_be_retraced(seed, size, walls):
+def test_a_path_stays_inside_keeps_its_speed_and_can_be_retraced(seed, size, faces):
     generator = torch.Generator().manual_seed(seed)
     normals, velocity, root = (
-        torch.randn(rows, size, dtype=torch.float64, generator=generator) for rows in (walls, 6, size)
+        torch.randn(rows, size, dtype=torch.float64, generator=generator) for rows in (faces, 6, size)
     )
-    planes, origin, time = Planes(normals, normals.new_ones(walls)), 0 * velocity, velocity.new_ones(6, 1)
+    planes, origin, time = Planes(normals, normals.new_ones(faces)), 0 * velocity, velocity.new_ones(6, 1)
     first = velocity.clone()
     end = Polytope(planes, origin, root).travel(velocity, time) @ root.T
     assert (end @ normals.T + 1 > 0).all()

@@ -12,7 +12,7 @@ from torch_mccavi.factors.entropy import estimate_entropy
 from torch_mccavi.kernels import AdaptiveMetropolis, ChainState, Kernel, Target
 
 _SETTLING_STEPS = 5
-_TOLERATED_NAN_SHARE = 1e-3  # Rarer than this, a NaN is overflow at a wild proposal.
+_TOLERATED_NAN_SHARE = 1e-3  # Rarer than this, a NaN is overflow at an extreme proposal.
 
 
 class SampledFactor(Factor):
@@ -112,7 +112,7 @@ class SampledFactor(Factor):
             yield state.values
         self.set_state(state.values)
         self.acceptance = acceptance / step.size
-        if step.burn_in:  # Proposals are still wild.
+        if step.burn_in:  # The kernel is not yet tuned, so proposals may overflow.
             nan_share = torch.zeros_like(nan_share)
         self.nan_share = 0.1 * nan_share / step.size + (
             0.0 if self.nan_share is None else 0.9 * self.nan_share

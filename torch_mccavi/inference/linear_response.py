@@ -125,9 +125,11 @@ def _jacobian(part: _Part, others: Sequence[_Part], expected: Statistics) -> Ten
                         blocks[name][:, column] = torch.autograd.grad(element, weights, retain_graph=True)[0]
             else:
                 for row, element in enumerate(output):
-                    slopes = torch.autograd.grad(element, [leaves[name] for name in read], retain_graph=True)
-                    for name, slope in zip(read, slopes, strict=True):
-                        blocks[name][row] = slope.flatten()
+                    gradients = torch.autograd.grad(
+                        element, [leaves[name] for name in read], retain_graph=True
+                    )
+                    for name, gradient in zip(read, gradients, strict=True):
+                        blocks[name][row] = gradient.flatten()
     return torch.cat(list(blocks.values()), 1)
 
 

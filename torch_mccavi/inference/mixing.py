@@ -11,12 +11,19 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
 
 MAX_R_HAT = 1.05
 LEAST_ESS = 400
-_SUSPECTS = 8  # Ranks are costly, so only so many elements get them: those whose chains differ most.
-_RARE = 0.01
-_COLUMNS_AT_ONCE = 1000
+WANTED_ESS = 2 * LEAST_ESS  # Chains that have mixed run on to this, if it is cheap.
+TOLERATED_DIVERGENCES = 0.01  # As a share of the trajectories.
+POOR_EFFICIENCY = 0.03  # Effective draws for each draw, below which a sampler is tuned again.
+MOST_RETUNINGS = 3
+TAIL = 0.025  # The mass on each side of a reported interval.
+MORE_EFFORT = "raise `effort` in MCCAVITrainer"
+_LEAST_GROWTH = 1.25
+_SUSPECTS = 8  # Ranking is costly, so only the elements whose chains differ most get R-hat and an ESS.
+_RARE = 0.01  # As a share of the draws.
 
 
 def element_labels(name: str, shape: Sequence[int]) -> list[str]:
@@ -51,6 +58,22 @@ class Mixing(NamedTuple):
         )
 
 
+def listed(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(f"'{name}'" for name in names[:most]) + (" and others" if len(names) > most else "")
+
+
+def divergence_complaint(share: float, names: Sequence[str]) -> str:
+    return (
+        f"{share:.0%} of trajectories diverge, so the chains miss a narrow part of the posterior of "
+        f"{listed(names)}: try the non-centred form, or firmer priors"
+    )
+
+
+def further_iterations(made: int, shortfall: float) -> int:
+    """For chains that seem to need `shortfall` times their length. They at most double between checks."""
+    return math.ceil(made * (min(max(shortfall, _LEAST_GROWTH), 2) - 1))
+
+
 def _screen(draws: Tensor) -> tuple[Tensor, Tensor]:
     """For draws of shape (chains, draws, elements): how much the chains differ, and the error of each sd."""
     half = draws.shape[1] // 2
@@ -75,7 +98,8 @@ def judge_mixing(chains: Statistics, *, least_ess: float = LEAST_ESS) -> Mixing:
     for name, value in chains.items():
         flat = value.reshape(*value.shape[:2], -1)
         if flat.numel():
-            scores, errors = map(torch.cat, zip(*map(_screen, flat.split(_COLUMNS_AT_ONCE, 2)), strict=True))
+            width = math.ceil(CHUNK_ELEMENTS / value.shape[:2].numel())
+            scores, errors = map(torch.cat, zip(*map(_screen, flat.split(width, 2)), strict=True))
             if (error := float(errors.square().mean().sqrt())) > sd_error:
                 sd_error, noisiest = error, name
             worst = scores.topk(min(_SUSPECTS, len(scores)))
@@ -101,7 +125,7 @@ def judge_mixing(chains: Statistics, *, least_ess: float = LEAST_ESS) -> Mixing:
     sizes = (
         torch.fmin(effective_sample_size(draws), effective_sample_size(folded)).nan_to_num(0.0).clamp(min=1)
     )
-    low, high = (pooled.kthvalue(math.ceil(share * len(pooled)), 0).values for share in (0.02, 0.98))
+    low, high = (pooled.kthvalue(math.ceil(share * len(pooled)), 0).values for share in (TAIL, 1 - TAIL))
     stranded = ((draws.amax(1) < low) | (draws.amin(1) > high)).any(0)
     failed = ((r_hats > MAX_R_HAT) | (sizes < least_ess) | stranded).tolist()
     unmixed = tuple(itertools.compress(labels, failed))

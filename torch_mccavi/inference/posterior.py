@@ -1,4 +1,4 @@
-"""What stands behind a result: chains of draws, or a fitted variational family. All of it is lazy."""
+"""The posterior behind a result: chains of draws, or a fitted variational family. It is computed lazily."""
 
 import math
 import warnings
@@ -15,17 +15,17 @@ from torch_mccavi.factors.base import squared
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.diagnosis import ExactDraws
 from torch_mccavi.inference.linear_response import NoLinearResponse
-from torch_mccavi.inference.mixing import MAX_R_HAT, Mixing, judge_mixing
+from torch_mccavi.inference.mixing import MAX_R_HAT, TAIL, Mixing, judge_mixing
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
+from torch_mccavi.inference.sizes import MOST_DRAWS, USUAL_DRAWS
 
 _AGREEING_MEAN, _AGREEING_SD = 0.25, 0.15  # In sds, and as a share, beyond Monte Carlo error.
-_DEFAULT_DRAWS = 2000
-_MOST_DRAWS = 8000  # From chains. With a heavy tail, fewer leave a correlation uncertain by 0.1.
 
 
-def _central_interval(draws: Tensor) -> tuple[Tensor, Tensor]:
-    ranks = [round(share * (len(draws) - 1)) for share in (0.025, 0.975)]
+def central_interval(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each element, on the CPU."""
+    ranks = [round(share * (len(draws) - 1)) for share in (TAIL, 1 - TAIL)]
     ends = np.partition(draws.detach().double().cpu().numpy(), ranks, axis=0)[ranks]
     lower, upper = torch.from_numpy(ends)
     return lower, upper
@@ -96,7 +96,7 @@ class PosteriorDraws:
         """Quantiles of the draws themselves, so that no bound of any support is crossed."""
         if name not in self.pooled:
             raise InputError(f"There are no draws of '{name}'; read it with mean() or in `statistics`")
-        return _central_interval(self.pooled[name])
+        return central_interval(self.pooled[name])
 
     def columns(self, name: str) -> Statistics:
         """Further columns of the summary."""
@@ -168,7 +168,7 @@ class VariationalPosterior(PosteriorDraws):
 
     @cached_property
     def chains(self) -> Statistics:
-        return self._one_chain(_DEFAULT_DRAWS)
+        return self._one_chain(USUAL_DRAWS)
 
     def draws(self, count: int | None) -> dict[str, Tensor]:
         if count is None:
@@ -261,7 +261,7 @@ class MeanFieldPosterior(PosteriorDraws):
 
     def draws(self, count: int | None) -> dict[str, Tensor]:
         available = min((len(value) for value in self.pooled.values()), default=1)
-        return super().draws(count or min(_MOST_DRAWS, available))
+        return super().draws(count or min(MOST_DRAWS, available))
 
     def uncorrected_draws(self, count: int | None) -> dict[str, Tensor]:
         return self.factors.uncorrected_draws(count)
@@ -345,7 +345,7 @@ class UncheckedPosterior(MeanFieldPosterior):
         return {x: values[x] if x in joint.variables else self._stretched(x, y) for x, y in pooled.items()}
 
     def interval(self, name: str) -> tuple[Tensor, Tensor]:
-        return _central_interval(self._widened[name]) if name in self.names else super().interval(name)
+        return central_interval(self._widened[name]) if name in self.names else super().interval(name)
 
 
 class ContinuedPosterior(MeanFieldPosterior):

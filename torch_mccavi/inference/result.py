@@ -13,13 +13,13 @@ from torch_mccavi.inference.diagnosis import Diagnosis
 from torch_mccavi.inference.export import to_inference_data
 from torch_mccavi.inference.mixing import element_labels
 from torch_mccavi.inference.posterior import ChainPosterior, PosteriorDraws
+from torch_mccavi.inference.sizes import USUAL_DRAWS
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-_EXPORTED_DRAWS = 2000  # Of a variational fit.
 _TITLES = {"mccavi": "MC-CAVI", "mcmc": "MCMC on the exact joint", "nuts": "NUTS", "bbvi": "BBVI"}
 
 
@@ -251,7 +251,7 @@ class Result:
         chains = posterior.chains
         if not isinstance(posterior, ChainPosterior):
             count = min((len(value) for value in posterior.pooled.values()), default=1)
-            count = min(count, _EXPORTED_DRAWS)
+            count = min(count, USUAL_DRAWS)
             chains = {name: value.unsqueeze(0) for name, value in posterior.draws(count).items()}
         terms = None if log_likelihood is None else _as_names(log_likelihood)
         return to_inference_data(chains, posterior.log_joint, terms, self.method)

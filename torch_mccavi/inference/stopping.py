@@ -11,8 +11,8 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.factors.base import squared
 from torch_mccavi.inference.arguments import require_at_least
 
-_FAR = 5  # Allowances.
-_BATCHES = 5
+_FAR = 5  # A drift of so many allowances restarts the average.
+_BATCHES = 5  # For the method of batch means.
 
 
 class Verdict(NamedTuple):
@@ -85,18 +85,17 @@ def _by_chance(error: Tensor) -> Tensor:
     return math.sqrt(2) * error.maximum(typical) * (2.5 + math.sqrt(2 * math.log(error.shape[-1])))
 
 
-def _standard_error(stretches: Tensor) -> Tensor:
-    """Of the mean of autocorrelated traces of shape (stretches, iterations, ...), each about its own mean."""
-    count, length = stretches.shape[:2]
-    residual = stretches - stretches.mean(1, keepdim=True)
+def _standard_error(segments: Tensor) -> Tensor:
+    """Of the mean of autocorrelated traces of shape (segments, iterations, ...), each about its own mean."""
+    count, length = segments.shape[:2]
+    residual = segments - segments.mean(1, keepdim=True)
     variance = residual.square().mean((0, 1)) * length / (length - 1)
     lagged = (residual.narrow(1, 1, length - 1) * residual.narrow(1, 0, length - 1)).mean((0, 1))
     observed = (lagged / variance).nan_to_num(0.0)
     correlation = (observed + (1 + 3 * observed) / length).clamp(0.0, 0.95)  # A short trace understates it.
     squared_error = variance * (1 + correlation) / (1 - correlation) / (count * length)
-    if (
-        length >= 10 * _BATCHES
-    ):  # Batch means also see a slow wander that fast noise hides from the first lag.
+    # Batch means also see a slow drift, which fast noise hides from the lag-one autocorrelation.
+    if length >= 10 * _BATCHES:
         batches = residual.narrow(1, 0, length - length % _BATCHES).unflatten(1, (_BATCHES, -1)).mean(2)
         squared_error = squared_error.maximum(batches.var(1).mean(0) / (count * _BATCHES))
     return squared_error.sqrt()

@@ -22,8 +22,8 @@ from torch_mccavi.distributions.sampling import seeded
 from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.log_joint import LogJoint, Run, Supplier, Variable, unconstrain_value
+from torch_mccavi.inference.density.region import FeasibleRegion
 from torch_mccavi.inference.density.traced import jacobian_term
-from torch_mccavi.inference.density.walls import Walls
 from torch_mccavi.interop import sites
 from torch_mccavi.interop.plates import AllRows
 
@@ -206,7 +206,7 @@ class PyroLogJoint(LogJoint):
                 continue
             yield other
 
-    def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
+    def _feasible(self, first: dict[str, Variable], region: FeasibleRegion | None) -> dict[str, Variable]:
         if not self.traced:  # A recording holds no random numbers.
             runs = []
             for seed in range(2):
@@ -218,9 +218,9 @@ class PyroLogJoint(LogJoint):
                 if not torch.allclose(term, runs[1].get(name, term), _AGREEING / 10, equal_nan=True):
                     raise _unrepeatable(name)
         try:
-            found = super()._feasible(first, walls)
+            found = super()._feasible(first, region)
         except ModelError:
-            if not walls:
+            if not region:
                 self._raise_if_invalid(self._at_start(first), parameters=True)
             raise
         # A parameter may be invalid at the start alone, but an observation has no such excuse.

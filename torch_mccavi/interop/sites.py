@@ -137,7 +137,7 @@ def counted(site: Any) -> Tensor | None:
 
 
 def _harmless_value(site: Any) -> Tensor:
-    """The value, with masked observations replaced. A NaN among them would poison every gradient."""
+    """The value, with masked observations replaced. A NaN among them would make every gradient NaN."""
     value = site["value"]
     if not site["is_observed"] or (kept := counted(site)) is None or isinstance(site["fn"], dist.Unit):
         return value

@@ -1,5 +1,7 @@
 """What kernels learn during burn-in: the location and shape of each unit, and a step size."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -62,11 +64,11 @@ class Geometry(nn.Module):
         root, failed = torch.linalg.cholesky_ex(self.covariance + 100 * ridge)
         self.root = torch.where((failed > 0)[..., None, None], self.root, root)
 
-    def colour(self, white: Tensor) -> Tensor:
+    def unwhiten(self, white: Tensor) -> Tensor:
         """Map standard units to an offset in position."""
         return torch.einsum("...ij,c...j->c...i", self.root, white) if self.dense else self.root * white
 
-    def colour_gradient(self, gradient: Tensor) -> Tensor:
+    def whiten_gradient(self, gradient: Tensor) -> Tensor:
         """Map a gradient in position to one in standard units."""
         return torch.einsum("...ji,c...j->c...i", self.root, gradient) if self.dense else self.root * gradient
 
@@ -74,6 +76,11 @@ class Geometry(nn.Module):
         if not self.dense:
             return offset / self.root
         return torch.linalg.solve_triangular(self.root, offset.movedim(0, -1), upper=False).movedim(-1, 0)
+
+
+def robbins_monro(error: Any, count: Any) -> Any:
+    """The change in the logarithm of a step at its `count`-th update, given the excess acceptance."""
+    return 2 * error * (1 + count / 4) ** -0.6
 
 
 class StepSize(nn.Module):
@@ -95,4 +102,4 @@ class StepSize(nn.Module):
 
     def update(self, acceptance: Tensor, wanted: float) -> None:
         self.count = self.count + 1
-        self.log_step = self.log_step + 2 * (acceptance.mean(0) - wanted) * (1 + self.count / 4) ** -0.6
+        self.log_step = self.log_step + robbins_monro(acceptance.mean(0) - wanted, self.count)

@@ -7,7 +7,7 @@ from torch_mccavi.kernels.adaptation import StepSize
 from torch_mccavi.kernels.base import KernelInfo
 from torch_mccavi.kernels.vector import LogDensity, VectorKernel, accept_or_reject, normal_like, uniform_like
 
-_DIVERGENCE = 1000.0
+DIVERGENCE = 1000.0  # The error in energy at which a trajectory has diverged.
 
 
 def _value_and_gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,7 +23,7 @@ def _value_and_gradient(log_density: LogDensity, position: Tensor) -> tuple[Tens
 class HMC(VectorKernel):
     """Hamiltonian Monte Carlo, for smooth blocks of more than a few dimensions.
 
-    The mass matrix and the step size are learned during burn-in.
+    The mass matrix and the step size are learned during burn-in, the latter by Robbins-Monro.
 
     Args:
         *variables: The variables to move; by default all of the factor's.
@@ -52,20 +52,20 @@ class HMC(VectorKernel):
         momentum = normal_like(position, generator)
         start_energy = 0.5 * momentum.square().sum(-1) - current
         proposal, proposed, log_ratio = position, current, torch.zeros_like(current)
-        force = self.geometry.colour_gradient(_value_and_gradient(log_density, position)[1])
+        white_gradient = self.geometry.whiten_gradient(_value_and_gradient(log_density, position)[1])
         diverged = torch.zeros_like(current, dtype=torch.bool)
         met_nan = diverged
         for _ in range(self.steps):
-            momentum = momentum + 0.5 * step * force
-            leap = proposal + step * self.geometry.colour(momentum)
+            momentum = momentum + 0.5 * step * white_gradient
+            leap = proposal + step * self.geometry.unwhiten(momentum)
             proposal = torch.where(diverged.unsqueeze(-1), position, leap)
             proposed, gradient = _value_and_gradient(log_density, proposal)
             # After a huge leap a NaN is overflow, not a fault of the model.
             met_nan = met_nan | (proposed.isnan() & ((step * momentum).abs().amax(-1) < 5))
-            force = self.geometry.colour_gradient(gradient)
-            momentum = momentum + 0.5 * step * force
+            white_gradient = self.geometry.whiten_gradient(gradient)
+            momentum = momentum + 0.5 * step * white_gradient
             log_ratio = start_energy + proposed - 0.5 * momentum.square().sum(-1)
-            diverged = diverged | ~(log_ratio > -_DIVERGENCE)
+            diverged = diverged | ~(log_ratio > -DIVERGENCE)
         position, current, probability = accept_or_reject(
             (position, current), (proposal, proposed), log_ratio.masked_fill(diverged, -torch.inf), generator
         )

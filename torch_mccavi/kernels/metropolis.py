@@ -45,7 +45,7 @@ class AdaptiveMetropolis(VectorKernel):
     ) -> tuple[Tensor, Tensor, KernelInfo]:
         size = position.shape[-1]
         step = self.step_size(current, 2.38 / math.sqrt(size))
-        proposal = position + step * self.geometry.colour(normal_like(position, generator))
+        proposal = position + step * self.geometry.unwhiten(normal_like(position, generator))
         proposed = log_density(proposal)
         position, current, probability = accept_or_reject(
             (position, current), (proposal, proposed), proposed - current, generator
@@ -79,7 +79,7 @@ class IndependenceMetropolis(VectorKernel):
         uniforms = uniform_like(current.expand(self._DEGREES // 2, *current.shape), generator)
         chi_squared = -2 * (1 - uniforms).prod(0).log().unsqueeze(-1)
         white = normal_like(position, generator) * (self._DEGREES / chi_squared).sqrt()
-        proposal = self.geometry.mean + self.geometry.colour(white)
+        proposal = self.geometry.mean + self.geometry.unwhiten(white)
         proposed = log_density(proposal)
         hastings = self._log_proposal(self.geometry.whiten(position - self.geometry.mean))
         log_ratio = proposed - current + hastings - self._log_proposal(white)

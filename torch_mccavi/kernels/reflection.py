@@ -1,4 +1,4 @@
-"""Straight motion between linear walls, with a mirror reflection at each."""
+"""Straight motion inside a polytope, with specular reflection at its faces, for reflective HMC."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from torch import Tensor
 _LINEAR = 1e-8  # Relative error of a plane.
 _REACHES = (1e-3, 1.0, 100.0)  # At which a plane is tested, relative to the size of a coordinate.
 _UNITS = (1.0, 1e-5, 1e-10)  # The solver's tolerance is absolute, so a thin region needs finer units.
-_ROUNDING = 1e-12
-_WALLS_A_DIMENSION = 4
-_BOUNCES_A_DIMENSION, _LEAST_BOUNCES = 10, 100  # In one step, beyond which a trajectory is given up.
+ROUNDING = 1e-12  # The relative error of a computed position.
+_FACES_A_DIMENSION = 4
+_REFLECTIONS_A_DIMENSION, _LEAST_REFLECTIONS = 10, 100  # In one step, or a trajectory is abandoned.
 
 
 class Planes(NamedTuple):
@@ -38,9 +38,9 @@ def fit_planes(margins: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[
 
 
 def deepest_point(planes: Planes, near: Tensor) -> tuple[Tensor, float] | None:
-    """The centre and radius, up to 1, of the largest ball inside the planes. None if the solver fails.
+    """The Chebyshev centre: that of the largest ball inside the planes, with its radius, up to 1.
 
-    The radius is 0 if they enclose no volume, and negative if they contradict each other.
+    None if the solver fails. The radius is 0 if they enclose no volume, and negative if they conflict.
     """
     from scipy.optimize import linprog
 
@@ -60,7 +60,7 @@ def deepest_point(planes: Planes, near: Tensor) -> tuple[Tensor, float] | None:
         if abs(found.x[-1]) > _UNITS[1]:
             break
     radius = unit * float(found.x[-1])
-    return near, radius if abs(radius) > _ROUNDING * float(near.abs().max()) + _UNITS[1] * _UNITS[-1] else 0.0
+    return near, radius if abs(radius) > ROUNDING * float(near.abs().max()) + _UNITS[1] * _UNITS[-1] else 0.0
 
 
 class Polytope:
@@ -70,27 +70,27 @@ class Polytope:
         normals = planes.normals @ root
         lengths = normals.norm(dim=1)
         self._normals = normals / lengths.unsqueeze(-1)
-        few = len(normals) <= _WALLS_A_DIMENSION * len(root)  # Then a bounce needs no matrix product.
+        few = len(normals) <= _FACES_A_DIMENSION * len(root)  # Then a reflection needs no matrix product.
         self._cosines = self._normals @ self._normals.T if few else None
         self._distances = torch.addmm(planes.offsets, position, planes.normals.T) / lengths
         self._sides = torch.where(self._distances < 0, -1.0, 1.0).to(position)
         self._distances *= self._sides
-        self.lost = torch.zeros(len(position), dtype=torch.bool, device=position.device)
-        """Which chains bounced too often to finish a step."""
+        self.abandoned = torch.zeros(len(position), dtype=torch.bool, device=position.device)
+        """Which chains were reflected too often to finish a step."""
         self.rounds = 0
-        """Of bounces, each made by all the chains at once."""
+        """Of reflections, each made by all the chains at once."""
 
     def travel(self, velocity: Tensor, time: Tensor) -> Tensor:
         """The displacement in whitened coordinates. `velocity` is reflected in place."""
         if not len(self._normals):
             return time * velocity
-        left = time * ~self.lost.unsqueeze(-1)
+        left = time * ~self.abandoned.unsqueeze(-1)
         displacement, distances = torch.zeros_like(velocity), self._distances
         along = velocity @ self._normals.T
-        for _ in range(_LEAST_BOUNCES + _BOUNCES_A_DIMENSION * velocity.shape[1]):
+        for _ in range(_LEAST_REFLECTIONS + _REFLECTIONS_A_DIMENSION * velocity.shape[1]):
             self.rounds += 1
             rates = along * self._sides
-            fastest, wall = (rates / distances.clamp_(min=1e-300)).min(1, keepdim=True)
+            fastest, face = (rates / distances.clamp_(min=1e-300)).min(1, keepdim=True)
             hits = fastest * left < -1
             elapsed = torch.where(hits, -fastest.reciprocal(), left)
             displacement.addcmul_(elapsed, velocity)
@@ -98,11 +98,11 @@ class Polytope:
             if not hits.any():
                 return displacement
             left = left - elapsed
-            speed = along.gather(1, wall) * hits
-            velocity.addcmul_(speed, self._normals[wall[:, 0]], value=-2)
+            speed = along.gather(1, face) * hits
+            velocity.addcmul_(speed, self._normals[face[:, 0]], value=-2)
             if self._cosines is None:
                 along = velocity @ self._normals.T
             else:
-                along.addcmul_(speed, self._cosines[wall[:, 0]], value=-2)
-        self.lost |= hits[:, 0]
+                along.addcmul_(speed, self._cosines[face[:, 0]], value=-2)
+        self.abandoned |= hits[:, 0]
         return displacement

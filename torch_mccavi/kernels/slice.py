@@ -8,7 +8,7 @@ from torch_mccavi.kernels.vector import LogDensity, VectorKernel, nan_share, uni
 
 
 class Slice(VectorKernel):
-    """Slice sampling, which needs no gradient and no step size, and copes with hard edges.
+    """Slice sampling, which needs no gradient and no step size, and copes with hard constraints.
 
     A bracket is placed at random along each axis of the learned covariance, and shrunk until every
     chain has a point. Each shrink waits for the device.
@@ -38,7 +38,7 @@ class Slice(VectorKernel):
         axes = torch.eye(position.shape[-1], dtype=position.dtype, device=position.device)
         nans, moved = [], []
         for axis in axes:
-            direction = self.width * self.geometry.colour(axis.expand_as(position[:1]))
+            direction = self.width * self.geometry.unwhiten(axis.expand_as(position[:1]))
             level = current + torch.log1p(-uniform_like(current, generator))
             left = -uniform_like(current, generator)
             right = left + 1

@@ -217,7 +217,7 @@ class _PrecisionFamily(ParametricFactor):
     def __init__(self, y: Tensor) -> None:
         super().__init__("precision")
         self.log_shape = nn.Parameter(y.new_full((), math.log(len(y) / 2)))
-        # The paper's log rate must move in step with the log shape, a ridge on which AdaGrad crawls.
+        # The paper's log rate must move in step with the log shape, a ridge on which AdaGrad is slow.
         self.log_mean = nn.Parameter(y.new_zeros(()))
 
     def distribution(self) -> Gamma:

@@ -11,7 +11,7 @@ from scipy import stats
 
 import torch_mccavi as tm
 from torch_mccavi.inference.density.enumeration import enumerations
-from torch_mccavi.inference.density.start import gradient
+from torch_mccavi.inference.density.start import value_and_gradient
 
 Y = torch.tensor([0.3, 2.1, 1.7, -0.4, 1.2], dtype=torch.float64)
 SQUARES = float(Y.square().sum())
@@ -29,7 +29,7 @@ def test_a_recorded_loop_that_writes_into_a_tensor_has_the_right_gradient():
     joint, at = tm.PyroModel(model).log_joint, torch.stack([Y, -2 * Y])
     assert joint.traced is not None
     wanted = -at + (Y - at.cumsum(1)).flip(1).cumsum(1).flip(1)
-    torch.testing.assert_close(gradient(joint, {"shocks": at}, ["shocks"])[1]["shocks"], wanted)
+    torch.testing.assert_close(value_and_gradient(joint, {"shocks": at}, ["shocks"])[1]["shocks"], wanted)
 
 
 def test_the_program_is_not_run_again_for_each_sweep():

@@ -45,7 +45,7 @@ def test_a_replay_gives_the_value_and_gradient_at_new_inputs(steps):
         with torch.enable_grad():
             x = inputs["x"].detach().requires_grad_()
             value = torch.vmap(one)(x)
-            return {"value": value.detach(), "slope": torch.autograd.grad(value.sum(), x)[0]}
+            return {"value": value.detach(), "gradient": torch.autograd.grad(value.sum(), x)[0]}
 
     replay, calls = compiled(function)
     for seed in range(3):

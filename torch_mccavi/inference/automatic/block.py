@@ -11,12 +11,11 @@ from torch_mccavi.factors import Factor, SampledFactor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
 from torch_mccavi.factors.entropy import estimate_entropy
 from torch_mccavi.inference.automatic.conditional import Conditional
+from torch_mccavi.inference.sizes import affordable_draws
+from torch_mccavi.inference.tracing.cost import SECONDS_A_CALL
 from torch_mccavi.kernels import Kernel
 
-_KEPT_DRAWS = 4000
-_KEPT_ELEMENTS = 20_000_000
-_SECONDS_AN_UPDATE = 5e-4  # Beside the evaluations.
-_ENTROPY_PARTNERS = 64
+_ENTROPY_PARTICLES = 64  # Of the other blocks.
 
 
 def particles_of(variable: str) -> str:
@@ -61,7 +60,7 @@ class Block(SampledFactor):
     def log_density(self, state: Statistics, expected: Statistics) -> Tensor:
         neighbours = self.conditional.neighbours
         if not neighbours or expected[neighbours[0]].shape != self.log_joint.variables[neighbours[0]].shape:
-            # Under MCMC each chain has a partner of its own.
+            # Under MCMC each chain is conditioned on its own draw of the others.
             return self.conditional.paired(state, {name: expected[name] for name in neighbours})
         return self.conditional.averaged(state, self._particles(expected))
 
@@ -82,7 +81,7 @@ class Block(SampledFactor):
             yield state
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
-        self.conditional.seconds = _SECONDS_AN_UPDATE
+        self.conditional.seconds = SECONDS_A_CALL
         each = [self.conditional.constrained(state) for state in self._states(expected, step)]
         values = {name: torch.cat([state[name] for state in each]) for name in self.variables}
         earlier = values[self.variables[0]].new_zeros(()) if self.work is None else self.work
@@ -91,9 +90,9 @@ class Block(SampledFactor):
         return self._publish(values)
 
     def _keep(self, rows: Tensor, burn_in: bool) -> None:
-        """Hold the latest draws in a ring, from which the result's draws come."""
+        """Hold the latest draws in a ring buffer, from which the result's draws come."""
         if self.kept is None:
-            length = max(100, min(_KEPT_DRAWS, _KEPT_ELEMENTS // rows.shape[1]))
+            length = affordable_draws(rows.shape[1])
             self.kept, self.kept_count = (
                 rows.new_zeros(length, rows.shape[1]),
                 rows.new_zeros((), dtype=torch.long),
@@ -122,10 +121,10 @@ class Block(SampledFactor):
         free = joint.unconstrain(draws)
         own = {name: free[name] for name in self.variables}
 
-        partners = {name: draws[name][:_ENTROPY_PARTNERS] for name in self.conditional.neighbours}
+        others = {name: draws[name][:_ENTROPY_PARTICLES] for name in self.conditional.neighbours}
 
         def log_density(state: Statistics) -> Tensor:
-            return self.conditional.against_all(state, partners, once=True)
+            return self.conditional.against_all(state, others, once=True)
 
         entropy = estimate_entropy(log_density, own, generator)
         jacobian = joint.total(own, draws) - joint.total({}, draws)

@@ -11,14 +11,13 @@ from torch_mccavi.errors import ModelError
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.conjugacy import Conjugate, find_conjugate
 from torch_mccavi.inference.density.enumeration import Enumeration
+from torch_mccavi.inference.density.penalties import LEAST_PENALTY
 from torch_mccavi.inference.density.start import GaussianStart
 from torch_mccavi.inference.density.structure import Structure
+from torch_mccavi.inference.sizes import PROBES
 from torch_mccavi.inference.tracing.compiled import Compiled
+from torch_mccavi.inference.tracing.cost import GRADIENT_COST, SECONDS_A_CALL
 
-_OVERFLOW = -1e6  # Beside log-densities this low, -inf is more likely overflow than a constraint.
-_CONJUGACY_PARTNERS = 4
-_SECONDS_A_CALL = 1.5e-4  # What a kernel adds to an evaluation.
-_GRADIENT_COST = 3.0  # In evaluations.
 _NOISE = ""  # No variable has this name.
 
 
@@ -32,9 +31,9 @@ def spanning_constraint(constraint: str, variables: Sequence[str]) -> ModelError
 class Conditional:
     """Its methods take the block's own variables unconstrained, and those of its `neighbours` as they are."""
 
-    def __init__(self, structure: Structure, variables: Sequence[str], partners: int) -> None:
+    def __init__(self, structure: Structure, variables: Sequence[str], window: int) -> None:
         joint = self.log_joint = structure.log_joint
-        self.structure, self.variables, self.partners = structure, tuple(variables), partners
+        self.structure, self.variables, self.window = structure, tuple(variables), window
         self.blanket = structure.blanket(variables)
         others = [name for name in joint.variables if name not in variables]
         self.shared = {
@@ -48,8 +47,8 @@ class Conditional:
         """The nominal cost of the calls since it was last set."""
         self._constrained = joint.compile(self._compute_constrained, evaluations=0)
         self._paired = joint.compile(self._compute_paired)
-        self._averaged = joint.compile(self._compute_averaged, evaluations=partners)
-        self._against_all = joint.compile(self._compute_against_all, evaluations=partners)
+        self._averaged = joint.compile(self._compute_averaged, evaluations=window)
+        self._against_all = joint.compile(self._compute_against_all, evaluations=window)
         self._enumerated = joint.compile(self._compute_enumerated)
 
     def __deepcopy__(self, memo: object) -> Self:
@@ -62,11 +61,11 @@ class Conditional:
             self.enumeration = enumeration if enumeration.tractable else None
         elementwise = len(self.variables) == 1 and self.blanket.units.numel() == joint.start[name].numel()
         if elementwise and joint.traced and start.fitted and not joint.variables[name].discrete:
-            free = start.draw(_CONJUGACY_PARTNERS, torch.Generator(joint.device).manual_seed(0))
+            free = start.draw(PROBES, torch.Generator(joint.device).manual_seed(0))
             values = joint.evaluate(free, {}, ()).values if self.neighbours else {}
-            partners = {each: values[each] for each in self.neighbours}
+            particles = {each: values[each] for each in self.neighbours}
             self.conjugate = find_conjugate(
-                lambda points: self.against_all({name: points}, partners, once=True).reshape(points.shape),
+                lambda points: self.against_all({name: points}, particles, once=True).reshape(points.shape),
                 start.loc[name],
                 start.scale[name],
             )
@@ -74,7 +73,7 @@ class Conditional:
     def _call(self, function: Compiled, inputs: Statistics) -> Statistics:
         found = function(inputs)
         differentiated = any(value.requires_grad for value in inputs.values())
-        self.seconds += (function.seconds + _SECONDS_A_CALL) * (_GRADIENT_COST if differentiated else 1)
+        self.seconds += (function.seconds + SECONDS_A_CALL) * (GRADIENT_COST if differentiated else 1)
         return found
 
     def _terms(self, free: Statistics, fixed: Statistics) -> Statistics:
@@ -100,9 +99,9 @@ class Conditional:
         values = joint.map(lambda row: joint.evaluate_one(row, joint.at_start.values, ()).values, state)
         return {name: values[name].double() for name in self.variables}
 
-    def paired(self, state: Statistics, partners: Statistics) -> Tensor:
-        """Each chain with the partner in its own row."""
-        return self._call(self._paired, {**state, **partners})["density"]
+    def paired(self, state: Statistics, particles: Statistics) -> Tensor:
+        """Each chain given the particle in its own row."""
+        return self._call(self._paired, {**state, **particles})["density"]
 
     def _compute_paired(self, rows: Statistics) -> Statistics:
         return {
@@ -111,28 +110,28 @@ class Conditional:
             )
         }
 
-    def _over_partners(self, free: Statistics, partners: Statistics, *, best: bool = False) -> Statistics:
+    def _over_particles(self, free: Statistics, particles: Statistics, *, best: bool = False) -> Statistics:
         joint = self.log_joint
         if joint.vectorized:
-            terms = torch.vmap(lambda fixed: self._terms(free, fixed))(dict(partners))
+            terms = torch.vmap(lambda fixed: self._terms(free, fixed))(dict(particles))
         else:
-            terms = joint.map(lambda fixed: self._terms(free, fixed), partners)
+            terms = joint.map(lambda fixed: self._terms(free, fixed), particles)
         if best:
             return {name: terms[name].amax(0) for name in self.shared}
         return {name: term.mean(0) if name in self.shared else term[0] for name, term in terms.items()}
 
-    def _by_stretch(self, rows: Statistics, *, best: bool = False) -> Statistics:
-        """Each chain averages over its own stretch of the others' particles; together they use them all."""
+    def _by_window(self, rows: Statistics, *, best: bool = False) -> Statistics:
+        """Each chain averages over its own window of the others' particles; together they use them all."""
         state, particles = self._split(rows)
         chains, count = len(state[self.variables[0]]), len(particles[self.neighbours[0]])
-        stretch = min(self.partners, count)
-        index = ((torch.arange(chains).unsqueeze(-1) + torch.arange(stretch)) % count).to(
+        window = min(self.window, count)
+        index = ((torch.arange(chains).unsqueeze(-1) + torch.arange(window)) % count).to(
             self.log_joint.device
         )
         return self.log_joint.map(
-            lambda row: self._over_partners(*self._split(row), best=best),
+            lambda row: self._over_particles(*self._split(row), best=best),
             {**state, **{name: value[index] for name, value in particles.items()}},
-            cost=stretch,
+            cost=window,
         )
 
     def averaged(self, state: Statistics, particles: Statistics) -> Tensor:
@@ -140,16 +139,17 @@ class Conditional:
         found = self._call(self._averaged, rows)
         if found["impossible"]:
             # A value that is possible with some particles and impossible with others is tied to them.
-            terms = self._by_stretch(rows)
-            for name, best in self._by_stretch(rows, best=True).items():
-                if (terms[name].isneginf() & (best > _OVERFLOW)).any():
+            terms = self._by_window(rows)
+            for name, best in self._by_window(rows, best=True).items():
+                # Beside very low log-densities, -inf is more likely overflow than a constraint.
+                if (terms[name].isneginf() & (best > -LEAST_PENALTY)).any():
                     tied = self.structure.parents(name, self.log_joint.variables)
                     listed = " and ".join(f"'{each}'" for each in tied)
                     raise spanning_constraint(f"The constraint in '{name}' ties {listed}", tied)
         return found["density"]
 
     def _compute_averaged(self, rows: Statistics) -> Statistics:
-        terms = self._by_stretch(rows)
+        terms = self._by_window(rows)
         impossible = torch.stack([terms[name].isneginf().any() for name in self.shared]).any()
         return {"density": self.blanket.reduce(terms), "impossible": impossible}
 
@@ -163,7 +163,7 @@ class Conditional:
         if not particles:
             return self._compute_paired(rows)
         cost = len(particles[self.neighbours[0]])
-        terms = self.log_joint.map(lambda free: self._over_partners(free, particles), state, cost=cost)
+        terms = self.log_joint.map(lambda free: self._over_particles(free, particles), state, cost=cost)
         return {"density": self.blanket.reduce(terms)}
 
     def draw(self, particles: Statistics, count: int, generator: torch.Generator) -> Statistics | None:

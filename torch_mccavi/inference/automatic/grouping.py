@@ -12,16 +12,16 @@ from torch_mccavi.inference.density.log_joint import LogJoint, Variable
 from torch_mccavi.inference.density.start import GaussianStart, curvature
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.supports import support_limits
+from torch_mccavi.inference.sizes import LEAST_DRAWS
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 
-_SLOW_MODE = 0.15
+_SLOW_MODE = 0.15  # The share of its error that a sweep removes along the slowest direction.
 _WEAK_SCALE = 0.3  # The sd of its logarithm.
 _STRONG_INTERACTION = 0.08  # In the log joint.
-_PROBES = 256
 
 
 def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> list[list[str]]:
-    """The `given` blocks, and one for each other variable, joined where a support or a wall ties them."""
+    """The `given` blocks, and one for each other variable, joined by supports and constraints."""
     known = list(structure.log_joint.variables)
     placed = [name for block in given for name in block]
     for name in placed:
@@ -38,7 +38,7 @@ def group_variables(structure: Structure, given: Sequence[Sequence[str]]) -> lis
             blocks.remove(second)
             first.extend(second)
     variables = structure.log_joint.variables
-    for names in structure.wall_ties:  # Blocks that were given stay as they are.
+    for names in structure.constraint_scopes:  # Blocks that were given stay as they are.
         read = [block for block in blocks if any(name in names for name in block)]
         free = [x for x in read if not any(name in placed or variables[name].learned for name in x)]
         for block in free[1:]:
@@ -57,15 +57,15 @@ def merge_enumerated(enumerations: Sequence[Enumeration], blocks: Sequence[Seque
 def merge_coupled(
     log_joint: LogJoint, start: GaussianStart, blocks: Sequence[Sequence[str]]
 ) -> list[list[str]]:
-    """Join small blocks so correlated that coordinate ascent between them would crawl."""
+    """Join small blocks so correlated that coordinate ascent between them would be slow."""
     blocks = [list(block) for block in blocks]
     variables = log_joint.variables
-    walled = log_joint.walls.names if log_joint.walls else ()
+    constrained = log_joint.region.names if log_joint.region else ()
     candidates: list[list[str]] = []
     names: list[str] = []
     for block in sorted(blocks, key=lambda block: sum(variables[name].start.numel() for name in block)):
         size = sum(variables[name].start.numel() for name in names + block)
-        if size <= MAX_DENSE and not any(variables[name].discrete or name in walled for name in block):
+        if size <= MAX_DENSE and not any(variables[name].discrete or name in constrained for name in block):
             candidates.append(block)
             names += block
     if (
@@ -146,7 +146,7 @@ def _interaction(
     log_joint: LogJoint, start: GaussianStart, first: Sequence[str], second: Sequence[str]
 ) -> float:
     """The typical size of the part of the log joint that is not a sum of a term in each group."""
-    draws = start.draw(_PROBES, torch.Generator(log_joint.device).manual_seed(0))
+    draws = start.draw(LEAST_DRAWS, torch.Generator(log_joint.device).manual_seed(0))
     centre = {name: loc.expand_as(draws[name]) for name, loc in start.loc.items()}
 
     def moving(*names: str) -> Tensor:

@@ -20,14 +20,19 @@ from torch_mccavi.inference.automatic.grouping import (
 from torch_mccavi.inference.automatic.point_estimate import PointEstimate
 from torch_mccavi.inference.density.enumeration import enumerations
 from torch_mccavi.inference.density.log_joint import LogJoint, Support
+from torch_mccavi.inference.density.scales import FIRST_SCALE, shrink_until_valid
 from torch_mccavi.inference.density.start import GaussianStart, curvature, find_start
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.transport import variance_ratios
+from torch_mccavi.inference.exact.continuation import chain_count
 from torch_mccavi.inference.exact.moves.gibbs import integer_kernel
 from torch_mccavi.inference.large.ascent import Ascent
 from torch_mccavi.inference.large.plan import find_plan
+from torch_mccavi.inference.mixing import WANTED_ESS
 from torch_mccavi.inference.model import Model
+from torch_mccavi.inference.sizes import SMALL_UNIT, USUAL_CHAINS
 from torch_mccavi.inference.stopping import StoppingRule
+from torch_mccavi.inference.tracing.cost import BATCH_SECONDS
 from torch_mccavi.kernels import (
     HMC,
     AdaptiveMetropolis,
@@ -38,12 +43,8 @@ from torch_mccavi.kernels import (
 from torch_mccavi.kernels.adaptation import MAX_DENSE
 from torch_mccavi.kernels.vector import VectorKernel, normal_like, pack, unpack
 
-_ELEMENTS_AN_EVALUATION = 30_000
-_SECONDS_AN_EVALUATION = 1e-3
-_LEAST_PARTICLES, _USUAL_PARTICLES, _MOST_PARTICLES = 8, 32, 96
-_LARGE_TERM = 10_000  # Elements.
-_WANTED_DRAWS = 1000
-_MAX_METROPOLIS_SIZE = 4
+_MOST_PARTICLES = 96
+_ELEMENTS_AN_EVALUATION = 30_000  # Of the largest term, over all pairs of particles.
 _ASCENT = "all variables"
 
 
@@ -75,8 +76,8 @@ class AutomaticModel(Model):
                 raise ModelError(
                     f"No term of the log-density depends on '{unread[0]}', so it has no posterior"
                 )
-            free_hand = self._given == (None, None, None) and not (factors or kernels)
-            if plan := find_plan(self.structure) if free_hand else None:
+            by_default = self._given == (None, None, None) and not (factors or kernels)
+            if plan := find_plan(self.structure) if by_default else None:
                 self.factors = torch.nn.ModuleDict({_ASCENT: Ascent(plan)})
                 self.blocks = plan.blocks
                 """The variables of each factor."""
@@ -96,7 +97,7 @@ class AutomaticModel(Model):
     @torch.no_grad()
     def _use_particles(self) -> None:
         log_joint, (blocks, particles, partners) = self.structure.log_joint, self._given
-        particles, self._partners = _population(log_joint, particles, partners)
+        particles, self._window = _population(log_joint, particles, partners)
         groups = _sampled_groups(self.structure, blocks or (), self._written)
         groups = [group for group in groups if group[0] not in self.learned]
         self._start = find_start(log_joint)
@@ -108,7 +109,7 @@ class AutomaticModel(Model):
             raise ModelError(f"`kernels` names '{unknown[0]}', which is in no sampled block")
         self._build(groups, particles)
         # Standard deviations need more draws than the means that the rule watches.
-        self.stopping = StoppingRule(min_iterations=max(20, min(150, _WANTED_DRAWS // particles)))
+        self.stopping = StoppingRule(min_iterations=max(20, min(150, WANTED_ESS // particles)))
 
     def _build(self, groups: Sequence[Sequence[str]], particles: int) -> None:
         order = list(self.structure.log_joint.variables)
@@ -117,7 +118,7 @@ class AutomaticModel(Model):
         )
         built: dict[str, Factor] = {}
         for group in ordered:
-            conditional = Conditional(self.structure, group, self._partners)
+            conditional = Conditional(self.structure, group, self._window)
             kernel = next(
                 (copy.deepcopy(self._kernels[name]) for name in group if name in self._kernels), None
             )
@@ -129,7 +130,7 @@ class AutomaticModel(Model):
             built[factor_label(factor.variables)] = factor
             built[f"{factor_label(factor.variables)} (particles)"] = Particles(factor, particles)
         if self.learned:
-            conditional = Conditional(self.structure, self.learned, self._partners)
+            conditional = Conditional(self.structure, self.learned, self._window)
             built[factor_label(self.learned)] = PointEstimate(conditional, self._start, particles)
         self.factors = torch.nn.ModuleDict(built)
         self.blocks = ordered + [list(factor.variables) for factor in self._written]
@@ -201,11 +202,10 @@ class AutomaticModel(Model):
         free = self._start.draw(count, generator)
         for block in blocks:
             free |= _shape_by_curvature(block, self._start, generator)
-        for shrink in (0.3, 0.1, 0.01, 0.0):
-            impossible = ~joint.total(free, {}).isfinite()
-            for name, loc in self._start.loc.items():
-                weight = 0.0 if joint.variables[name].discrete else shrink
-                free[name][impossible] = torch.lerp(loc, free[name][impossible], weight)
+        centre, impossible = dict(self._start.loc), ~joint.total(free, {}).isfinite()
+        for name in joint.at_start.limits:
+            free[name][impossible] = centre.pop(name)
+        shrink_until_valid(free, centre, lambda rows: joint.total(rows, {}).isfinite())
         for block in blocks:
             block.set_state(free)
 
@@ -237,10 +237,10 @@ def _shape_by_curvature(block: Block, start: GaussianStart, generator: torch.Gen
 def _population(log_joint: LogJoint, particles: int | None, partners: int | None) -> tuple[int, int]:
     """As many as keep an evaluation's arithmetic comparable to its fixed cost in Python."""
     if log_joint.vectorized:
+        each = max(log_joint.cost(1) - log_joint.cost(0), 1e-9)
         largest = max(term.numel() for term in log_joint.at_start.terms.values())
-        fixed, each = log_joint.cost(0), max(log_joint.cost(1) - log_joint.cost(0), 1e-9)
-        pairs = min(_ELEMENTS_AN_EVALUATION // largest, int((_SECONDS_AN_EVALUATION + fixed / 8) / each))
-        least = _LEAST_PARTICLES if largest > _LARGE_TERM else _USUAL_PARTICLES
+        pairs = min(_ELEMENTS_AN_EVALUATION // largest, int(BATCH_SECONDS / each))
+        least = min(chain_count(log_joint), USUAL_CHAINS)
         particles = min(max(pairs // 16, least), _MOST_PARTICLES) if particles is None else particles
     else:
         pairs, particles = 0, 6 if particles is None else particles
@@ -280,14 +280,17 @@ def _default_kernel(structure: Structure, group: Sequence[str]) -> Kernel:
     kernels: list[Kernel] = []
     if continuous := [name for name in group if not joint.variables[name].discrete]:
         size = sum(joint.start[name].numel() for name in continuous) // structure.blanket(group).units.numel()
-        if size <= _MAX_METROPOLIS_SIZE:
+        if size <= SMALL_UNIT:
             kernels += [
-                AdaptiveMetropolis(*continuous, scale=0.1),
-                IndependenceMetropolis(*continuous, scale=0.1),
+                AdaptiveMetropolis(*continuous, scale=FIRST_SCALE),
+                IndependenceMetropolis(*continuous, scale=FIRST_SCALE),
             ]
         else:
-            # The random walk keeps moving at a hard edge, where trajectories are rejected.
-            kernels += [HMC(*continuous, scale=0.1), AdaptiveMetropolis(*continuous, scale=0.1)]
+            # The random walk keeps moving at a constraint, where trajectories are rejected.
+            kernels += [
+                HMC(*continuous, scale=FIRST_SCALE),
+                AdaptiveMetropolis(*continuous, scale=FIRST_SCALE),
+            ]
     kernels += [integer_kernel(structure, name) for name in group if joint.variables[name].discrete]
     return Cycle(*kernels)
 

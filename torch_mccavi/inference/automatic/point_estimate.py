@@ -9,12 +9,9 @@ from torch_mccavi.factors import Factor, Statistics, Step
 from torch_mccavi.factors.base import first_two_powers
 from torch_mccavi.inference.automatic.block import particles_of
 from torch_mccavi.inference.automatic.conditional import Conditional
-from torch_mccavi.inference.density.ascent import ascend
+from torch_mccavi.inference.density.optimise import m_step
 from torch_mccavi.inference.density.start import GaussianStart
 from torch_mccavi.kernels.vector import pack, unpack
-
-_M_STEP_GRADIENTS = 4
-_FIRST_STEP = 0.05
 
 
 class PointEstimate(Factor):
@@ -46,16 +43,13 @@ class PointEstimate(Factor):
     def update(self, expected: Statistics, step: Step) -> Statistics:
         particles = {name: expected[particles_of(name)] for name in self.conditional.neighbours}
 
-        def objective(steps: Tensor) -> tuple[Tensor, Tensor]:
+        def objective(position: Tensor) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
-                steps = steps.detach().requires_grad_()
-                value = self.conditional.against_all(
-                    unpack(_FIRST_STEP * steps, self._given), particles
-                ).sum()
-                return value.detach()[None], torch.autograd.grad(value, steps)[0]
+                leaf = position.detach().requires_grad_()
+                value = self.conditional.against_all(unpack(leaf, self._given), particles).sum()
+                return value.detach()[None], torch.autograd.grad(value, leaf)[0]
 
-        position = self._rough_fit if self.position is None else self.position
-        self.position = _FIRST_STEP * ascend(objective, position / _FIRST_STEP, _M_STEP_GRADIENTS)[0]
+        self.position = m_step(objective, self._rough_fit if self.position is None else self.position)
         return self.initial_statistics()
 
     def draw(self, current: Statistics, step: Step) -> Statistics:

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-_FIT_POINTS = (-1.0, 0.0, 1.0)
-_TEST_POINTS = (-3.7, -0.4, 0.6, 2.9)
-_FAR_POINTS = (-2.5, 2.5)  # In absolute terms, to see a kink or an edge that the rough fit is far from.
+from torch_mccavi.inference.density.scales import FIRST_SCALE
+
+_REACH = 3.0  # How far from the rough fit, in sds, and from zero, a family is tested.
 _TOLERANCE = 1e-8
-_LEAST_STEP, _GREATEST_STEP = 0.1, 1.0
 
 
 class Family(NamedTuple):
@@ -41,7 +40,9 @@ class Conjugate:
 
     def __init__(self, family: Family, centre: Tensor, scale: Tensor) -> None:
         self.family, self.centre = family, centre
-        self.points = _around(centre, scale, _FIT_POINTS, family)
+        # Close points would lose the parameters to rounding, and far ones overflow an exponential.
+        self.scale = scale.clamp(FIRST_SCALE, None if family.kind == "normal" else 1.0)
+        self.points = torch.stack([centre - self.scale, centre, centre + self.scale])
         features = torch.stack(family.features(self.points, centre), -1)
         self._solver = torch.linalg.inv_ex((features[1:] - features[0]).movedim(0, -2)).inverse
 
@@ -75,12 +76,6 @@ def _log_gamma(concentration: Tensor, generator: torch.Generator) -> Tensor:
     return torch._standard_gamma(concentration, generator=generator).log()
 
 
-def _around(centre: Tensor, scale: Tensor, steps: tuple[float, ...], family: Family) -> Tensor:
-    """Close points would lose the parameters to rounding, and far ones overflow an exponential."""
-    scale = scale.clamp(_LEAST_STEP, None if family.kind == "normal" else _GREATEST_STEP)
-    return torch.stack([centre + step * scale for step in steps])
-
-
 def find_conjugate(
     log_density: Callable[[Tensor], Tensor], centre: Tensor, scale: Tensor
 ) -> Conjugate | None:
@@ -89,10 +84,14 @@ def find_conjugate(
     for family in _FAMILIES:
         candidate, normal = Conjugate(family, centre, scale), family.kind == "normal"
         if normal not in evaluated:
-            far = [torch.full_like(centre, point) for point in _FAR_POINTS]
-            points = torch.cat(
-                [candidate.points, _around(centre, scale, _TEST_POINTS, family), torch.stack(far)]
-            )
+            # The points about zero show a kink or a bound that the rough fit is far from.
+            offsets = _REACH * candidate.scale, candidate.scale / _REACH
+            tests = [
+                x
+                for sign in (-1, 1)
+                for x in (*(centre + sign * y for y in offsets), 0 * centre + sign * _REACH)
+            ]
+            points = torch.cat([candidate.points, torch.stack(tests)])
             evaluated[normal] = points, log_density(points)
         points, densities = evaluated[normal]
         if candidate.explains(densities[:3], points[3:], densities[3:]):

@@ -13,7 +13,7 @@ from torch_mccavi.inference.density.traced import jacobian_term
 
 _MAX_STATES = 1024  # Of any one table.
 _MAX_ELEMENTS = 200_000  # Of the terms, over all states, for one value of the other variables.
-_MAX_WIDENING = 64  # A large model may have more, up to so many times its own size.
+_MAX_COST_FACTOR = 64  # A large model may have more, up to so many times its own size.
 _IMPOSSIBLE = -1e30  # Stands for -inf, whose sums have no gradient.
 
 Scope = tuple[str, ...]
@@ -46,7 +46,7 @@ class Enumeration:
         )
         tied = any(name in variables for tie in structure.ties for name in tie)
         read = {name for scope in self.scopes for name in scope} == set(variables)
-        most = max(_MAX_ELEMENTS, _MAX_WIDENING * joint.size * large)
+        most = max(_MAX_ELEMENTS, _MAX_COST_FACTOR * joint.size * large)
         small = self.elements <= most and self._widest() <= _MAX_STATES
         self.tractable = read and small and not tied
         self.states = {name: self._states(name) for name in variables} if self.tractable else {}
@@ -77,11 +77,7 @@ class Enumeration:
             terms = self.log_joint.evaluate_one(
                 {}, {**self.log_joint.at_start.values, **values}, self.scopes[scope]
             )
-            table = self.blanket.reduce({name: term[None] for name, term in terms.terms.items()}).flatten()
-            for name, term in terms.terms.items():
-                if name in self.blanket.owners and (unowned := self.blanket.owners[name] < 0).any():
-                    table = table + term.flatten()[unowned].sum() / self.units
-            return table
+            return self.blanket.unit_totals(terms.terms)
 
         def over(name: str, inner: Callable[[Statistics], Tensor], values: Statistics) -> Tensor:
             shape = self.log_joint.variables[name].shape

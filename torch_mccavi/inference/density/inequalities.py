@@ -24,11 +24,11 @@ from torch_mccavi.inference.tracing.graph import (
 )
 
 Margins = Callable[[Evaluator], Tensor]
-"""Gives a shape and one more dimension, along which all must be positive."""
+"""Computes the slack of a condition, with an extra last dimension along which all must be positive."""
 
 _LEAST_DROP = 15.0  # In log-density. Torch clamps the logarithm of a float32 probability of 0 to -15.9.
-_LEAST_HINGE = 1e3  # A gentler slope than this is left to ordinary trajectories.
-_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "eq": 0, "ne": 0}
+_LEAST_HINGE = 1e3  # A hinge with a smaller weight is left to ordinary HMC.
+_GREATER, _LESS, _EQUALITY = {"gt", "ge"}, {"lt", "le"}, {"eq", "ne"}
 _SAME_TRUTH = {"_to_copy", "pow", "sqrt", "abs"}
 _BOTH = {"bitwise_and", "logical_and", "mul", "minimum"}
 _EITHER = {"bitwise_or", "logical_or", "add", "maximum"}
@@ -170,10 +170,12 @@ def _pulled_back(node: Node, weight: Tensor) -> dict[Any, Tensor]:
             *substituted(node.args, Node, inputs.__getitem__),
             **{k: x for k, x in node.kwargs.items() if k != "dtype"},
         )
-        slopes = torch.autograd.grad((result * weight).sum(), list(inputs.values()), materialize_grads=True)
+        gradients = torch.autograd.grad(
+            (result * weight).sum(), list(inputs.values()), materialize_grads=True
+        )
     return {
-        parent: slope.nan_to_num(0.0, math.inf, -math.inf)
-        for parent, slope in zip(inputs, slopes, strict=True)
+        parent: gradient.nan_to_num(0.0, math.inf, -math.inf)
+        for parent, gradient in zip(inputs, gradients, strict=True)
     }
 
 
@@ -191,7 +193,7 @@ def _joined(parts: list[Margins], shape: torch.Size) -> Margins:
 
 
 def _truth(operand: Any, wanted: bool) -> Margins:
-    """For a condition, or for a quantity of one sign that counts as true unless it is zero."""
+    """Margins that are positive where `operand` has the `wanted` truth. A number is true unless it is 0."""
     if not isinstance(operand, Node):
         if (torch.as_tensor(operand) < 0).any():
             raise _Unreadable
@@ -203,7 +205,7 @@ def _truth(operand: Any, wanted: bool) -> Margins:
     if hinged := _hinged(operand):
         x, sign = hinged
         return _exceeds(x, 0.0, shape) if wanted == (sign > 0) else _exceeds(0.0, x, shape)
-    if name in _SIGNS:
+    if name in _GREATER | _LESS | _EQUALITY:
         return _comparison(operand, wanted)
     if name in ("bitwise_not", "logical_not") or (name == "rsub" and args[1] == 1):
         return _truth(args[0], not wanted)
@@ -232,8 +234,8 @@ def _comparison(node: Node, wanted: bool) -> Margins:
             return _truth(left, wanted == (name in ("gt", "ne")))
         except _Unreadable:
             pass
-    if _SIGNS[name]:
-        return _exceeds(left, right, shape) if (_SIGNS[name] > 0) == wanted else _exceeds(right, left, shape)
+    if name not in _EQUALITY:
+        return _exceeds(left, right, shape) if (name in _GREATER) == wanted else _exceeds(right, left, shape)
     if (name == "eq") != wanted:  # Two numbers differ almost everywhere.
         return _truth(True, True)
     return _joined([_exceeds(left, right, shape), _exceeds(right, left, shape)], shape)

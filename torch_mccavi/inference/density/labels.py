@@ -110,8 +110,8 @@ def find_labels(structure: Structure) -> Labels | None:
     except torch.linalg.LinAlgError:
         return None
     for labels in _candidates(structure):
-        # A wall is flat at the trial point, whatever it does elsewhere.
-        if any(name in labels.names for tied in structure.wall_ties for name in tied):
+        # A constraint is constant near the trial point, so the trial cannot show that it breaks the symmetry.
+        if any(name in labels.names for tied in structure.constraint_scopes for name in tied):
             continue
         own = {*labels.axes, *map(jacobian_term, joint.variables)}
         others = {term for name in labels.axes for term in structure.terms[name]} - own

@@ -20,24 +20,23 @@ from torch_mccavi.factors.base import as_float_tensor
 from torch_mccavi.inference.density.batching import LenientBatching
 from torch_mccavi.inference.density.interior import NoInterior, find_interior
 from torch_mccavi.inference.density.penalties import find_penalties
+from torch_mccavi.inference.density.region import FeasibleRegion
+from torch_mccavi.inference.density.scales import FIRST_SCALE
 from torch_mccavi.inference.density.supports import Simplex, support_limits
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
-from torch_mccavi.inference.density.walls import Walls
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS, PROBES
 from torch_mccavi.inference.tracing.compiled import Compiled
+from torch_mccavi.inference.tracing.cost import SECONDS_A_CALL, SECONDS_AN_ELEMENT
 from torch_mccavi.inference.tracing.graph import depends_on
 
 Support = Constraint | Callable[[Statistics], Constraint]
 Supplier = Callable[[str, Callable[[], Constraint]], Tensor]
 """Gives a variable's value, given a way to look up its support."""
 
-_CHUNK_ELEMENTS = 1_000_000
-_BRANCHES = "the terms inside an `if`"  # One term for all that the start does not have.
-_PENALTY_PROBES = 12
-_BATCHED_ALONE = 20  # Variables.
+_BRANCHES = "the terms inside an `if`"  # Collects the terms that are absent at the start.
+_BATCHED_ALONE = 20  # Up to so many variables, vmap is also tried on each alone.
 _INTERIOR_SEARCHES = 6  # From different starts.
-_TRACE_PROBES = (0.3, 1.0)  # How far from the start a recording is compared with the model itself.
 _TRACE_TOLERANCE = 1e-3  # Allows for a model in single precision.
-_SECONDS_A_TERM, _SECONDS_AN_ELEMENT = 3e-4, 2e-8  # Nominal costs of a model that is not recorded.
 
 
 class Variable(NamedTuple):
@@ -112,11 +111,11 @@ class LogJoint:
     """Whether the model runs under `LenientBatching`, which hides what depends on what."""
     penalties: Mapping[str, float] = {}
     """The level at which a term stands for -inf."""
-    walled_terms: Collection[str] = ()
+    unread_constraints: Collection[str] = ()
     """Terms that were -inf, or at a penalty, at some probe, though no inequality was read from them."""
-    _guards: Collection[str] = ()
-    _guarded: AbstractSet[str] = frozenset()
-    """The terms that hold walls, and those that read what a wall reads."""
+    _constraint_terms: Collection[str] = ()
+    _dependent_terms: AbstractSet[str] = frozenset()
+    """The terms that hold constraints, and those that read the same variables."""
     enumerated: Collection[str] = ()
     """The discrete variables that the model asks to have summed out."""
 
@@ -140,7 +139,7 @@ class LogJoint:
         return self  # It never changes, and may close over large data.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("traced", "walls")}
+        return {name: value for name, value in self.__dict__.items() if name not in ("traced", "region")}
 
     def has_initial(self, name: str) -> bool:
         return name in self._initial
@@ -201,11 +200,11 @@ class LogJoint:
             found[name] = variable.start + ((noise / size).round() if variable.discrete else noise)
         return found
 
-    def _find_penalties(self, variables: Mapping[str, Variable], walls: Walls | None) -> None:
-        """Also the terms that hold walls, whether these were read from the graph or only met by probes."""
+    def _find_penalties(self, variables: Mapping[str, Variable], region: FeasibleRegion | None) -> None:
+        """Also note which terms hold constraints, whether read from the graph or only met by probes."""
         probes, among = [], self._free_terms()
         wanted = among if self.traced else None  # A branch may add a term.
-        for seed in range(_PENALTY_PROBES if wanted is None or wanted else 0):
+        for seed in range(PROBES if wanted is None or wanted else 0):
             # Whatever is wrong with the model is reported later, at its start.
             with suppress(RuntimeError, KeyError, IndexError, ValueError):
                 probes.append(
@@ -217,16 +216,16 @@ class LogJoint:
         branched = [name for name in met if not all(name in probe for probe in probes)]
         names = [name for name in met if name not in branched and (among is None or name in among)]
         self.penalties = find_penalties([{name: probe[name] for name in names} for probe in probes])
-        read = dict(walls.ties) if walls is not None else {}
-        self.walled_terms = [_BRANCHES] * bool(branched) + [
+        read = dict(region.ties) if region is not None else {}
+        self.unread_constraints = [_BRANCHES] * bool(branched) + [
             name
             for name in names
             if name not in read and (name in self.penalties or any(x[name].isneginf().any() for x in probes))
         ]
-        if self.traced and walls is not None:
-            sources = [self.traced.free[name] for _, names in walls.ties for name in names]
-            self._guards = list(read)
-            self._guarded = {
+        if self.traced and region is not None:
+            sources = [self.traced.free[name] for _, names in region.ties for name in names]
+            self._constraint_terms = list(read)
+            self._dependent_terms = {
                 name for name, term in self.traced.terms.items() if any(depends_on(term, x) for x in sources)
             }
 
@@ -242,21 +241,21 @@ class LogJoint:
         with torch.no_grad():
             first = self._find_variables()
             self._fault(first)  # It raises if the model cannot run at all.
-            walls = None
+            region = None
             if self.automatic:
                 self.traced = self._record(first)
-                self._find_penalties(first, walls := self._read_walls(first))
-            if walls is None:
-                self.walls = None
-            return self._feasible(first, walls)
+                self._find_penalties(first, region := self._read_region(first))
+            if region is None:
+                self.region = None
+            return self._feasible(first, region)
 
-    def _feasible(self, first: dict[str, Variable], walls: Walls | None) -> dict[str, Variable]:
-        """The first start, or another, moved inside the walls."""
+    def _feasible(self, first: dict[str, Variable], region: FeasibleRegion | None) -> dict[str, Variable]:
+        """The first start, or another, moved inside the constraints."""
         supports, faults = {name: each.support for name, each in first.items()}, []
         for start in itertools.chain([first], self._other_starts(first)):
             try:
-                if walls:
-                    start = _started_at(start, find_interior(walls, _starts(start), supports))
+                if region:
+                    start = _started_at(start, find_interior(region, _starts(start), supports))
             except NoInterior:
                 raise
             except ModelError as error:
@@ -269,25 +268,25 @@ class LogJoint:
             faults.append(fault)
         raise ModelError(faults[0])
 
-    def _read_walls(self, variables: Mapping[str, Variable]) -> Walls | None:
+    def _read_region(self, variables: Mapping[str, Variable]) -> FeasibleRegion | None:
         if self.traced is None:
             return None
         movable = [name for name, each in variables.items() if not (each.discrete or each.learned)]
-        walls = Walls(self.traced, _starts(variables), movable)
-        return walls if walls.ties else None
+        region = FeasibleRegion(self.traced, _starts(variables), movable)
+        return region if region.ties else None
 
     @cached_property
     @torch.no_grad()
-    def walls(self) -> Walls | None:
+    def region(self) -> FeasibleRegion | None:
         """The inequalities beyond which the density vanishes, if any were read. The start is inside them."""
-        walls = self._read_walls(self.variables)
-        return walls.only(walls.margins(self.start, {}) > 0) if walls else walls
+        region = self._read_region(self.variables)
+        return region.only(region.margins(self.start, {}) > 0) if region else region
 
     def _fault(self, variables: Mapping[str, Variable]) -> str | None:
         """What is wrong with the log-density at the start, if anything."""
         names = ", ".join(variables)
         try:
-            terms = self._walled(self._evaluate(variables, _starts(variables), {}, None)).terms
+            terms = self._with_penalties(self._evaluate(variables, _starts(variables), {}, None)).terms
         except ModelError:
             raise
         except (RuntimeError, KeyError, IndexError, ValueError) as error:
@@ -354,7 +353,7 @@ class LogJoint:
 
     @torch.no_grad()
     def _is_reproduced_by(self, traced: TracedModel, variables: Mapping[str, Variable]) -> bool:
-        points = [self._scattered(variables, size, seed) for seed, size in enumerate(_TRACE_PROBES)]
+        points = [self._scattered(variables, size, seed) for seed, size in enumerate((FIRST_SCALE, 1.0))]
         rows = {name: torch.stack([point[name] for point in points]) for name in variables}
         replayed = torch.vmap(lambda free: traced.evaluate(free, {}, None))(rows)
         for index, point in enumerate(points):
@@ -378,7 +377,7 @@ class LogJoint:
         if self.traced:
             fixed, each = self.traced.seconds
         else:
-            fixed, each = _SECONDS_A_TERM * len(self.at_start.terms), _SECONDS_AN_ELEMENT * self.size
+            fixed, each = SECONDS_A_CALL * len(self.at_start.terms), SECONDS_AN_ELEMENT * self.size
         return fixed + rows * each if self.vectorized else rows * (fixed + each)
 
     def compile(self, function: Callable[[Statistics], Statistics], *, evaluations: float = 1) -> Compiled:
@@ -396,15 +395,15 @@ class LogJoint:
         If only some terms are `wanted`, the values may be left out.
         """
         if self.traced:
-            return self._walled(self.traced.evaluate(free, fixed, wanted))
+            return self._with_penalties(self.traced.evaluate(free, fixed, wanted))
         if _BRANCHES not in self.at_start.terms:
-            return self._walled(self._evaluate(self.variables, free, fixed, wanted))
+            return self._with_penalties(self._evaluate(self.variables, free, fixed, wanted))
         found = self._evaluate(self.variables, free, fixed, None)
         absent = {jacobian_term(name) for name in self.variables if name not in free}
         usual = {name: x for name, x in self.at_start.terms.items() if name not in absent}
         terms = {name: found.terms.pop(name, torch.zeros_like(x)) for name, x in usual.items()}
         terms[_BRANCHES] = sum((x.sum() for x in found.terms.values()), terms[_BRANCHES])
-        return self._walled(
+        return self._with_penalties(
             found._replace(terms={k: x for k, x in terms.items() if wanted is None or k in wanted})
         )
 
@@ -458,14 +457,14 @@ class LogJoint:
         }
         return found._replace(terms=kept)
 
-    def _walled(self, found: Evaluation) -> Evaluation:
-        """With -inf for each penalty, and for each NaN beyond a wall. The graph keeps them as they are."""
+    def _with_penalties(self, found: Evaluation) -> Evaluation:
+        """With -inf for each penalty, and each NaN outside a constraint. The graph is left as it is."""
         terms = found.terms
         for name in self.penalties.keys() & terms.keys():
             terms[name] = terms[name].masked_fill(terms[name] <= self.penalties[name], -math.inf)
-        if walls := [terms[name].isneginf().any() for name in self._guards if name in terms]:
-            beyond = torch.stack(walls).any()
-            for name in self._guarded & terms.keys():
+        if violated := [terms[name].isneginf().any() for name in self._constraint_terms if name in terms]:
+            beyond = torch.stack(violated).any()
+            for name in self._dependent_terms & terms.keys():
                 terms[name] = terms[name].masked_fill(beyond & terms[name].isnan(), -math.inf)
         return found
 
@@ -513,7 +512,7 @@ class LogJoint:
     ) -> Any:
         count = len(next(iter(rows.values())))
         if vectorized:
-            chunk = max(1, _CHUNK_ELEMENTS // (self.size * cost))
+            chunk = max(1, CHUNK_ELEMENTS // (self.size * cost))
             try:
                 return torch.vmap(function, chunk_size=chunk if chunk < count else None)(dict(rows))
             except torch.linalg.LinAlgError:
@@ -571,7 +570,7 @@ class LogJoint:
 
     def validate_around_start(self) -> None:
         """To find the cause of a NaN that was met at some unknown proposal."""
-        points = [self._scattered(self.variables, 2.0, seed) for seed in range(_PENALTY_PROBES)]
+        points = [self._scattered(self.variables, 2.0, seed) for seed in range(PROBES)]
         free = {name: torch.stack([point[name] for point in points]) for name in self.variables}
         self.validate(self.evaluate(free, {}, ()).values)
 

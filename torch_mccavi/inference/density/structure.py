@@ -3,21 +3,24 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.dependence import unit_read
 from torch_mccavi.inference.density.log_joint import LogJoint
+from torch_mccavi.inference.density.scales import FAR, FIRST_SCALE
 from torch_mccavi.inference.density.traced import Evaluation, TracedModel, jacobian_term
+from torch_mccavi.inference.sizes import PROBES
 from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import uniform_like
 
-_PROBE_SIZES = (0.03, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
+_PROBE_SIZES = np.geomspace(FIRST_SCALE, FAR, PROBES).tolist()
 
 
 class Blanket(NamedTuple):
-    """The part of a log joint that concerns one block of variables."""
+    """The Markov blanket of a block of variables: the terms of a log joint that read it."""
 
     variables: tuple[str, ...]
     units: torch.Size
@@ -38,6 +41,14 @@ class Blanket(NamedTuple):
             parts.append(term.reshape(len(term), *self.units, -1).sum(-1))
         return sum(parts[1:], parts[0])
 
+    def unit_totals(self, terms: Statistics) -> Tensor:
+        """`reduce` for one point, as a vector. Elements that read no unit are shared out equally."""
+        total = self.reduce({name: term[None] for name, term in terms.items()}).flatten()
+        for name, term in terms.items():
+            if name in self.owners and (unowned := self.owners[name] < 0).any():
+                total = total + term.flatten()[unowned].sum() / len(total)
+        return total
+
 
 class Structure:
     """Dependence is read from the recorded graph, or else from which results `torch.vmap` batches."""
@@ -55,9 +66,13 @@ class Structure:
                 self._read(name, log_joint.traced)
             else:
                 self._follow(name)
-        self.wall_ties = [names for _, names in log_joint.walls.ties] if log_joint.walls is not None else []
+        self.constraint_scopes = (
+            [names for _, names in log_joint.region.ties] if log_joint.region is not None else []
+        )
         """The variables that each constraint outside the supports reads."""
-        self.wall_ties += [self.parents(term, log_joint.variables) for term in log_joint.walled_terms]
+        self.constraint_scopes += [
+            self.parents(term, log_joint.variables) for term in log_joint.unread_constraints
+        ]
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It describes the log joint, which never changes.
@@ -164,7 +179,7 @@ class Structure:
     def _probed_owners(
         self, variables: Sequence[str], index: Tensor, terms: Sequence[str]
     ) -> list[Tensor] | None:
-        """For a model that has no graph."""
+        """By perturbation, for a model that has no graph."""
         bits = 2 ** torch.arange((index.numel() - 1).bit_length(), device=index.device).unsqueeze(-1)
         # Moving the units with each binary digit set, then those without, spells out the owner's index.
         moved = torch.cat([index.flatten() & bits > 0, index.flatten() & bits == 0])
@@ -172,8 +187,8 @@ class Structure:
         for name in terms:
             with_bit, without_bit = changes[name].chunk(2)
             # A term that never responds may be a step function, which the probes happened to miss.
-            silent = not changes[name].any() and name not in map(jacobian_term, variables)
-            if silent or (with_bit & without_bit).any():
+            unresponsive = not changes[name].any() and name not in map(jacobian_term, variables)
+            if unresponsive or (with_bit & without_bit).any():
                 return None
             owner = torch.where(changes[name].any(0), (with_bit * bits).sum(0), -1)
             owners.append(owner.clamp(max=index.numel() - 1))

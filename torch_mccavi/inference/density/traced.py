@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.batching import Recordable
-from torch_mccavi.inference.tracing.graph import Evaluator, Node, Operand, ancestors, nominal_seconds
+from torch_mccavi.inference.tracing.cost import nominal_seconds
+from torch_mccavi.inference.tracing.graph import Evaluator, Node, Operand, ancestors
 from torch_mccavi.inference.tracing.recorder import Recorder
 
 

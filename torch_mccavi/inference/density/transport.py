@@ -1,8 +1,7 @@
-"""Linear response from a log joint alone.
+"""Linear response (Giordano, Broderick and Jordan, 2015) from a log joint alone.
 
-Each factor is perturbed by moving its draws: z → z + Σ ε φ(z), with a few functions φ for each
-whitened coordinate (a shift, a stretch, a skew, and in small units two shears).
-If A is the Hessian of the KL divergence in ε,
+Each factor is perturbed by moving its draws: z → z + Σ ε φ(z), with three functions φ for each whitened
+coordinate (a shift, a stretch and a skew). If A is the Hessian of the KL divergence in ε,
 A₀ its part within blocks, and b the derivative of E g, then
 
     Var g = Var_q g + bᵀ (A⁻¹ - A₀⁻¹) b.
@@ -21,19 +20,15 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.log_joint import LogJoint
-from torch_mccavi.inference.density.start import gradient
+from torch_mccavi.inference.density.scales import DIFFERENCE_STEP
+from torch_mccavi.inference.density.start import value_and_gradient
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.linear_response import NOT_AN_OPTIMUM, NoLinearResponse
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS, LEAST_DRAWS, MAX_MATRIX, USUAL_DRAWS
 from torch_mccavi.kernels.vector import pack, unpack
 
-_FIELDS = 5
-_MAX_SHEARED_SIZE = 4
-_STEP = 0.1  # Standard deviations. A finite step also sees the curvature of a kink, such as |x| has.
-_MAX_COLUMNS = 1000
-_MIN_DRAWS, _MAX_DRAWS = 200, 1000
-_ELEMENT_BUDGET = 5_000_000
-_GRADIENT_CHUNK = 300_000
-_SOFTEST = 0.02  # Noise can make a block's own curvature, which is about 1, look smaller than this.
+_FIELDS = 3  # The functions φ of a coordinate.
+_LEAST_OWN_CURVATURE = 0.02  # It is about 1, but noise can make it look smaller.
 
 
 class _Whitened(NamedTuple):
@@ -65,34 +60,17 @@ def _whiten(like: dict[str, Tensor], units: torch.Size) -> _Whitened:
     )
 
 
-def _shear_pairs(blocks: Sequence[_Whitened]) -> Tensor:
-    """Pairs off the coordinates of each small unit. Any other coordinate is its own mate."""
-    steps = []
-    for block in blocks:
-        units, size = block.white.shape[1:]
-        axes = torch.arange(size, device=block.white.device)
-        steps.append((((axes ^ 1).clamp(max=size - 1) - axes) * (size <= _MAX_SHEARED_SIZE)).repeat(units))
-    step = torch.cat(steps)
-    return torch.arange(len(step), device=step.device) + step
-
-
 class _Probe:
     """Finite differences of the log joint and of its variables, in the whitened coordinates of all blocks."""
 
     def __init__(self, log_joint: LogJoint, free: Statistics, blocks: Sequence[_Whitened]) -> None:
         self.log_joint, self.free, self.blocks = log_joint, free, blocks
-        self.white = torch.cat([block.white.flatten(1) for block in blocks], 1)
-        white, self.mate = self.white, _shear_pairs(blocks)
-        paired = self.mate != torch.arange(len(self.mate), device=white.device)
-        radius, other = (1 + white.square()).sqrt(), white[:, self.mate] * paired
-        spread, zero, one = radius.std(0), torch.zeros_like(white), torch.ones_like(white)
-        skew, sign = (radius - radius.mean(0)) / spread, white / radius
-        self.fields = torch.stack([one, white, skew, other, other * sign], -1)
-        own = torch.stack([zero, one, sign / spread, zero, other / radius**3], -1)
-        across = torch.stack([zero, zero, zero, one * paired, sign * paired], -1)
-        # The entropy's curvature is E tr(∇φ ∇φ'), which links a coordinate to itself and to its mate.
-        self.own_entropy = torch.einsum("sda,sdb->dab", own, own) / len(white)
-        self.mate_entropy = torch.einsum("sda,sdb->dab", across, across[:, self.mate]) / len(white)
+        self.white = white = torch.cat([block.white.flatten(1) for block in blocks], 1)
+        radius, one = (1 + white.square()).sqrt(), torch.ones_like(white)
+        spread, typical = torch.std_mean(radius, 0)
+        self.fields = torch.stack([one, white, (radius - typical) / spread], -1)
+        derivatives = torch.stack([0 * one, one, white / radius / spread], -1)
+        self.entropy_curvature = torch.einsum("sda,sdb->dab", derivatives, derivatives) / len(white)
 
     def _moved(self, direction: Tensor) -> dict[str, Tensor]:
         free = dict(self.free)
@@ -103,12 +81,12 @@ class _Probe:
                 free[name] = free[name] + shift
         return free
 
-    def _slope(self, direction: Tensor) -> Tensor:
+    def _gradient(self, direction: Tensor) -> Tensor:
         free = self._moved(direction)
         names = [name for block in self.blocks for name in block.like]
         rows = []
-        for index in torch.arange(len(self.white)).split(max(1, _GRADIENT_CHUNK // self.log_joint.size)):
-            total, slopes = gradient(
+        for index in torch.arange(len(self.white)).split(max(1, CHUNK_ELEMENTS // self.log_joint.size)):
+            total, gradients = value_and_gradient(
                 self.log_joint, {name: value[index] for name, value in free.items()}, names
             )
             parts = [
@@ -116,7 +94,8 @@ class _Probe:
                     "uji,suj->sui",
                     block.root,
                     pack(
-                        {name: slopes[name] for name in block.like}, torch.Size((len(index), len(block.root)))
+                        {name: gradients[name] for name in block.like},
+                        torch.Size((len(index), len(block.root))),
                     ),
                 ).flatten(1)
                 for block in self.blocks
@@ -125,8 +104,10 @@ class _Probe:
         return torch.cat(rows)
 
     def curvature(self, direction: Tensor) -> tuple[Tensor, bool]:
-        """Minus the Hessian times `direction` at each draw, and whether a hard edge was met."""
-        column = (self._slope(-_STEP * direction) - self._slope(_STEP * direction)) / (2 * _STEP)
+        """Minus the Hessian times `direction` at each draw, and whether a constraint was met."""
+        column = (
+            self._gradient(-DIFFERENCE_STEP * direction) - self._gradient(DIFFERENCE_STEP * direction)
+        ) / (2 * DIFFERENCE_STEP)
         usable = column.isfinite().all(1, keepdim=True)
         return column.where(usable, column[usable[:, 0]].mean(0)), bool((~usable).sum() > len(usable) // 500)
 
@@ -138,10 +119,10 @@ class _Probe:
     def at_draws(self) -> Tensor:
         return self.outputs(self.white.new_zeros(()))
 
-    def output_slopes(self, direction: Tensor) -> Tensor:
+    def output_gradients(self, direction: Tensor) -> Tensor:
         if not direction.any():
             return torch.zeros_like(self.at_draws)
-        step = _STEP / direction.abs().max()
+        step = DIFFERENCE_STEP / direction.abs().max()
         return ((self.outputs(step * direction) - self.outputs(-step * direction)) / (2 * step)).nan_to_num(
             0.0
         )
@@ -159,10 +140,10 @@ def _axes(probe: _Probe, start: int, stop: int) -> Iterator[Tensor]:
 
 def _positive_definite(matrix: Tensor) -> Tensor:
     curvatures, axes = torch.linalg.eigh(0.5 * (matrix + matrix.mT))
-    return axes * curvatures.clamp(min=_SOFTEST).unsqueeze(-2) @ axes.mT
+    return axes * curvatures.clamp(min=_LEAST_OWN_CURVATURE).unsqueeze(-2) @ axes.mT
 
 
-def _own_hessian(probe: _Probe, offset: int, columns: Sequence[Tensor], walled: bool, units: int) -> Tensor:
+def _own_hessian(probe: _Probe, offset: int, columns: Sequence[Tensor], bounded: bool, units: int) -> Tensor:
     """A₀ of the coordinates from `offset` on, given the curvature along each axis of a unit."""
     size, count = len(columns), len(probe.white)
     span = slice(offset, offset + units * size)
@@ -170,19 +151,15 @@ def _own_hessian(probe: _Probe, offset: int, columns: Sequence[Tensor], walled: 
     identity = torch.eye(size, dtype=fields.dtype, device=fields.device)
     parts = []
     for axis, column in enumerate(columns):
-        # A hard edge stiffens a block without curving its log-density, so its spread speaks for it.
+        # A constraint narrows a block without curving its log-density, so use the inverse covariance.
         curvature = (
-            identity[axis].expand(count, units, size) if walled else column.reshape(count, units, size)
+            identity[axis].expand(count, units, size) if bounded else column.reshape(count, units, size)
         )
         parts.append(
             torch.einsum("suia,sub->uiab", curvature.unsqueeze(-1) * fields, fields[:, :, axis]) / count
         )
-    entropy = sum(
-        torch.einsum("uiab,ij->uiajb", curvatures[span].unflatten(0, (units, size)), pattern)
-        for curvatures, pattern in (
-            (probe.own_entropy, identity),
-            (probe.mate_entropy, identity[probe.mate[offset : offset + size] - offset]),
-        )
+    entropy = torch.einsum(
+        "uiab,ij->uiajb", probe.entropy_curvature[span].unflatten(0, (units, size)), identity
     )
     return _positive_definite(
         (torch.stack(parts, 3) + entropy).reshape(units, size * _FIELDS, size * _FIELDS)
@@ -204,13 +181,13 @@ def _correction(probe: _Probe) -> Tensor:
         probe, 0, [column[:, : first.size] for column, _ in probed], any(w for _, w in probed), units
     )
 
-    cross, rest_own, rest_slopes = [], [], []
+    cross, rest_own, rest_gradients = [], [], []
     offset = first.size
     for block in rest:
-        columns, walled = [], False
+        columns, bounded = [], False
         for index, axis in enumerate(_axes(probe, offset, offset + block.size), offset):
-            column, met_edge = probe.curvature(axis)
-            walled |= met_edge
+            column, met_bound = probe.curvature(axis)
+            bounded |= met_bound
             entries = (
                 torch.einsum("sda,sb->dab", column.unsqueeze(-1) * probe.fields, probe.fields[:, index])
                 / count
@@ -218,8 +195,8 @@ def _correction(probe: _Probe) -> Tensor:
             entries[offset : offset + block.size] = 0.0
             cross.append(entries.flatten(0, 1))
             columns.append(column[:, offset : offset + block.size].clone())
-            rest_slopes.append(probe.output_slopes(axis).T @ probe.fields[:, index] / count)
-        rest_own.append(_own_hessian(probe, offset, columns, walled, 1)[0])
+            rest_gradients.append(probe.output_gradients(axis).T @ probe.fields[:, index] / count)
+        rest_own.append(_own_hessian(probe, offset, columns, bounded, 1)[0])
         offset += block.size
 
     with_first, among_rest = torch.cat(cross, 1).split([first.size * _FIELDS, (total - first.size) * _FIELDS])
@@ -228,12 +205,12 @@ def _correction(probe: _Probe) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(own + 0.5 * (among_rest + among_rest.T) + with_first.T @ response)
     if failed:
         raise NoLinearResponse(NOT_AN_OPTIMUM)
-    direct = torch.cat(rest_slopes, 1)
+    direct = torch.cat(rest_gradients, 1)
     through_first = []
     for weights in response.T:
         direction = (probe.fields[:, : first.size] * weights.reshape(first.size, _FIELDS)).sum(-1)
         through_first.append(
-            probe.output_slopes(torch.nn.functional.pad(direction, (0, total - first.size))).mean(0)
+            probe.output_gradients(torch.nn.functional.pad(direction, (0, total - first.size))).mean(0)
         )
     both = direct + torch.stack(through_first, 1)
     coupled = torch.linalg.solve_triangular(root, both.T, upper=False).square().sum(0)
@@ -265,12 +242,12 @@ def variance_ratios(structure: Structure, groups: Sequence[Sequence[str]], draws
         key=lambda index: sizes[index] - sizes[index] / parts[index][1].numel() + 1e-9 * sizes[index],
     )
     columns = sum(sizes) - sizes[first] + sizes[first] // parts[first][1].numel()
-    if columns > _MAX_COLUMNS:
+    if columns > MAX_MATRIX:
         raise NoLinearResponse(
-            f"{columns} coordinates lie outside the largest plate, and the limit is {_MAX_COLUMNS}"
+            f"{columns} coordinates lie outside the largest plate, and the limit is {MAX_MATRIX}"
         )
-    count = max(_MIN_DRAWS, min(_MAX_DRAWS, _ELEMENT_BUDGET // (10 * columns * joint.size)))
-    count = count if joint.vectorized else _MIN_DRAWS
+    count = max(LEAST_DRAWS, min(USUAL_DRAWS, CHUNK_ELEMENTS // (columns * joint.size)))
+    count = count if joint.vectorized else LEAST_DRAWS
     free = joint.unconstrain({name: draws[name][:count] for name in joint.variables})
     parts.insert(0, parts.pop(first))
     probe = _Probe(

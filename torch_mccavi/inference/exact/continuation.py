@@ -1,7 +1,7 @@
 """From the particles of a fit to draws from the exact joint: warm up, look for modes, draw until mixed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property, partial
 
 import torch
@@ -19,31 +19,42 @@ from torch_mccavi.inference.density.labels import (
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.diagnosis import ExactDraws
-from torch_mccavi.inference.exact.budget import Budget, Watcher
+from torch_mccavi.inference.exact.budget import (
+    BRIEF_SECONDS,
+    EARLY_SHARE,
+    TUNING_SHARE,
+    USUAL_SECONDS,
+    Budget,
+    Watcher,
+)
+from torch_mccavi.inference.exact.chains import ThinnedDraws
 from torch_mccavi.inference.exact.learning import learn_parameters
 from torch_mccavi.inference.exact.modes import differing_variables, find_modes, pool, split_variables
 from torch_mccavi.inference.exact.moves.indicators import find_indicators
-from torch_mccavi.inference.exact.sampler import Sampler
-from torch_mccavi.inference.exact.target import JointDensity, NonCentring, non_centring_weights
-from torch_mccavi.inference.mixing import LEAST_ESS, Mixing, judge_mixing
+from torch_mccavi.inference.exact.sampler import SHORT_WINDOWS, Sampler
+from torch_mccavi.inference.exact.target import CENTRED, JointDensity, NonCentring, non_centring_weights
+from torch_mccavi.inference.mixing import (
+    LEAST_ESS,
+    MORE_EFFORT,
+    MOST_RETUNINGS,
+    POOR_EFFICIENCY,
+    TOLERATED_DIVERGENCES,
+    WANTED_ESS,
+    Mixing,
+    divergence_complaint,
+    further_iterations,
+    judge_mixing,
+    listed,
+)
+from torch_mccavi.inference.sizes import LEAST_CHAINS, LEAST_DRAWS, USUAL_CHAINS, USUAL_DRAWS
+from torch_mccavi.inference.tracing.cost import BATCH_SECONDS, SECONDS_A_CALL
 from torch_mccavi.kernels.vector import uniform_like
 
-_LEAST_SECONDS, _MOST_SECONDS = 13.0, 24.0  # The budget, which grows with the model between these.
-_CPU_SECONDS = 60.0
-_BUDGET_IN_EVALUATIONS = 16_000
-_LEAST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 8, 32, 128
-_SLOW_EVALUATION = 2e-3
-_FIRST_ROUND, _FIRST_SWEEPS = 40, 200  # Iterations.
-_KEPT_DRAWS, _KEPT_ELEMENTS, _LEAST_KEPT = 16_000, 20_000_000, 80  # The last is for each chain.
-# (Until this many seconds are spent, this ESS, this relative error of an sd): cheap fits are made precise.
-_GOALS = ((0.5, 4000, 0.015), (4.0, 800, 0.035), (12.0, 800, math.inf), (math.inf, LEAST_ESS, math.inf))
+_MOST_CHAINS = 128
+_FIRST_ROUND = 40  # Iterations of HMC, or of independent proposals.
+_PRECISION_SECONDS = 1000.0  # A cheap fit runs on until its effective draws times its seconds reach this.
 _FAR_FROM_MIXED = 1.15  # R-hat.
-_POOR_EFFICIENCY = 0.03  # Effective draws for each draw.
-_RETUNINGS, _STEP_HALVINGS, _RETUNING_SHARE = 2, 2, 0.45
 _NOISY_SD = 0.08  # Relative Monte Carlo error.
-_WEIGHT_CHANGE = 0.25
-_TOLERATED_DIVERGENCES = 0.01
-_MORE_EFFORT = "raise `effort` in MCCAVITrainer"
 
 
 def continue_particles(
@@ -59,54 +70,40 @@ def continue_particles(
         return _Continuation(structure, particles, generator, effort, watcher).run()
 
 
-def _chain_count(joint: LogJoint, widening: float) -> int:
+def chain_count(joint: LogJoint, cost_factor: float = 1.0) -> int:
     """As many as keep the arithmetic of an evaluation near its fixed cost."""
-    fixed, each = joint.cost(0) + 1e-4, (joint.cost(1) - joint.cost(0)) * widening
+    fixed, each = joint.cost(0) + SECONDS_A_CALL, (joint.cost(1) - joint.cost(0)) * cost_factor
     count = _MOST_CHAINS
-    while count > _USUAL_CHAINS and count * each > fixed:
+    while count > USUAL_CHAINS and count * each > fixed:
         count //= 2
-    while count > _LEAST_CHAINS and count * each > _SLOW_EVALUATION + fixed:
+    while count > LEAST_CHAINS and count * each > BATCH_SECONDS + fixed:
         count //= 2
     return count
 
 
-class _Draws:
-    """Those made so far, of shape (iterations, chains, ...), thinned to fit in memory."""
+class _Draws(ThinnedDraws):
+    """Those of every variable that a sampler has made since its last tuning."""
 
     def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.iterations, self._stride = sampler, 0, 1
-        self.values: dict[str, Tensor] = {}
+        self.sampler, self.chains = sampler, len(sampler.chains.position)
         size = sum(value.numel() for value in sampler.target.log_joint.at_start.values.values())
-        self.chains = len(sampler.chains.position)
-        self._room = max(_LEAST_KEPT, min(_KEPT_DRAWS, _KEPT_ELEMENTS // size) // self.chains)
+        super().__init__(size, self.chains, least=USUAL_DRAWS)
         if sampler.hamiltonian:
-            sampler.hamiltonian.divergent.clear()
+            sampler.hamiltonian.reset_counts()
 
     def extend(self, iterations: int) -> None:
         sampler, target = self.sampler, self.sampler.target
-        while (self.iterations + iterations) // self._stride > self._room:
-            self._stride *= 2
-            self.values = {name: value[1::2].clone() for name, value in self.values.items()}
+        self.make_room(iterations := max(iterations, 2 * self.stride))
         visited: list[tuple[Tensor, Statistics]] = []
-        for _ in range(max(iterations, self._stride)):
+        for _ in range(iterations):
             sampler.advance()
-            self.iterations += 1
-            if self.iterations % self._stride == 0:
+            if self.count():
                 visited.append((sampler.chains.position, sampler.chains.held))
                 if self.iterations >= 8 and target.budget.has_used(1.0):
                     break
         held = {name: torch.cat([each[name] for _, each in visited]) for name in target.held}
         new = target.draws(torch.cat([position for position, _ in visited]), held, sampler.generator)
-        for name, value in new.items():
-            value = value.unflatten(0, (-1, self.chains))
-            self.values[name] = torch.cat([self.values[name], value]) if name in self.values else value
-
-    def drop_first(self, share: float) -> None:
-        self.iterations -= self._stride * (dropped := int(share * self.iterations / self._stride))
-        self.values = {name: value[dropped:] for name, value in self.values.items()}
-
-    def by_chain(self) -> dict[str, Tensor]:
-        return {name: value.transpose(0, 1) for name, value in self.values.items()}
+        self.store({name: value.unflatten(0, (-1, self.chains)) for name, value in new.items()})
 
 
 class _Continuation:
@@ -124,13 +121,11 @@ class _Continuation:
         paired = {indicator for indicator, _ in self.indicators}
         self.enumerations = enumerations(structure, self.joint.variables.keys() - paired)
         self.summed = [name for each in self.enumerations for name in each.variables]
-        widening = 1 + sum(each.elements for each in self.enumerations) / self.joint.size
-        self.count = _chain_count(self.joint, widening)
+        cost_factor = 1 + sum(each.elements for each in self.enumerations) / self.joint.size
+        self.count = chain_count(self.joint, cost_factor)
         if len(self.summed) < len(self.joint.at_start.limits):  # Discrete moves need long chains, not many.
-            self.count = min(self.count, _USUAL_CHAINS)
-        seconds = _BUDGET_IN_EVALUATIONS * self.joint.cost(round(self.count * widening))
-        seconds = min(max(seconds, _LEAST_SECONDS), _MOST_SECONDS)
-        self.budget = Budget(effort * seconds, watcher, cpu_seconds=effort * _CPU_SECONDS)
+            self.count = min(self.count, USUAL_CHAINS)
+        self.budget = Budget(effort * USUAL_SECONDS, watcher)
         self.problems: list[str] = []
         self.cautions: list[str] = []
         self._scattered: set[str] = set()
@@ -142,24 +137,24 @@ class _Continuation:
             sampler = recentred
             sampler.warm_up()
         draws, mixing = self._draw(self._explored(sampler))
-        self.joint.validate({name: value.flatten(0, 1) for name, value in draws.values.items()})
+        self.joint.validate({name: value.flatten(0, 1) for name, value in draws.by_chain().items()})
 
         sampler, modes = draws.sampler, self._modes
         if not self._learned:
             self.problems.append(
-                f"The parameters {_listed(sampler.target.learned)} have not settled; {_MORE_EFFORT}"
+                f"The parameters {listed(sampler.target.learned)} have not settled; {MORE_EFFORT}"
             )
         if relabelled := modes.relabelled or (self._aligned and list(self._aligned.axes)):
             self.cautions.append(relabelling_caution(relabelled))
         if not modes.complete:
             self.problems.append(
-                f"The posterior of {_listed([*sampler.target.shapes, *sampler.discrete])} has more modes "
+                f"The posterior of {listed([*sampler.target.shapes, *sampler.discrete])} has more modes "
                 "than could be examined; add constraints or priors that identify the model, "
-                f"or {_MORE_EFFORT}"
+                f"or {MORE_EFFORT}"
             )
         elif names := differing_variables(modes.samplers) or split_variables(sampler, self._reported):
             self.cautions.append(
-                f"The posterior has several modes, which differ in {_listed(names)}. "
+                f"The posterior has several modes, which differ in {listed(names)}. "
                 "A mean and sd describe it poorly; look at the draws"
             )
         self._review(draws, mixing)
@@ -217,36 +212,36 @@ class _Continuation:
         return settled
 
     def _draw(self, sampler: Sampler) -> tuple[_Draws, Mixing]:
-        draws, retunings, halvings = _Draws(sampler), _RETUNINGS, _STEP_HALVINGS
-        iterations = _FIRST_SWEEPS if sampler.sweeps else _FIRST_ROUND
+        draws, retunings, budget = _Draws(sampler), MOST_RETUNINGS, self.budget
+        iterations = LEAST_DRAWS if sampler.sweeps else _FIRST_ROUND
         while True:
             draws.extend(iterations)
             mixing = self._judge(draws)
-            # A goal is pursued only if another round would still fit within its seconds.
-            ess, sd_error = next(goal for seconds, *goal in _GOALS if 1.5 * self.budget.spent < seconds)
-            shortfall = max(ess / mixing.ess, (mixing.sd_error / sd_error) ** 2)
-            diverges = _divergent_share(sampler) > _TOLERATED_DIVERGENCES
-            if self.budget.has_used(1.0):
+            if budget.has_used(1.0):
                 return draws, mixing
-            slow = not mixing.mixed and mixing.ess < _POOR_EFFICIENCY * draws.iterations * draws.chains
-            if (
-                (diverges or slow or mixing.stranded)
-                and retunings
-                and len(self._modes.samplers) == 1  # A warm-up would gather the chains in one mode.
-                and not self.budget.has_used(_RETUNING_SHARE)
-            ):
+            diverges = _divergent_share(sampler) > TOLERATED_DIVERGENCES
+            slow = not mixing.mixed and mixing.ess < POOR_EFFICIENCY * draws.iterations * draws.chains
+            may_tune, shortfall = retunings and not budget.has_used(TUNING_SHARE), self._shortfall(mixing)
+            # A warm-up would gather the chains of several modes in one.
+            if may_tune and (diverges or slow or mixing.stranded) and len(self._modes.samplers) == 1:
                 sampler, retunings = self._retuned(sampler, diverges=diverges), retunings - 1
                 draws, iterations = _Draws(sampler), 2 * _FIRST_ROUND
-            elif diverges and sampler.hamiltonian and halvings and not self.budget.has_used(_RETUNING_SHARE):
-                sampler.hamiltonian.step, halvings = sampler.hamiltonian.step / 2, halvings - 1
+            elif may_tune and diverges and sampler.hamiltonian:
+                sampler.hamiltonian.step, retunings = sampler.hamiltonian.step / 2, retunings - 1
                 draws, iterations = _Draws(sampler), _FIRST_ROUND
             elif mixing.mixed and shortfall <= 1:
                 return draws, mixing
             else:
-                growth = min(max(1.1 * shortfall - 1, 0.2 if mixing.ess > LEAST_ESS else 0.5), 1.0)
-                iterations = math.ceil(growth * draws.iterations)
-                if mixing.r_hat > _FAR_FROM_MIXED:
-                    draws.drop_first(0.1)  # In case the warm-up was too short.
+                iterations = further_iterations(draws.iterations, shortfall)
+
+    def _shortfall(self, mixing: Mixing) -> float:
+        """How many times longer the chains should be. Early in the budget, more precision is wanted."""
+        shortfall = (LEAST_ESS if self.budget.has_used(EARLY_SHARE) else WANTED_ESS) / mixing.ess
+        if self.budget.spent > BRIEF_SECONDS:  # With a heavy tail, an sd never becomes precise.
+            return shortfall
+        # Both the draws and the seconds grow with the length.
+        variance = max(1 / mixing.ess, mixing.sd_error**2)
+        return max(shortfall, math.sqrt(_PRECISION_SECONDS * variance / self.budget.spent))
 
     @cached_property
     def _labels(self) -> Labels | None:
@@ -263,7 +258,7 @@ class _Continuation:
         self._reported, self._aligned = draws.by_chain(), None
         mixing = judged(self._reported)
         # Within a single mode, relabelling would turn exchangeable elements into order statistics.
-        far = self.budget.has_used(_RETUNING_SHARE) and mixing.r_hat > _FAR_FROM_MIXED
+        far = self.budget.has_used(TUNING_SHARE) and mixing.r_hat > _FAR_FROM_MIXED
         apart = not mixing.mixed and (far or bool(self._modes.relabelled))
         labels = self._labels if apart or may_be_mixture(self.joint) else None
         if labels and ((mixture := is_mixture(self.joint, labels)) or apart):
@@ -292,12 +287,12 @@ class _Continuation:
         sampler.use_gradients()
         if hamiltonian := sampler.hamiltonian:
             if diverges:
-                hamiltonian.acceptance += (1 - hamiltonian.acceptance) * 0.6
+                hamiltonian.acceptance = (1 + hamiltonian.acceptance) / 2
             elif used_gradients and sampler.target is old and not sampler.discrete:
-                hamiltonian.lengthening *= 2
-            if hamiltonian.edge_share > _TOLERATED_DIVERGENCES:
+                hamiltonian.lengthen()
+            if hamiltonian.discontinuous_share > TOLERATED_DIVERGENCES:
                 sampler.sweep_continuous()
-        sampler.warm_up(skipped=2)
+        sampler.warm_up(skipped=SHORT_WINDOWS)
         return self._explored(sampler) if sampler.set_aside else sampler
 
     def _review(self, draws: _Draws, mixing: Mixing) -> None:
@@ -305,13 +300,10 @@ class _Continuation:
         if not mixing.mixed:
             self.problems.append(
                 f"{mixing.complaint()}. There may be several modes, or a direction that the data and priors "
-                f"do not determine: try firmer priors or another parameterisation, or {_MORE_EFFORT}"
+                f"do not determine: try firmer priors or another parameterisation, or {MORE_EFFORT}"
             )
-        if (share := _divergent_share(sampler)) > _TOLERATED_DIVERGENCES:
-            self.problems.append(
-                f"{share:.0%} of trajectories diverge, so the chains miss a narrow part of the posterior of "
-                f"{_listed(list(sampler.target.shapes))}: try the non-centred form, or firmer priors"
-            )
+        if (share := _divergent_share(sampler)) > TOLERATED_DIVERGENCES:
+            self.problems.append(divergence_complaint(share, list(sampler.target.shapes)))
         if mixing.mixed and mixing.sd_error > _NOISY_SD:
             self.cautions.append(
                 f"The mean and sd of '{mixing.noisiest}' rest on a few far draws, as with a heavy tail or a "
@@ -320,17 +312,17 @@ class _Continuation:
         unproven = [
             name for name in (*sampler.target.shapes, *sampler.discrete) if name not in self._scattered
         ]
-        if stuck := [name for name in unproven if (draws.values[name] == draws.values[name][0, 0]).all()]:
-            self.problems.append(f"No chain has moved {_listed(stuck)}; check the constraints, or `initial`")
+        values = draws.by_chain()
+        if stuck := [name for name in unproven if (values[name] == values[name][0, 0]).all()]:
+            self.problems.append(f"No chain has moved {listed(stuck)}; check the constraints, or `initial`")
 
 
 def _divergent_share(sampler: Sampler) -> float:
-    shares = sampler.hamiltonian.divergent if sampler.hamiltonian else []
-    return sum(shares) / max(len(shares), 1)
+    return sampler.hamiltonian.divergent_share if sampler.hamiltonian else 0.0
 
 
 def _differ(first: Mapping[str, NonCentring], second: Mapping[str, NonCentring]) -> bool:
-    """Whether the weights of some plate do, or on average those of the single variables."""
+    """Whether the non-centring weights differ, on average over some plate or over the scalar variables."""
     gaps = []
     for name in sorted(first.keys() | second.keys()):
         one, other = (each[name].weight if name in each else 0.0 for each in (first, second))
@@ -339,8 +331,4 @@ def _differ(first: Mapping[str, NonCentring], second: Mapping[str, NonCentring])
     plates = [gap for gap in gaps if gap.numel() > 1] + (
         [torch.cat([gap.flatten() for gap in singles])] if singles else []
     )
-    return any(gap.mean() > _WEIGHT_CHANGE for gap in plates)
-
-
-def _listed(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(f"'{name}'" for name in names[:most]) + (" and others" if len(names) > most else "")
+    return any(gap.mean() > CENTRED for gap in plates)

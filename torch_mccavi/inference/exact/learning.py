@@ -3,50 +3,43 @@
 import torch
 from torch import Tensor
 
-from torch_mccavi.inference.density.ascent import ascend
+from torch_mccavi.inference.density.layout import Layout
+from torch_mccavi.inference.density.optimise import NEGLIGIBLE_CHANGE, m_step
+from torch_mccavi.inference.exact.budget import TUNING_SHARE
 from torch_mccavi.inference.exact.sampler import Sampler
-from torch_mccavi.kernels.vector import pack, unpack
 
-_WINDOWS = (10, 10, 20, 20, 40, 40, 80, 80, 160, 160, 320)
-_M_STEP_GRADIENTS = 8
-_FIRST_STEP = 0.05
-_LEARNING_SHARE = 0.6  # Of the budget.
-_NEGLIGIBLE_CHANGE = 1e-4
+_FIRST_WINDOW = 10  # Iterations. Each later window is twice as long.
 
 
 def learn_parameters(sampler: Sampler) -> bool:
     """Leave the parameters at their marginal maximum likelihood, and say whether they settled."""
-    target = sampler.target
-    like = {name: sampler.chains.held[name] for name in target.learned}
-    count = len(sampler.chains.position)
+    target, chains = sampler.target, sampler.chains
+    layout = Layout(target.log_joint.start, target.learned)
 
     def held_at(parameters: Tensor) -> dict[str, Tensor]:
-        return sampler.chains.held | unpack(parameters.expand(count, -1), like)
+        return chains.held | layout.split(parameters.expand(len(chains.position), -1))
 
-    def expected(steps: Tensor) -> tuple[Tensor, Tensor]:
-        density, slope = target.parameter_slope(sampler.chains.position, held_at(_FIRST_STEP * steps))
-        return density.mean(0, keepdim=True), _FIRST_STEP * slope.mean(0, keepdim=True)
+    def expected(parameters: Tensor) -> tuple[Tensor, Tensor]:
+        density, gradient = target.parameter_gradient(chains.position, held_at(parameters))
+        return density.mean(0, keepdim=True), gradient.mean(0, keepdim=True)
 
     def move_to(parameters: Tensor) -> None:
-        chains = sampler.chains
         chains.held = held_at(parameters)
-        chains.density, chains.slope = target.log_density(chains.position, chains.held), None
+        chains.density, chains.gradient = target.log_density(chains.position, chains.held), None
 
-    parameters, earlier = pack(like, torch.Size([count]))[:1], None
-    for length in _WINDOWS:
+    parameters, earlier, length = layout.pack(chains.held)[:1], None, _FIRST_WINDOW
+    while True:
         visited: list[Tensor] = []
-        while len(visited) < length and (len(visited) < 2 or not target.budget.has_used(_LEARNING_SHARE)):
-            parameters = _FIRST_STEP * ascend(expected, parameters / _FIRST_STEP, _M_STEP_GRADIENTS, 1e-5)[0]
-            move_to(parameters)
+        while len(visited) < length and (len(visited) < 2 or not target.budget.has_used(TUNING_SHARE)):
+            move_to(parameters := m_step(expected, parameters))
             sampler.advance(adapt=True)
             visited.append(parameters)
-        path = torch.cat(visited)
-        # While EM is still climbing, its means change by more than the spread of a window.
+        sd, mean = torch.std_mean(torch.cat(visited), 0, keepdim=True)
+        # While EM is still improving, its means change by more than the spread of a window.
         settled = earlier is not None and bool(
-            ((path.mean(0) - earlier) / (path.std(0) + _NEGLIGIBLE_CHANGE)).square().mean() < 1
+            ((mean - earlier) / (sd + NEGLIGIBLE_CHANGE)).square().mean() < 1
         )
-        earlier = path.mean(0)
-        if settled or target.budget.has_used(_LEARNING_SHARE):
-            break
-    move_to(path.mean(0, keepdim=True))
-    return settled
+        if settled or target.budget.has_used(TUNING_SHARE):
+            move_to(mean)
+            return settled
+        earlier, length = mean, 2 * length

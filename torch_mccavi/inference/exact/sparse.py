@@ -1,9 +1,10 @@
 """Coordinates for shares under a sparse Dirichlet prior.
 
 With a concentration a, the logit of a share that the data leave alone has a tail of length 1 / a on one side
-and a wall of width 1 on the other. No one step size suits both, but one suits the logit of its a-th power.
+and a drop of width 1 on the other. No one step size suits both, but one suits the logit of its a-th power.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,10 @@ from torch.nn.functional import logsigmoid
 
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.supports import innermost, stick_offsets
+from torch_mccavi.kernels.reflection import ROUNDING
 
-_SPARSE = 0.5  # A concentration.
-_LINEAR = 30.0  # Beyond this logit, a power only shifts it.
+_SPARSE = 0.5  # A prior with a concentration below this is sparse.
+_LINEAR = -math.log(ROUNDING)  # Beyond this logit, a power only shifts it.
 
 
 def _powered(logit: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,11 +44,15 @@ class Sticks(NamedTuple):
 
 
 def sparse_sticks(joint: LogJoint) -> dict[str, Sticks]:
-    """For each variable with such a prior, unless a wall reads it."""
+    """For each variable with such a prior, unless a constraint reads it."""
     found = {}
     for name, variable in joint.variables.items():
         prior = getattr(innermost(variable.support), "concentration", None)
-        if prior is not None and (prior < _SPARSE).any() and not (joint.walls and name in joint.walls.names):
+        if (
+            prior is not None
+            and (prior < _SPARSE).any()
+            and not (joint.region and name in joint.region.names)
+        ):
             prior = prior.detach().to(torch.float64)
             later = prior[..., 1:].flip(-1).cumsum(-1).flip(-1)
             found[name] = Sticks(prior[..., :-1].clamp(max=1), later.clamp(max=1))

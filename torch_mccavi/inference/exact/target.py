@@ -8,22 +8,22 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_mccavi.factors import Statistics
-from torch_mccavi.inference.density.barrier import pushed_inside
+from torch_mccavi.inference.density.barrier import projected_inside
 from torch_mccavi.inference.density.enumeration import Enumeration
+from torch_mccavi.inference.density.layout import Layout
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.supports import completed, natural_coordinates, support_margins
 from torch_mccavi.inference.density.traced import TracedModel
 from torch_mccavi.inference.exact.budget import Budget
 from torch_mccavi.inference.exact.sparse import sparse_sticks
-from torch_mccavi.inference.tracing.compiled import Compiled
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
+from torch_mccavi.inference.tracing.cost import GRADIENT_COST
 from torch_mccavi.inference.tracing.graph import Node, depends_on
+from torch_mccavi.kernels.reflection import ROUNDING
 
 _POSITION = ""  # No variable has this name.
-_GRADIENT_COST = 3.0  # In evaluations.
-_SECONDS_A_CALL = 1.5e-4  # What a move itself adds to an evaluation.
-_CHUNK_ELEMENTS = 2_000_000
-_NUDGE, _ROUNDING = 1e-12, 0.01  # So small a relative move does not change a true log-density by so much.
-_CENTRED, _NON_CENTRED = 0.25, 0.65  # Weights beyond these are rounded to 0 and 1.
+_NOISE = 0.01  # A true log-density changes by less than this when its argument is rounded.
+CENTRED, _NON_CENTRED = 0.25, 0.65  # Weights beyond these are rounded to 0 and 1.
 
 
 class NonCentring(NamedTuple):
@@ -38,7 +38,7 @@ class NonCentring(NamedTuple):
 class JointDensity:
     """Enumerated variables are summed out. Other discrete variables and parameters are `held`.
 
-    A variable x whose prior has a location m and a scale s that vary is partly non-centred
+    A variable x whose prior has a location m and a scale s that vary is partially non-centred
     with a weight w: its coordinate u gives x = w m + (1 - w) m̄ + sʷ u, where m̄ is a typical m.
     That removes the funnel between a weakly determined scale and its effects.
 
@@ -62,68 +62,55 @@ class JointDensity:
         )
         variables = log_joint.variables
         self.summed = [name for each in enumerations for name in each.variables]
-        self.shapes = {
-            name: each.start.shape for name, each in variables.items() if not (each.discrete or each.learned)
-        }
-        self.size = sum(shape.numel() for shape in self.shapes.values())
+        moved = [name for name, each in variables.items() if not (each.discrete or each.learned)]
+        self.layout = Layout(log_joint.start, moved)
+        self.shapes, self.size = self.layout.shapes, self.layout.size
         self.held = [name for name in variables if name not in self.shapes and name not in self.summed]
         self.learned = [name for name in self.held if variables[name].learned]
         tabled = {term for each in enumerations for term in each.blanket.terms}
         self._terms = [term for term in log_joint.at_start.terms if term not in tabled]
-        self.widening = 1 + sum(each.elements for each in enumerations) / log_joint.size
+        self.cost_factor = 1 + sum(each.elements for each in enumerations) / log_joint.size
         """How many times more arithmetic an evaluation takes than one of the model."""
-        steep = _GRADIENT_COST * self.widening
-        self._density = log_joint.compile(self._compute_density, evaluations=self.widening)
-        self._slope = log_joint.compile(self._compute_slope, evaluations=steep)
-        self._parameter_slope = log_joint.compile(self._compute_parameter_slope, evaluations=steep)
+        gradient_cost = GRADIENT_COST * self.cost_factor
+        self._density = log_joint.compile(self._compute_density, evaluations=self.cost_factor)
+        self._gradient = log_joint.compile(self._compute_gradient, evaluations=gradient_cost)
+        self._parameter_gradient = log_joint.compile(
+            self._compute_parameter_gradient, evaluations=gradient_cost
+        )
         self._free = log_joint.compile(self._compute_free, evaluations=0)
         self._position = log_joint.compile(self._compute_position, evaluations=0)
 
-    def _call(self, function: Compiled, inputs: Statistics) -> Statistics:
-        found = function(inputs)
-        self.budget.spent += function.seconds + function.recording_seconds + _SECONDS_A_CALL
-        return found
-
     def log_density(self, position: Tensor, held: Statistics) -> Tensor:
-        return self._call(self._density, {_POSITION: position, **held})["density"]
+        return self.budget.call(self._density, {_POSITION: position, **held})["density"]
 
     def without_rounding(self, position: Tensor, density: Tensor, held: Statistics) -> Tensor:
         """`density`, with -inf where it is rounding error, as a Kalman filter's is at absurd scales."""
         nudged = torch.stack(
-            [self.log_density(position * (1 + each * _NUDGE), held) for each in (1, -2, 3, -4, 5, -6)]
+            [self.log_density(position * (1 + each * ROUNDING), held) for each in (1, -2, 3, -4, 5, -6)]
         )
-        steady = (nudged - density).abs() < _ROUNDING
+        steady = (nudged - density).abs() < _NOISE
         return density.where(steady.any(0) & (steady | nudged.isneginf()).all(0), -torch.inf)
 
-    def slope(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
-        """The log-density and its gradient."""
-        found = self._call(self._slope, {_POSITION: position, **held})
-        return found["density"], found["slope"]
+    def value_and_gradient(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
+        found = self.budget.call(self._gradient, {_POSITION: position, **held})
+        return found["density"], found["gradient"]
 
-    def parameter_slope(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
+    def parameter_gradient(self, position: Tensor, held: Statistics) -> tuple[Tensor, Tensor]:
         """The log-density and its gradient in the parameters."""
-        found = self._call(self._parameter_slope, {_POSITION: position, **held})
-        return found["density"], found["slope"]
+        found = self.budget.call(self._parameter_gradient, {_POSITION: position, **held})
+        return found["density"], found["gradient"]
 
     def free(self, position: Tensor, held: Statistics) -> Statistics:
         """The unconstrained value of each variable that is not summed out."""
-        return self._call(self._free, {_POSITION: position, **held})
+        return self.budget.call(self._free, {_POSITION: position, **held})
 
     def position(self, free: Statistics, *, once: bool = False) -> Tensor:
         """A call that is made `once` is not worth recording."""
-        return (self._compute_position(free) if once else self._call(self._position, free))[_POSITION]
-
-    def split(self, position: Tensor) -> dict[str, Tensor]:
-        """Each variable's own coordinates."""
-        parts = position.split([shape.numel() for shape in self.shapes.values()], -1) if self.shapes else ()
-        return {
-            name: part.reshape(position.shape[:-1] + shape)
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        return (self._compute_position(free) if once else self.budget.call(self._position, free))[_POSITION]
 
     def _free_one(self, row: Statistics) -> tuple[dict[str, Tensor], Tensor]:
         """With the log of the Jacobian."""
-        free = self.split(row[_POSITION]) | {name: row[name] for name in self.held}
+        free = self.layout.split(row[_POSITION]) | {name: row[name] for name in self.held}
         log_jacobian = torch.zeros((), dtype=torch.float64, device=self.log_joint.device)
         for name, sticks in self.sticks.items():
             free[name], log_stretch = sticks.free(free[name])
@@ -154,8 +141,11 @@ class JointDensity:
             for name in self.natural:
                 value = biject_to(support := self.log_joint.variables[name].support)(row[name])
                 parts[name] = natural_coordinates(value, support)
-            flat = [parts[name].reshape(-1) for name in self.shapes]
-            return {_POSITION: torch.cat(flat) if flat else next(iter(row.values())).reshape(-1)[:0]}
+            return {
+                _POSITION: self.layout.pack(parts)
+                if self.shapes
+                else next(iter(row.values())).reshape(-1)[:0]
+            }
 
         return self.log_joint.map(one, rows)
 
@@ -177,7 +167,7 @@ class JointDensity:
         total = values.pop(_POSITION)
         for enumeration in self.enumerations:
             total = total + enumeration.log_sum(enumeration.tables(self._read_by(values)))
-        if joint.walls:  # The other terms keep their gradient beyond a wall, or it would look like curvature.
+        if joint.region:  # Keep the gradient outside the constraints; zeroing it would look like curvature.
             return {"density": total.masked_fill(~(total < torch.inf), -torch.inf)}
         return {"density": total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)}
 
@@ -189,17 +179,17 @@ class JointDensity:
         with torch.enable_grad():
             leaves = {name: rows[name].detach().requires_grad_() for name in names}
             density = self._compute_density({**rows, **leaves})["density"]
-            slopes: Sequence[Tensor] = [torch.zeros_like(leaf) for leaf in leaves.values()]
+            gradients: Sequence[Tensor] = [torch.zeros_like(leaf) for leaf in leaves.values()]
             if density.requires_grad:
-                slopes = torch.autograd.grad(density.sum(), list(leaves.values()), materialize_grads=True)
-        flat = [slope.reshape(len(slope), -1) for slope in slopes]
-        slope = flat[0] if len(flat) == 1 else torch.cat(flat, 1)
-        return {"density": density.detach(), "slope": slope.nan_to_num(0.0, 0.0, 0.0)}
+                gradients = torch.autograd.grad(density.sum(), list(leaves.values()), materialize_grads=True)
+        flat = [gradient.reshape(len(gradient), -1) for gradient in gradients]
+        gradient = flat[0] if len(flat) == 1 else torch.cat(flat, 1)
+        return {"density": density.detach(), "gradient": gradient.nan_to_num(0.0, 0.0, 0.0)}
 
-    def _compute_slope(self, rows: Statistics) -> Statistics:
+    def _compute_gradient(self, rows: Statistics) -> Statistics:
         return self._differentiate(rows, [_POSITION])
 
-    def _compute_parameter_slope(self, rows: Statistics) -> Statistics:
+    def _compute_parameter_gradient(self, rows: Statistics) -> Statistics:
         return self._differentiate(rows, self.learned)
 
     def draw_summed(self, values: Statistics, generator: torch.Generator) -> dict[str, Tensor]:
@@ -219,13 +209,13 @@ class JointDensity:
     def draws(self, position: Tensor, held: Statistics, generator: torch.Generator) -> dict[str, Tensor]:
         """Every variable and derived quantity, as the model has them."""
         joint, parts = self.log_joint, []
-        chunk = max(1, int(_CHUNK_ELEMENTS / (joint.size * self.widening)))
+        chunk = max(1, int(CHUNK_ELEMENTS / (joint.size * self.cost_factor)))
         for index in torch.arange(len(position), device=position.device).split(chunk):
             values = self.constrained(position[index], {name: value[index] for name, value in held.items()})
             values |= self.draw_summed(values, generator)
             parts.append({**values, **joint.derived(values)})
         runs = bool(self.enumerations) or not joint.traced
-        self.budget.spent += self.widening * joint.cost(len(position)) * runs
+        self.budget.spent += self.cost_factor * joint.cost(len(position)) * runs
         return {
             name: torch.cat([part[name] for part in parts]).to(like.dtype)
             for name, like in joint.at_start.values.items()
@@ -258,8 +248,8 @@ def non_centring_weights(
     names = (
         [name for name in traced.locations if _has_varying_prior(traced, name, discrete)] if traced else []
     )
-    # Non-centring would bend the walls.
-    names = [name for name in names if not (joint.walls and name in joint.walls.names)]
+    # Non-centring would make linear constraints curved.
+    names = [name for name in names if not (joint.region and name in joint.region.names)]
     if traced is None or not names:
         return {}
     priors = joint.map(
@@ -277,12 +267,12 @@ def non_centring_weights(
         follows = any(depends_on(traced.locations[name], traced.free[other]) for other in names)
         if follows and share.numel() == 1:  # In a time series, mean-field leaves a step half its variance.
             share = (2 * share).clamp(max=1)
-        if share.numel() > 1:  # Elements differ only as far as so few draws can tell.
+        if share.numel() > 1:  # James-Stein shrinkage toward the mean, since the draws are few.
             noise = 4 * share.square().mean() / len(free[name])
             share = share.mean() + (share - share.mean()) * (1 - noise / share.var()).nan_to_num(0.0).clamp(
                 min=0
             )
-        share = share.where(share > _CENTRED, 0.0).where(share < _NON_CENTRED, 1.0)
+        share = share.where(share > CENTRED, 0.0).where(share < _NON_CENTRED, 1.0)
         if share.any():
             weights[name] = NonCentring(share, priors[name][:, 0].median(0).values)
     return weights
@@ -291,17 +281,17 @@ def non_centring_weights(
 def from_priors(target: JointDensity, noise: Tensor, held: Statistics) -> Tensor:
     """Positions that spread `noise` over each prior that has a location and a scale, and about 0 if not.
 
-    Those beyond a wall go to the nearest part of the region, so that each of its pieces gets some.
+    Those outside the constraints go to the nearest part of the region, so each of its pieces gets some.
     """
     joint = target.log_joint
     names = [name for name in joint.traced.locations if name in target.shapes] if joint.traced else []
 
     def one(row: Statistics) -> Statistics:
-        free = target.split(row[_POSITION])
+        free = target.layout.split(row[_POSITION])
         free |= {name: joint.start[name] for name in target.summed} | {name: row[name] for name in held}
         for name, location, scale in _priors(joint, free, names):
             free[name] = location + scale * free[name]
         return {name: value for name, value in free.items() if name not in target.summed}
 
     free = joint.map(one, {_POSITION: noise, **held})
-    return target.position(pushed_inside(joint, free) if joint.walls else free, once=True)
+    return target.position(projected_inside(joint, free) if joint.region else free, once=True)

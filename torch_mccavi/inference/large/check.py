@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -9,32 +10,41 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.traced import jacobian_term
-from torch_mccavi.inference.exact.budget import Budget, Watcher
-from torch_mccavi.inference.large.hamiltonian import CHAINS, MOST_STEPS, Chains, standard_density
-from torch_mccavi.inference.large.marginal import POSITION, recorded
+from torch_mccavi.inference.exact.budget import EARLY_SHARE, TUNING_SHARE, USUAL_SECONDS, Budget, Watcher
+from torch_mccavi.inference.exact.chains import ThinnedDraws
+from torch_mccavi.inference.exact.moves.hamiltonian import MAX_STEPS
+from torch_mccavi.inference.exact.sampler import SHORT_WINDOWS, WINDOWS
+from torch_mccavi.inference.large.hamiltonian import PreconditionedHMC, standard_density
+from torch_mccavi.inference.large.marginal import CHAINS, POSITION, recorded
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.inference.large.plate import Density, Integrated
 from torch_mccavi.inference.large.response import Response
-from torch_mccavi.inference.mixing import LEAST_ESS, Mixing, judge_mixing
+from torch_mccavi.inference.mixing import (
+    LEAST_ESS,
+    MORE_EFFORT,
+    MOST_RETUNINGS,
+    POOR_EFFICIENCY,
+    TAIL,
+    TOLERATED_DIVERGENCES,
+    WANTED_ESS,
+    Mixing,
+    divergence_complaint,
+    further_iterations,
+    judge_mixing,
+)
 from torch_mccavi.inference.rank_statistics import effective_sample_size
+from torch_mccavi.inference.sizes import PROBES
 from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like
 
-_LEAST_SECONDS, _LEAST_GRADIENTS = 24.0, 4000  # The budget is the greater, in nominal seconds.
-_FIRST_TRY = 6.0  # The budget where the samplers of small models can follow.
-_SLOWEST = 2.5  # CPU seconds for each nominal one, beyond which the clock ends the check.
-_TOLERANCES = (0.15, 0.08, 0.2, 0.2)  # Of a mean, an sd and the ends of a 95% interval, in sds.
-_FIT_DRAWS = (32, 32, 64)
-_TUNING, _WARM_UP, _CHECKED = 10, 30, (12, 12, 24, 48, 96)  # Iterations.
+_LEAST_GRADIENTS = 4000  # The budget allows at least so many.
+_MEAN_ERROR, _SD_ERROR, _END_ERROR = 0.15, 0.08, 0.2  # Tolerated, in sds. The last is of an interval's end.
+_OWN_DRAWS, _OWN_ROUNDS = 32, 4  # From the fit itself.
+_WARM_UP = 30  # Iterations.
 _WATCHED = 64  # Elements of an array.
 _LEAST_ELEMENT_ESS = 100  # For the worst element of a larger array, whose median has LEAST_ESS.
-_KEPT_ELEMENTS, _KEPT_DRAWS = 15_000_000, 8000
-_POOR_EFFICIENCY, _MOST_LENGTHENINGS = 0.05, 3
-_TOLERATED_DIVERGENCES = 0.01
-_SPARE_DRAWS, _SPARE_SHARE = 2.5, 0.3  # Mixed chains run on to so many times the least, within this share.
-_LEAST_STEP = 0.2
-_OUTERMOST = 8
-_MORE_EFFORT = "raise `effort` in MCCAVITrainer"
+_PATIENCE = 2.5  # The check ends if even all its draws would leave this many times the error allowed.
+_LEAST_STEP = 0.2  # As a share of the step that suits a normal.
 
 
 class Outcome(NamedTuple):
@@ -53,35 +63,10 @@ def _errors(standard: Tensor, residual: Tensor) -> Tensor:
     right, so a few draws tell what thousands would by their moments.
     """
     stretch = standard * residual / 2
-    ends = residual * (
-        1 + (1.96**2 - 1) / 6 * (standard.square() - 1)
-    )  # With the skew, after Cornish and Fisher.
-    errors = torch.stack([residual, stretch, ends - 1.96 * stretch, ends + 1.96 * stretch], 1)
-    return errors / errors.new_tensor(_TOLERANCES)[:, None]
-
-
-class _Store:
-    """Draws, thinned to fit. They have one block of memory, as many small ones would fragment the heap."""
-
-    def __init__(self) -> None:
-        self.count, self._stride = 0, 1
-        self._values: dict[str, Tensor] = {}
-
-    def add(self, draws: Statistics) -> None:
-        size = sum(each.numel() for each in draws.values())
-        room = 2 * max(min(_KEPT_DRAWS // CHAINS, _KEPT_ELEMENTS // size) // 2, 10)
-        self._values = self._values or {name: x.new_empty(room, *x.shape) for name, x in draws.items()}
-        if self.count == room * self._stride:
-            self._stride *= 2
-            for value in self._values.values():
-                value[: room // 2] = value[1::2].clone()
-        self.count += 1
-        for name, value in draws.items() if self.count % self._stride == 0 else ():
-            self._values[name][self.count // self._stride - 1] = value
-
-    @property
-    def chains(self) -> Statistics:
-        return {name: x[: self.count // self._stride].transpose(0, 1) for name, x in self._values.items()}
+    z = NormalDist().inv_cdf(1 - TAIL)
+    ends = residual * (1 + (z**2 - 1) / 6 * (standard.square() - 1))  # The Cornish-Fisher term for skew.
+    lower, upper = ((ends + each * stretch) / _END_ERROR for each in (-z, z))
+    return torch.stack([residual / _MEAN_ERROR, stretch / _SD_ERROR, lower, upper], 1)
 
 
 class Check:
@@ -108,7 +93,7 @@ class Check:
             for name, node in (derived | terms).items()
             if not isinstance(node, Tensor) and not any(depends_on(node, traced.free[x]) for x in hidden)
         }
-        # Without a likelihood to watch, the components have to speak for themselves.
+        # Without a likelihood to watch, the components themselves are judged.
         self._apart = self._labelled if set(self._watched) - set(self._derived) else []
         self._watch = recorded(joint, lambda rows: torch.vmap(self._watch_one)(rows[POSITION]))
         self._sums: list[Tensor] = []
@@ -130,9 +115,9 @@ class Check:
         self.budget.spent = self.density.seconds - self._began
         return self.budget.has_used(share)
 
-    def _note(self, standard: Tensor, gradient: Tensor) -> Tensor:
+    def _add_evidence(self, standard: Tensor, gradient: Tensor) -> Tensor:
         """Add draws to the evidence on the fit's errors, and return their residuals."""
-        residual = standard + self.response.stretch(gradient, 2)
+        residual = standard + self.response.metric.stretch(gradient, 2)
         errors = _errors(standard / self._sd, residual / self._sd)
         parts = [errors.new_full((), len(errors)), errors.sum(0), errors.square().sum(0)]
         self._sums = [x + y for x, y in zip(self._sums, parts, strict=True)] if self._sums else parts
@@ -162,15 +147,15 @@ class Check:
     def _by_own_draws(self) -> float:
         """Where the fit is close in every direction at once, its own draws can stand for exact ones."""
         response, most = self.response, math.inf
-        for count in _FIT_DRAWS:
-            standard = response.stretch(normal_like(self._sd.expand(count, -1), self.generator))
+        for _ in range(_OWN_ROUNDS):
+            standard = response.metric.stretch(normal_like(self._sd.expand(_OWN_DRAWS, -1), self.generator))
             value, gradient = standard_density(self.density, response, standard)
-            residual = response.stretch(self._note(standard, gradient), -1)
-            log_weights = value + response.stretch(standard, -1).square().sum(1) / 2
-            # Poincaré's inequality, with room for chance. It fails at a jump, which no gradient shows.
-            roughness = residual.square().sum(1).mean()
-            self._smooth = bool(log_weights.var() < 2 * roughness + _TOLERANCES[1] ** 2)
-            if not (self._smooth and roughness < 1):
+            residual = response.metric.stretch(self._add_evidence(standard, gradient), -1)
+            log_weights = value + response.metric.stretch(standard, -1).square().sum(1) / 2
+            # Poincaré's inequality, with a margin for noise. It fails at a jump, which no gradient shows.
+            fisher_divergence = residual.square().sum(1).mean()
+            self._smooth = bool(log_weights.var() < 2 * fisher_divergence + _SD_ERROR**2)
+            if not (self._smooth and fisher_divergence < 1):
                 return math.inf
             least, most = self._error()
             if most <= 1 or least > 1 or self._has_used(1.0):
@@ -180,46 +165,53 @@ class Check:
     def run(self, effort: float, watcher: Watcher, *, settled: bool) -> Outcome:
         self.density.gradient(self.response.quantiles.loc[None])
         gradient = self.density.seconds - self._began
-        seconds = _FIRST_TRY if self.plan.continuable else max(_LEAST_SECONDS, _LEAST_GRADIENTS * gradient)
-        limit = effort * seconds
-        self.budget = Budget(limit, watcher, cpu_seconds=_SLOWEST * limit)
-        if settled and self.plan.joined and (error := self._by_own_draws()) <= 1:
+        seconds = max(USUAL_SECONDS, _LEAST_GRADIENTS * gradient)
+        # Where the samplers of small models can follow, this is only a first try.
+        self.budget = Budget(
+            effort * (EARLY_SHARE * USUAL_SECONDS if self.plan.continuable else seconds), watcher
+        )
+        if settled and self.plan.full_rank and (error := self._by_own_draws()) <= 1:
             return Outcome(error)
         self._sums, self._shifts, error = [], [], math.inf
-        chains = Chains(self.density, self.response.trimmed(), self.generator)
-        first_step = chains.step
-        for index in range(_TUNING):
+        hmc = PreconditionedHMC(self.density, self.response.trimmed(), self.generator)
+        chains, first_step, windows = hmc.chains, hmc.step, WINDOWS[SHORT_WINDOWS:]
+        for _ in range(sum(WINDOWS[:SHORT_WINDOWS])):
             if not self._has_used(1.0):
-                chains.advance(adaptation=1.5 / (1 + index / 3), most_steps=12)
-        for length in _CHECKED if settled and self._smooth else ():
-            before = chains.standard
+                hmc.advance(adapt=True)
+        hmc.max_steps = MAX_STEPS
+        hmc.reset_counts()
+        for length in windows if settled and self._smooth else ():
+            before = chains.position
             for _ in range(length):
                 if self._has_used(1.0):
-                    return self._draw(chains, error)
-                chains.advance()
-                self._note(chains.standard, chains.gradient)
+                    return self._draw(hmc, error)
+                hmc.advance()
+                assert chains.gradient is not None
+                self._add_evidence(chains.position, chains.gradient)
             least, error = self._error()
-            moving = bool((chains.standard != before).any(1).all()) and not chains.divergences
+            moving = bool((chains.position != before).any(1).all()) and not hmc.failed_share
             # Only a fit that is right lets the chains take long steps.
-            if error <= 1 and moving and chains.step > _LEAST_STEP * first_step:
+            if error <= 1 and moving and hmc.step > _LEAST_STEP * first_step:
                 return Outcome(error)
-            # Noise falls with the root of the number of draws, which may not be enough.
-            if least > 1 or error > 2.5 * math.sqrt(CHAINS * sum(_CHECKED) / float(self._sums[0])):
+            # Noise falls with the root of the number of draws.
+            if least > 1 or error > _PATIENCE * math.sqrt(CHAINS * sum(windows) / float(self._sums[0])):
                 break
-        return self._draw(chains, max(error, 1.0))
+        return self._draw(hmc, max(error, 1.0))
 
-    def _warm_up(self, chains: Chains) -> None:
-        """Trajectories are made as long as the wider directions turn out to need."""
-        visited = [chains.standard]
-        for index in range(_WARM_UP):
-            if not self._has_used(0.5):
-                chains.advance(adaptation=0.6 / (1 + index / 10))
-                visited.append(chains.standard)
-        spread = chains.response.stretch(torch.cat(visited), -1).std(0)
-        wide = float(
-            spread.max() if self.plan.joined else spread.kthvalue(math.ceil(0.9 * len(spread))).values
-        )
-        chains.duration, chains.divergences = max(chains.duration, math.pi / 2 * wide), 0
+    def _warm_up(self, hmc: PreconditionedHMC) -> tuple[ThinnedDraws, ThinnedDraws]:
+        """Suit the duration to the wider directions. Returns stores for observations and positions."""
+        visited = [hmc.chains.position]
+        for _ in range(_WARM_UP):
+            if not self._has_used(TUNING_SHARE):
+                hmc.advance(adapt=True)
+                visited.append(hmc.chains.position)
+        spread = hmc.metric.stretch(torch.cat(visited), -1).std(0)
+        wide = spread.max() if self.plan.full_rank else spread.kthvalue(math.ceil(0.9 * len(spread))).values
+        hmc.duration = max(hmc.duration, math.pi / 2 * float(wide))
+        hmc.reset_counts()
+        watched = sum(each[0].numel() for each in self._observe(hmc.chains.position).values())
+        seen, kept = (ThinnedDraws(size, CHAINS, _LEAST_ELEMENT_ESS) for size in (watched, len(spread)))
+        return seen, kept
 
     def _judge(self, watched: Statistics, kept: Tensor) -> tuple[Mixing, float]:
         """The mixing of all but the components, and how many times more draws are wanted."""
@@ -243,41 +235,37 @@ class Check:
         mixing = Mixing(max(first.r_hat, second.r_hat), min(ess, second.ess), unmixed=unmixed)
         return mixing, max(LEAST_ESS / ess, least / second.ess)
 
-    def _draw(self, chains: Chains, error: float) -> Outcome:
-        self._warm_up(chains)
-        seen, kept = _Store(), _Store()
-        wanted, lengthenings, share = LEAST_ESS // CHAINS, _MOST_LENGTHENINGS, 1.0
+    def _draw(self, hmc: PreconditionedHMC, error: float) -> Outcome:
+        seen, kept = self._warm_up(hmc)
+        wanted, retunings, share = LEAST_ESS // CHAINS, MOST_RETUNINGS, 1.0
         while True:
-            while seen.count < wanted and (seen.count < 4 or not self._has_used(share)):
-                chains.advance(most_steps=2 if self._has_used(1.0) else MOST_STEPS)
-                seen.add(self._observe(chains.standard))
-                kept.add({POSITION: self.response.quantiles(chains.standard)[0]})
-            mixing, shortfall = self._judge(seen.chains, positions := kept.chains[POSITION])
-            share = _SPARE_SHARE if mixing.mixed else 1.0
-            if self._has_used(share) or (mixing.mixed and _SPARE_DRAWS * shortfall <= 1):
+            while seen.iterations < wanted and (seen.iterations < 4 or not self._has_used(share)):
+                hmc.max_steps = 2 if self._has_used(1.0) else MAX_STEPS
+                hmc.advance()
+                _add(seen, self._observe(hmc.chains.position))
+                _add(kept, {POSITION: self.response.quantiles(hmc.chains.position)[0]})
+            mixing, shortfall = self._judge(seen.by_chain(), positions := kept.by_chain()[POSITION])
+            slow = LEAST_ESS / shortfall < POOR_EFFICIENCY * CHAINS * seen.iterations
+            share, shortfall = (
+                (EARLY_SHARE, shortfall * WANTED_ESS / LEAST_ESS) if mixing.mixed else (1.0, shortfall)
+            )
+            if self._has_used(share) or (mixing.mixed and shortfall <= 1):
                 break
-            slow = shortfall * _POOR_EFFICIENCY * CHAINS * seen.count > LEAST_ESS
-            if mixing.mixed:
-                wanted = math.ceil(1.1 * _SPARE_DRAWS * shortfall * seen.count)
-            elif slow and lengthenings and not self._has_used(0.5):
-                chains.duration, lengthenings = 2 * chains.duration, lengthenings - 1
-                self._warm_up(chains)
-                seen, kept, wanted = _Store(), _Store(), LEAST_ESS // CHAINS
+            if slow and not mixing.mixed and retunings and not self._has_used(TUNING_SHARE):
+                hmc.duration, retunings = 2 * hmc.duration, retunings - 1
+                (seen, kept), wanted = self._warm_up(hmc), LEAST_ESS // CHAINS
             else:
-                wanted = math.ceil(seen.count * min(max(shortfall, 1.15), 1.5))
+                wanted += further_iterations(wanted, shortfall)
         whole = self.plan.rest.layout.split(positions)
         components = judge_mixing({name: whole[name] for name in self._apart}, least_ess=_LEAST_ELEMENT_ESS)
         problems, cautions = [], []
-        if not mixing.mixed or seen.count < LEAST_ESS // CHAINS:
+        if not mixing.mixed or seen.iterations < LEAST_ESS // CHAINS:
             complaint = (
                 mixing.complaint() if mixing.unmixed else "The chains on the exact joint were cut short"
             )
-            problems.append(f"{complaint}; try firmer priors or another parameterisation, or {_MORE_EFFORT}")
-        if (share := chains.divergences / (CHAINS * seen.count)) > _TOLERATED_DIVERGENCES:
-            problems.append(
-                f"{share:.0%} of trajectories diverge, so the chains miss a narrow part of the posterior: "
-                "try the non-centred form, or firmer priors"
-            )
+            problems.append(f"{complaint}; try firmer priors or another parameterisation, or {MORE_EFFORT}")
+        if hmc.failed_share > TOLERATED_DIVERGENCES:
+            problems.append(divergence_complaint(hmc.failed_share, list(whole)))
         if isinstance(self.density, Integrated) and not _reaches(self.density, positions.flatten(0, 1)):
             units = ", ".join(self.density.plate.layout.shapes)
             problems.append(
@@ -293,10 +281,16 @@ class Check:
         return Outcome(error, positions, problems, cautions)
 
 
+def _add(draws: ThinnedDraws, values: Statistics) -> None:
+    draws.make_room(1)
+    if draws.count():
+        draws.store({name: value[None] for name, value in values.items()})
+
+
 def _reaches(density: Integrated, positions: Tensor) -> bool:
     """Whether the units' points still give the right density at the outermost draws."""
     white = (positions - positions.mean(0)) / positions.std(0)
-    outermost = positions[white.abs().argmax(0)[:_OUTERMOST]]
+    outermost = positions[white.abs().argmax(0)[:PROBES]]
     rows = torch.cat([positions.mean(0, keepdim=True), outermost])
     gaps = torch.cat([density.refitted(row).value(row[None]) for row in rows]) - density.value(rows)
     return bool((gaps - gaps[0]).abs().max() < 1)
@@ -307,8 +301,5 @@ def _some(value: Tensor) -> Tensor:
     flat = value.reshape(-1).double()
     if len(flat) <= _WATCHED:
         return flat
-    return flat[
-        (
-            torch.arange(_WATCHED, dtype=torch.float64, device=flat.device) * 0.6180339887 % 1 * len(flat)
-        ).long()
-    ]
+    turns = torch.arange(_WATCHED, dtype=torch.float64, device=flat.device) * (1 + math.sqrt(5)) / 2
+    return flat[(turns.frac() * len(flat)).long()]

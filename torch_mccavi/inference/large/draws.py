@@ -10,18 +10,24 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration
+from torch_mccavi.inference.exact.budget import BRIEF_SECONDS
 from torch_mccavi.inference.large.ascent import Ascent
-from torch_mccavi.inference.large.plate import POINTS, Points, Proposal
+from torch_mccavi.inference.large.plate import Points, Proposal
 from torch_mccavi.inference.large.response import Response
+from torch_mccavi.inference.mixing import TAIL
+from torch_mccavi.inference.posterior import central_interval
+from torch_mccavi.inference.sizes import (
+    CHUNK_ELEMENTS,
+    KEPT_ELEMENTS,
+    LEAST_DRAWS,
+    MOST_DRAWS,
+    USUAL_DRAWS,
+    affordable_draws,
+)
 from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like, uniform_like
 
-_ELEMENTS, _ELEMENTS_AT_ONCE = 10_000_000, 1_000_000
-_LEAST_DRAWS, _MOST_DRAWS = 200, 8000
 _DRAWS_FOR_UNITS = 8  # Of the other variables, over which a unit's factor is averaged.
-_SUMMARISED_ELEMENTS = 20_000_000
-_SECONDS = 3.0  # Nominal, for the draws of a quantity that follows the units.
-_ENDS = (0.025, 0.975)
 
 
 class Moments(NamedTuple):
@@ -31,16 +37,11 @@ class Moments(NamedTuple):
     upper: Tensor
 
 
-def _affordable(size: int) -> int:
-    return max(_LEAST_DRAWS, min(_MOST_DRAWS, _ELEMENTS // max(size, 1)))
-
-
 def _of_draws(draws: Tensor) -> Moments:
     parts = []
-    for columns in draws.reshape(len(draws), -1).split(max(1, _ELEMENTS_AT_ONCE // len(draws)), 1):
-        rows, tail = columns.T.double().contiguous(), round(_ENDS[0] * (len(draws) - 1)) + 1
-        lower, upper = (rows.topk(tail, largest=largest).values[:, -1] for largest in (False, True))
-        parts.append(torch.stack([rows.mean(1), rows.std(1), lower, upper]))
+    for columns in draws.reshape(len(draws), -1).split(max(1, CHUNK_ELEMENTS // len(draws)), 1):
+        sd, mean = torch.std_mean(columns.double(), 0)
+        parts.append(torch.stack([mean, sd, *(end.to(mean) for end in central_interval(columns))]))
     return Moments(*torch.cat(parts, 1).reshape(4, *draws.shape[1:]))
 
 
@@ -51,7 +52,7 @@ def _of_weighted(values: Tensor, weights: Tensor, *, smooth: bool) -> Tensor:
     mean = (weights * values).sum(1, keepdim=True)
     sd = (weights * (values - mean).square()).sum(1, keepdim=True).sqrt()
     below = weights.cumsum(1) - weights / 2 * smooth
-    ends = below.new_tensor(_ENDS).repeat(len(below), 1)
+    ends = below.new_tensor([TAIL, 1 - TAIL]).repeat(len(below), 1)
     right = torch.searchsorted(below, ends).clamp(max=values.shape[1] - 1)
     found = values.gather(1, right)
     if smooth:  # Between neighbouring points the distribution is taken to be normal.
@@ -72,7 +73,7 @@ def of_response(response: Response) -> Callable[[int, torch.Generator], Iterator
         half = normal_like(loc.expand(math.ceil(count / 2), -1), generator)
         if count >= _DRAWS_FOR_UNITS:  # Then each coordinate has its exact mean and variance.
             half /= half.norm(dim=0) / math.sqrt(len(half))
-        for part in half.split(max(1, _ELEMENTS_AT_ONCE // len(loc))):
+        for part in half.split(max(1, CHUNK_ELEMENTS // len(loc))):
             yield response.positions(torch.stack([part, -part], 1).flatten(0, 1))
 
     return positions
@@ -82,7 +83,7 @@ def of_chains(chains: Tensor) -> Callable[[int, torch.Generator], Iterator[Tenso
     def positions(count: int, generator: torch.Generator) -> Iterator[Tensor]:
         length, size = chains.shape[1:]
         index = torch.arange(count, device=chains.device) * len(chains) * length // count
-        yield from (chains[x // length, x % length] for x in index.split(max(1, _ELEMENTS_AT_ONCE // size)))
+        yield from (chains[x // length, x % length] for x in index.split(max(1, CHUNK_ELEMENTS // size)))
 
     return positions
 
@@ -95,7 +96,7 @@ class Draws:
         ascent: Ascent,
         positions: Callable[[int, torch.Generator], Iterator[Tensor]],
         generator: Callable[[], torch.Generator],
-        available: int = _MOST_DRAWS,
+        available: int = MOST_DRAWS,
     ) -> None:
         self.ascent, self.plan, self.joint = ascent, ascent.plan, ascent.plan.whole.joint
         self._positions, self._generator, self._available = positions, generator, available
@@ -107,7 +108,9 @@ class Draws:
             x for x, node in traced.values.items() if any(depends_on(node, each) for each in hidden)
         ]
         self.usual_count = min(
-            _affordable(sum(x.numel() for x in self.joint.at_start.values.values())), available, 2000
+            affordable_draws(sum(x.numel() for x in self.joint.at_start.values.values())),
+            available,
+            USUAL_DRAWS,
         )
 
     def _rows(self, count: int, generator: torch.Generator, at_once: int) -> Iterator[Tensor]:
@@ -130,7 +133,7 @@ class Draws:
             return {name: compute(traced.values[name]) for name in names}
 
         done = 0
-        for rows in self._rows(count, generator, max(1, _ELEMENTS_AT_ONCE // size)):
+        for rows in self._rows(count, generator, max(1, CHUNK_ELEMENTS // size)):
             free = plan.rest.layout.split(rows)
             fixed: dict[str, Tensor] = {}
             for table in plan.whole.tables if follow else ():
@@ -185,8 +188,8 @@ class Draws:
         plate, positions = self.plan.plate, self._few_positions
         assert plate is not None
         # No other unit averages away the error of one unit's summary, so it has more points than the fit.
-        sizes = POINTS[plate.dimension]
-        count = max([sizes[1], *(x for x in sizes if x * self.plan.whole.size <= _SUMMARISED_ELEMENTS)])
+        sizes = plate.counts
+        count = max([sizes[1], *(x for x in sizes if x * self.plan.whole.size <= KEPT_ELEMENTS)])
         points = self._fresh_points(count, self._generator())
         weights = plate.weigh(points, positions[0])[1]
         for position in positions[1:]:
@@ -198,7 +201,7 @@ class Draws:
         for name in plate.layout.shapes:
             values = [x[name].reshape(plate.units, -1) for x in each]
             fields = []
-            for start in range(0, plate.units, width := _ELEMENTS_AT_ONCE // count):
+            for start in range(0, plate.units, width := CHUNK_ELEMENTS // count):
                 part, own = (
                     torch.stack([x[start : start + width] for x in values]),
                     weights[:, start : start + width],
@@ -217,11 +220,11 @@ class Draws:
             else:
                 # Small quantities share their draws. A draw that follows the units is a pass over the data.
                 follows = name in self.follow
-                count = min(_affordable(max(like[name].numel(), plan.rest.layout.size)), self._available)
+                count = min(affordable_draws(max(like[name].numel(), plan.rest.layout.size)), self._available)
                 if follows:
                     passes = self.ascent.count + sum(x.elements for x in plan.whole.tables) / plan.whole.size
-                    count = min(count, max(_LEAST_DRAWS, int(_SECONDS / passes / self.joint.cost(1))))
-                small = [x for x in like if like[x].numel() * count < _ELEMENTS_AT_ONCE]
+                    count = min(count, max(LEAST_DRAWS, int(BRIEF_SECONDS / passes / self.joint.cost(1))))
+                small = [x for x in like if like[x].numel() * count < CHUNK_ELEMENTS]
                 names = [x for x in small if (x in self.follow) == follows] if name in small else [name]
                 drawn = self.draws(count, names)
                 self._moments = {each: _of_draws(x) for each, x in drawn.items()} | self._moments

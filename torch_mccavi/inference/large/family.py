@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torch_mccavi.inference.density.layout import Layout
+from torch_mccavi.inference.density.optimise import LBFGS
+from torch_mccavi.inference.density.scales import FAR, LONGEST_LOG_STEP
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.density.supports import support_limits
-from torch_mccavi.inference.large.marginal import Layout, Marginal, Units
+from torch_mccavi.inference.large.marginal import Marginal, Units
 
-_MEMORY = 8
-_NEAR_ZERO = (-20.0, -24.0, -28.0)  # Logarithms.
-_KNEE = 1.4
-_STRIDE = 2.0  # The longest step of a logarithm. A longer one can empty a component for good.
+_LINEAR = 0.01  # The second difference of a power law, in logarithms, is less than this share of the first.
+_KNEE = 1.4  # The sharpness of the softplus that keeps a gamma's cube root above zero.
 
 
 def gamma_coordinates(structure: Structure, layout: Layout) -> Tensor:
@@ -33,10 +34,13 @@ def gamma_coordinates(structure: Structure, layout: Layout) -> Tensor:
             and isinstance(limits[1], float)
             and limits[1] == math.inf
         ):
-            points = [joint.start | {name: torch.full_like(joint.start[name], at)} for at in _NEAR_ZERO]
+            points = [
+                joint.start | {name: torch.full_like(joint.start[name], at)}
+                for at in (2 - FAR, -FAR, -2 - FAR)
+            ]
             terms = [joint.evaluate_one(point, {}, structure.terms[name]).terms.values() for point in points]
             near, nearer, nearest = (float(sum(term.sum() for term in each)) for each in terms)
-            found = abs(near - 2 * nearer + nearest) < 0.01 * (near - nearest)
+            found = abs(near - 2 * nearer + nearest) < _LINEAR * (near - nearest)
         masks[name] = torch.full(shape, found, device=joint.device)
     return layout.pack(masks).nonzero()[:, 0]
 
@@ -60,7 +64,7 @@ def two_points(loc: Tensor, log_scale: Tensor, gamma: Tensor) -> tuple[Tensor, T
 class Quantiles:
     """Takes standard normal values to unconstrained ones that have the distribution of their factors.
 
-    A gamma's cube root is nearly normal (Wilson and Hilferty); here it bends to stay above zero.
+    A gamma's cube root is nearly normal (Wilson and Hilferty); a softplus keeps it above zero.
     """
 
     def __init__(self, loc: Tensor, scale: Tensor, gamma: Tensor) -> None:
@@ -72,26 +76,26 @@ class Quantiles:
     def __call__(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The values, their derivatives, and the derivatives of the logarithms of those."""
         values = torch.addcmul(self.loc, self.scale, standard)
-        slopes, bends = self.scale.expand_as(values), torch.zeros_like(values)
+        derivatives, log_derivatives = self.scale.expand_as(values), torch.zeros_like(values)
         if not len(self.gamma):
-            return values, slopes, bends
+            return values, derivatives, log_derivatives
         whole = len(self.gamma) == len(self.loc)
         root = torch.add(self._centre, standard if whole else standard[..., self.gamma], alpha=_KNEE)
-        bent = softplus(root, threshold=40)
+        positive = softplus(root, threshold=40)
         share = root.sigmoid()
-        ratio = share / bent
-        own = torch.add(self._level, bent.log(), alpha=3), 3 * _KNEE * ratio, _KNEE * (1 - share - ratio)
+        ratio = share / positive
+        own = torch.add(self._level, positive.log(), alpha=3), 3 * _KNEE * ratio, _KNEE * (1 - share - ratio)
         if whole:
             return own
-        values, slopes, bends = (
+        values, derivatives, log_derivatives = (
             full.index_copy(-1, self.gamma, part)
-            for full, part in zip((values, slopes, bends), own, strict=True)
+            for full, part in zip((values, derivatives, log_derivatives), own, strict=True)
         )
-        return values, slopes, bends
+        return values, derivatives, log_derivatives
 
 
-class Objective(NamedTuple):
-    """The ELBO, estimated at pairs of opposite corners. Its argument stacks `loc` on `log_scale`."""
+class ELBO(NamedTuple):
+    """The ELBO, estimated at antithetic pairs of points. Its argument stacks `loc` on `log_scale`."""
 
     density: Marginal
     gamma: Tensor
@@ -115,57 +119,22 @@ def random_signs(pairs: int, like: Tensor, generator: torch.Generator) -> Tensor
     return torch.randint(2, (pairs, len(like)), device=like.device, generator=generator).to(like) * 2 - 1
 
 
-class Climb(NamedTuple):
-    """Coordinate ascent on all factors at once, extrapolated by L-BFGS lest dependent ones crawl."""
+def start_ascent(elbo: ELBO, parameters: Tensor) -> LBFGS:
+    value, gradient = elbo(parameters)
+    one = parameters.new_ones(1)
+    return LBFGS(parameters.flatten(), value, gradient.flatten(), one / 2, one)
 
-    parameters: Tensor
-    value: Tensor
-    gradient: Tensor
-    steps: Tensor
-    """The latest few, and in `changes` the falls of the gradient over them."""
-    changes: Tensor
-    stretch: Tensor
-    length: Tensor
 
-    @classmethod
-    def start(cls, objective: Objective, parameters: Tensor) -> "Climb":
-        empty, one = parameters.new_zeros(_MEMORY, parameters.numel()), parameters.new_ones(())
-        return cls(parameters, *objective(parameters), empty, empty, one / 2, one)
+def natural_gradient_step(elbo: ELBO, state: LBFGS) -> LBFGS:
+    """Update all factors at once. L-BFGS extrapolates the updates, which dependent factors make slow."""
 
-    def _direction(self, natural: Tensor) -> Tensor:
-        inverses = (1 / torch.linalg.vecdot(self.steps, self.changes)).nan_to_num(0.0, 0.0, 0.0)
-        history = list(zip(self.steps, self.changes, inverses, strict=True))
-        direction, weights = self.gradient.flatten().clone(), []
-        for step, change, inverse in reversed(history):
-            weights.append(inverse * (step @ direction))
-            direction.addcmul_(change, weights[-1], value=-1)
-        direction *= self.stretch * natural
-        for (step, change, inverse), weight in zip(history, reversed(weights), strict=True):
-            direction.addcmul_(step, weight - inverse * (change @ direction))
-        return direction.nan_to_num(0.0, 0.0, 0.0)
+    def objective(position: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = elbo(position.view(2, -1))
+        return value, gradient.flatten()
 
-    def advance(self, objective: Objective) -> "Climb":
-        # Each factor's own update is its gradient times `natural`. `excess` is its variance over the best.
-        excess = (1 - self.gradient[1]).abs().clamp(min=1.0)
-        natural = torch.cat([(2 * self.parameters[1]).exp() / excess, 0.5 / excess])
-        step = (self.length * self._direction(natural)).reshape(self.parameters.shape)
-        step[0] = step[0].where(
-            objective.density.layout.real.to(step.device), step[0].clamp(-_STRIDE, _STRIDE)
-        )
-        step[1].clamp_(-1.0, 1.0)
-        value, gradient = objective(self.parameters + step)
-        change = (self.gradient - gradient).flatten()
-        curvature, size = step.flatten() @ change, (natural * change) @ change
-        better = (value > self.value) & size.isfinite()
-        concave = better & (curvature > 0)
-        return Climb(
-            (self.parameters + step).where(better, self.parameters),
-            value.where(better, self.value),
-            gradient.where(better, self.gradient),
-            torch.cat([self.steps[1:], step.reshape(1, -1).where(concave, 0.0)]),
-            torch.cat([self.changes[1:], change[None].where(concave, 0.0)]),
-            (curvature / size).where(concave, self.stretch),
-            torch.where(
-                concave, (4 * self.length).clamp(max=1.0), self.length * torch.where(better, 3.0, 0.2)
-            ),
-        )
+    # Each factor's own update is its gradient times `natural`. `excess` is its variance over the optimal one.
+    excess = (1 - state.gradient.view(2, -1)[1]).abs().clamp(min=1.0)
+    natural = torch.cat([(2 * state.position.view(2, -1)[1]).exp() / excess, 0.5 / excess])
+    shift, widening = state.step(natural).view(2, -1)
+    shift = shift.where(elbo.density.real.to(shift.device), shift.clamp(-LONGEST_LOG_STEP, LONGEST_LOG_STEP))
+    return state.after(torch.cat([shift, widening.clamp(-1.0, 1.0)]), objective, natural)

@@ -11,6 +11,7 @@ from torch.distributions import constraints
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.enumeration import Enumeration, log_sum
+from torch_mccavi.inference.density.layout import Layout
 from torch_mccavi.inference.density.log_joint import LogJoint
 from torch_mccavi.inference.density.supports import innermost
 from torch_mccavi.inference.density.traced import jacobian_term
@@ -18,12 +19,13 @@ from torch_mccavi.inference.tracing.compiled import Compiled
 from torch_mccavi.inference.tracing.graph import Node, Operand, example_of, name_of
 
 POSITION = ""  # No variable has this name.
-_ELEMENTS_AT_ONCE, _MOST_ROWS = 200_000, 4  # More would leave the processor's cache.
+CHAINS = 4  # Of the check, and so the most rows that are evaluated at once.
+_CACHED_ELEMENTS = 200_000  # More at once would leave the processor's cache.
 _SUMMING, _SUM_DEPTH = ("sum", "add", "sub", "neg", "reshape", "expand"), 8
 
 
 def recorded(joint: LogJoint, function: Callable[[Statistics], Statistics]) -> Compiled:
-    """It runs on any device, wherever the model's data are."""
+    """`function`, compiled so that it runs on any device."""
     return Compiled(function, traceable=True, cost=joint.cost, home=joint.device)
 
 
@@ -48,28 +50,6 @@ class Units(Enum):
     POOLED = "Uniform, so that every component of a mixture is fitted to all the data."
 
 
-class Layout:
-    """Unconstrained variables, packed along a last dimension."""
-
-    def __init__(self, joint: LogJoint, names: Sequence[str]) -> None:
-        self.shapes = {name: joint.variables[name].start.shape for name in names}
-        self.size = sum(shape.numel() for shape in self.shapes.values())
-        real = {name: innermost(joint.variables[name].support) is constraints.real for name in names}
-        self.real = self.pack({x: torch.full_like(joint.start[x], real[x], dtype=torch.bool) for x in names})
-        """Which coordinates are in the model's own units, and not logarithms or logits."""
-
-    def split(self, position: Tensor) -> dict[str, Tensor]:
-        parts = position.split([shape.numel() for shape in self.shapes.values()], -1)
-        return {
-            name: part.reshape(position.shape[:-1] + shape)
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
-
-    def pack(self, values: Statistics) -> Tensor:
-        parts = [(values[name], len(shape)) for name, shape in self.shapes.items()]
-        return torch.cat([x.reshape(*x.shape[: x.dim() - own], -1) for x, own in parts], -1)
-
-
 class Marginal:
     """The log joint in the continuous variables `names`, without the terms `left_out`.
 
@@ -83,13 +63,16 @@ class Marginal:
         tables: Sequence[Enumeration],
         left_out: Collection[str] = (),
     ) -> None:
-        self.joint, self.layout, self.tables = joint, Layout(joint, names), tables
+        self.joint, self.layout, self.tables = joint, Layout(joint.start, names), tables
+        real = [name for name in names if innermost(joint.variables[name].support) is constraints.real]
+        self.real = self.layout.mask(real, joint.device)
+        """Which coordinates are in the model's own units, and not logarithms or logits."""
         skipped = {*left_out, *(term for each in tables for term in each.blanket.terms)}
         skipped |= {jacobian_term(name) for name in joint.variables if name not in names}
         self._terms = [term for term in joint.at_start.terms if term not in skipped]
         self.size, self.rows = summands(joint), max(term.numel() for term in joint.at_start.terms.values())
         elements = self.size + sum(each.elements for each in tables)
-        self._rows = next(n for n in (_MOST_ROWS, 2, 1) if n == 1 or n * elements <= _ELEMENTS_AT_ONCE)
+        self._rows = next(n for n in (CHAINS, 2, 1) if n == 1 or n * elements <= _CACHED_ELEMENTS)
         # The gradient is taken of the recording, which is far shorter than what the model ran.
         self._one = recorded(joint, self._compute_one)
         _, *found = self._one({POSITION: self.layout.pack(joint.start)}).values()

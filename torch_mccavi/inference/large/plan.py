@@ -13,9 +13,9 @@ from torch_mccavi.inference.large.marginal import Marginal, summands
 from torch_mccavi.inference.large.plate import POINTS, Plate
 
 _LARGE, _MOST_CONTINUED = 5000, 30_000  # Numbers that the log joint adds up.
-_MOST_JOINED = 200  # Coordinates that may share one normal factor.
+_MOST_FULL_RANK = 200  # Coordinates that may share one normal factor.
 _LEAST_UNITS = 500
-_UNITS_A_ROW = 50  # With fewer units for each of a unit's rows, its points could not follow the rest.
+_UNITS_A_ROW = 50  # With fewer units for each row of a unit, its factor depends too much on the rest.
 _MOST_PASSES = 600  # Over the data, for each side of a Hessian: coordinates times points.
 
 
@@ -38,13 +38,13 @@ class Plan:
         return self.plate.rest if self.plate else self.whole
 
     @property
-    def joined(self) -> bool:
-        """Whether those share one factor."""
-        return self.rest.layout.size <= _MOST_JOINED
+    def full_rank(self) -> bool:
+        """Whether those share one full-rank normal factor."""
+        return self.rest.layout.size <= _MOST_FULL_RANK
 
     @property
     def continuable(self) -> bool:
-        """Whether the samplers of small models, which know more moves, can be afforded."""
+        """Whether the samplers of small models, which have more moves, can be afforded."""
         return self.whole.size <= _MOST_CONTINUED
 
     @property
@@ -54,7 +54,7 @@ class Plan:
             *(each.variables for each in self.whole.tables),
             *([self.plate.layout.shapes] if self.plate else []),
         ]
-        return [*([names] if self.joined else [[name] for name in names]), *map(list, units)]
+        return [*([names] if self.full_rank else [[name] for name in names]), *map(list, units)]
 
 
 def _plate_of(structure: Structure, names: list[str]) -> Blanket | None:
@@ -64,11 +64,11 @@ def _plate_of(structure: Structure, names: list[str]) -> Blanket | None:
     leading = variables[max(names, key=sizes.__getitem__)].shape[:1]
     own = [name for name in names if variables[name].shape[:1] == leading]
     others = sum(sizes[name] for name in names if name not in own)
-    if not 0 < others <= _MOST_JOINED or (blanket := structure.blanket(own)).units.numel() < _LEAST_UNITS:
+    if not 0 < others <= _MOST_FULL_RANK or (blanket := structure.blanket(own)).units.numel() < _LEAST_UNITS:
         return None
     units, terms = blanket.units.numel(), structure.log_joint.at_start.terms
     points = POINTS.get(sum(sizes[name] for name in own) // units)
-    if points is None or others * points[1] > _MOST_PASSES:
+    if not points or others * points[1] > _MOST_PASSES:
         return None
     return blanket if _UNITS_A_ROW * max(terms[x].numel() for x in blanket.terms) <= units**2 else None
 
@@ -90,8 +90,8 @@ def find_plan(structure: Structure) -> Plan | None:
     rest = [name for name in names if not blanket or name not in blanket.variables]
     if blanket and any(root not in rest and tied in rest for root, tied in structure.ties):
         blanket, rest = None, names
-    # No gradient shows a wall. One within a unit only takes the weight off some of its points.
-    if any(name in rest for tied in structure.wall_ties for name in tied):
+    # No gradient shows a constraint. One within a unit only takes the weight off some of its points.
+    if any(name in rest for tied in structure.constraint_scopes for name in tied):
         return None
     whole = Marginal(joint, names, tables)
     plate = Plate(blanket, Marginal(joint, rest, tables, blanket.terms)) if blanket else None

@@ -1,7 +1,7 @@
 """The optimal factors of a large plate of small continuous units, by importance sampling.
 
-Each unit has a few weighted points, on a randomly shifted lattice. Such points are nearly as good as
-quadrature, and their errors are independent between units, so the other variables average them away.
+Each unit has a few weighted points on a randomly shifted lattice (randomised quasi-Monte Carlo). They are
+nearly as good as quadrature, and their errors are independent between units, so they average out.
 """
 
 import math
@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.layout import Layout
 from torch_mccavi.inference.density.structure import Blanket
-from torch_mccavi.inference.large.marginal import POSITION, Layout, Marginal, recorded
+from torch_mccavi.inference.large.marginal import POSITION, Marginal, recorded
+from torch_mccavi.inference.tracing.cost import SECONDS_A_STEP, SECONDS_AN_ELEMENT
 from torch_mccavi.inference.tracing.graph import Evaluator, Node, ancestors
 
 POINTS = {1: (5, 8, 13, 21, 34), 2: (13, 34, 55, 89, 144), 3: (31, 89, 149, 233)}
 """For a unit of each dimension, the Monte Carlo sizes through which a fit may grow."""
-_TAIL = 1.0  # The scale of the logistic proposal, in sds. At 0.55 it would have the factor's own variance.
 _LEAST_SHRINKAGE = 0.1  # Of a variance, in one update that rests on a single point.
-_SECONDS_A_POINT, _SECONDS_A_WEIGHT = 4e-5, 6e-9  # Nominal, outside the recordings.
 _OWN, _WEIGHTS = "own", "weights"
 
 
@@ -53,11 +53,11 @@ def _lattice(count: int, dimension: int) -> list[list[float]]:
 
 
 def _standard_point(proposal: Proposal, count: int, index: int) -> tuple[Tensor, Tensor]:
-    """In the proposal's standard units, with minus the log of its density."""
+    """A standard logistic point, with minus the log of its density. Its sd of 1.8 covers the tails."""
     shift = proposal.shift
     uniform = (shift + shift.new_tensor(_lattice(count, shift.shape[-1])[index])).frac().clamp(1e-12)
     below, above = uniform.log(), (1 - uniform).log()
-    return _TAIL * (below - above), -(below + above).sum(-1)
+    return below - above, -(below + above).sum(-1)
 
 
 def _times(root: Tensor, vector: Tensor) -> Tensor:
@@ -76,8 +76,9 @@ class Plate:
         assert traced is not None
         self.blanket, self.rest, self._traced = blanket, rest, traced
         self.units = blanket.units.numel()
-        self.layout = Layout(joint, blanket.variables)
+        self.layout = Layout(joint.start, blanket.variables)
         self.dimension = self.layout.size // self.units
+        self.counts = POINTS[self.dimension]
         others = sum(traced.free[name].inputs for name in rest.layout.shapes)
         terms = {name: traced.terms[name] for name in blanket.terms}
         self._shared = {name: x for name, x in terms.items() if isinstance(x, Node) and x.inputs & others}
@@ -98,7 +99,7 @@ class Plate:
         example = dict(self._prepare({_OWN: self.by_unit(joint.start)}))
         del example[_OWN]
         self._one({POSITION: rest.layout.pack(joint.start), **example})
-        self.seconds, self._handling = 0.0, _SECONDS_A_POINT + _SECONDS_A_WEIGHT * self.units
+        self.seconds, self._handling = 0.0, SECONDS_A_STEP + SECONDS_AN_ELEMENT * self.units
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It holds recordings of the log joint, and nothing of a fit.
@@ -111,17 +112,10 @@ class Plate:
         parts = units.split([shape.numel() // self.units for shape in shapes.values()], 1)
         return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
-    def _summed(self, terms: Statistics) -> Tensor:
-        total = self.blanket.reduce({name: term[None] for name, term in terms.items()}).reshape(self.units)
-        for name, term in terms.items():
-            if name in self.blanket.owners and (unowned := self.blanket.owners[name] < 0).any():
-                total = total + term.flatten()[unowned].sum() / self.units
-        return total
-
     def _compute_statistics(self, inputs: Statistics) -> Statistics:
         compute = self._traced.evaluator(self.by_name(inputs[_OWN]), {})
         own = {name: compute(term) for name, term in self._own.items()}
-        total = self._summed(own) if own else torch.zeros_like(inputs[_OWN][:, 0])
+        total = self.blanket.unit_totals(own) if own else torch.zeros_like(inputs[_OWN][:, 0])
         return {_OWN: total, **{key: compute(node) for key, node in self._read.items()}}
 
     def _given(self, inputs: Statistics) -> Evaluator:
@@ -131,7 +125,9 @@ class Plate:
 
     def _compute_one(self, inputs: Statistics) -> Statistics:
         compute = self._given(inputs)
-        return {"value": self._summed({name: compute(term) for name, term in self._shared.items()})}
+        return {
+            "value": self.blanket.unit_totals({name: compute(term) for name, term in self._shared.items()})
+        }
 
     def _compute_gradient(self, inputs: Statistics) -> Statistics:
         with torch.enable_grad():
@@ -153,11 +149,11 @@ class Plate:
     def points(self, proposal: Proposal, count: int) -> Points:
         log_weights, statistics = proposal.centre.new_empty(count, self.units), []
         volume = proposal.root.diagonal(dim1=1, dim2=2).log().sum(1)
-        volume = volume + self.dimension * math.log(_TAIL) - math.log(count)
+        volume = volume - math.log(count)
         for index in range(count):
-            white, sparsity = _standard_point(proposal, count, index)
+            white, log_inverse_density = _standard_point(proposal, count, index)
             found = dict(self._prepare({_OWN: proposal.centre + _times(proposal.root, white)}))
-            log_weights[index] = found.pop(_OWN) + sparsity + volume
+            log_weights[index] = found.pop(_OWN) + log_inverse_density + volume
             statistics.append(found)
             self.seconds += self._prepare.seconds + self._handling
         return Points(proposal, log_weights, statistics)
@@ -190,9 +186,9 @@ class Plate:
             mean += (weighted := row[:, None] * white)
             second.addcmul_(weighted[:, :, None], white[:, None, :])
         identity = torch.eye(size, dtype=mean.dtype, device=mean.device)
-        # Few effective points understate a spread. A unit with none looks farther afield.
-        doubt = weights.square().sum(0).square()
-        floor = _LEAST_SHRINKAGE * doubt * (1 + mean.square().sum(1)) + 4 * (doubt == 0)
+        # Few effective points understate a spread. A unit with none gets a wider proposal.
+        degeneracy = weights.square().sum(0).square()
+        floor = _LEAST_SHRINKAGE * degeneracy * (1 + mean.square().sum(1)) + 4 * (degeneracy == 0)
         covariance = second - mean[:, :, None] * mean[:, None, :] + floor[:, None, None] * identity
         root = torch.linalg.cholesky_ex(covariance).L
         return proposal.centre + _times(proposal.root, mean), proposal.root @ root

@@ -18,15 +18,16 @@ from torch_mccavi.inference.large.check import Check, Outcome
 from torch_mccavi.inference.large.draws import Draws, of_chains, of_response
 from torch_mccavi.inference.large.family import Quantiles
 from torch_mccavi.inference.large.response import Response, from_root, independent, linear_response
+from torch_mccavi.inference.mixing import listed
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.posterior import VariationalPosterior
 from torch_mccavi.inference.rank_statistics import effective_sample_size, r_hat
+from torch_mccavi.inference.sizes import USUAL_CHAINS
 from torch_mccavi.kernels.vector import normal_like
 
 _RESPONSE_PAIRS = 2
 _ELBO_DRAWS = 64
 _VALIDATED_DRAWS = 2
-_PARTICLES = 32
 
 
 class LargePosterior(VariationalPosterior):
@@ -49,20 +50,20 @@ class LargePosterior(VariationalPosterior):
 
     @cached_property
     def _factors(self) -> Response:
-        if self.plan.joined:
-            return from_root(self.ascent.joined.mean, self.ascent.joined.root)
+        if self.plan.full_rank:
+            return from_root(self.ascent.full_rank.mean, self.ascent.full_rank.root)
         loc, log_scale = self.ascent.parameters_now
-        return independent(Quantiles(loc, log_scale.exp(), self.ascent.objective.gamma))
+        return independent(Quantiles(loc, log_scale.exp(), self.ascent.elbo.gamma))
 
     @cached_property
     def _corrected(self) -> Response:
-        if self.plan.joined:
+        if self.plan.full_rank:
             return self._factors
-        objective = self.ascent.objective
-        objective = objective._replace(signs=objective.signs[:_RESPONSE_PAIRS])
+        elbo = self.ascent.elbo
+        elbo = elbo._replace(signs=elbo.signs[:_RESPONSE_PAIRS])
         with torch.no_grad():
             response, least = linear_response(
-                objective, self.ascent.parameters_now, self._factors.quantiles, self._own_generator(2)
+                elbo, self.ascent.parameters_now, self._factors.quantiles, self._own_generator(2)
             )
         self._at_optimum = least.is_meta or bool(least > 0)
         return response
@@ -99,15 +100,15 @@ class LargePosterior(VariationalPosterior):
 
     def _review_search(self) -> None:
         """Say what the starts showed of other optima."""
-        course, labels = self.ascent.course, self.plan.labels
-        listed = ", ".join(f"'{name}'" for name in list(self.plan.rest.layout.shapes)[:6])
-        if labels and (labels.exchangeable or course.tied == 2):
+        progress, labels = self.ascent.progress, self.plan.labels
+        names = listed(list(self.plan.rest.layout.shapes))
+        if labels and (labels.exchangeable or progress.tied == 2):
             self.cautions.append(relabelling_caution(labels.axes))
-        elif course.tied == 2:
-            self.cautions.append(f"The components in {listed} can change places. One labelling is reported")
-        if course.tied == 1 or not course.confirmed:
+        elif progress.tied == 2:
+            self.cautions.append(f"The components in {names} can change places. One labelling is reported")
+        if progress.tied == 1 or not progress.confirmed:
             self.problems.append(
-                f"The posterior of {listed} has several modes, and the fit describes one; "
+                f"The posterior of {names} has several modes, and the fit describes one; "
                 "add constraints or priors that identify the model"
             )
 
@@ -121,7 +122,7 @@ class LargePosterior(VariationalPosterior):
         self.joint.validate(self._answer.draws(_VALIDATED_DRAWS, self.joint.variables))
         if not self.problems or not self.plan.continuable or watcher(0.0):
             return None
-        particles = self.joint.unconstrain(self._answer.draws(_PARTICLES, self.joint.variables))
+        particles = self.joint.unconstrain(self._answer.draws(USUAL_CHAINS, self.joint.variables))
         return continue_particles(
             self.plan.structure, particles, self._generator(4).initial_seed(), effort, watcher
         )
@@ -166,9 +167,9 @@ class LargePosterior(VariationalPosterior):
         factors = self._factors
         white = normal_like(factors.quantiles.loc.expand(_ELBO_DRAWS // 2, -1), self._own_generator(5))
         white = torch.cat([white, -white])
-        positions, slopes, _ = factors.quantiles(factors.stretch(white))
-        entropy = slopes.log().sum(1) + (white.square() + math.log(2 * math.pi)).sum(1) / 2
-        return float((self.ascent.density.value(positions) + entropy).mean() + factors.stretches.log().sum())
+        positions, derivatives, _ = factors.quantiles(factors.metric.stretch(white))
+        entropy = derivatives.log().sum(1) + (white.square() + math.log(2 * math.pi)).sum(1) / 2
+        return float((self.ascent.density.value(positions) + entropy).mean() + factors.metric.sds.log().sum())
 
     def diagnosis(self) -> tuple[list[str], list[str]]:
         if self.outcome is None:

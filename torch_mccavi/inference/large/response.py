@@ -6,58 +6,57 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mccavi.inference.large.family import Objective, Quantiles
+from torch_mccavi.inference.density.scales import DIFFERENCE_STEP
+from torch_mccavi.inference.exact.moves.metric import Metric
+from torch_mccavi.inference.large.family import ELBO, Quantiles
+from torch_mccavi.inference.sizes import KEPT_ELEMENTS
 
-_STEP = 0.05  # In sds.
-_DEPTH, _MOST_SEEDS, _RANDOM_SEEDS = 10, 40, 2
-_MOST_PRODUCTS, _MOST_ELEMENTS = 200, 15_000_000
-_NEGLIGIBLE = 0.1  # The log of a stretch.
-_SOFTEST = 1e-8
+_DEPTH, _MOST_SEEDS, _RANDOM_SEEDS = 10, 40, 2  # Of the Krylov space.
+_MOST_PRODUCTS = 200
+_NEGLIGIBLE = 0.1  # The log of an sd along an axis.
+_TINY = 1e-8
 
 
 class Response(NamedTuple):
-    """A corrected fit: standard normals are stretched along a few axes, and mapped to the factors."""
+    """A corrected fit: a Gaussian copula with a low-rank correction, and the factors as its marginals."""
 
     quantiles: Quantiles
-    axes: Tensor
-    """Orthonormal rows."""
-    stretches: Tensor
-    """The sd along each."""
+    metric: Metric
+    """Of the standard values that `quantiles` takes, so its own scale is 1."""
 
-    def stretch(self, white: Tensor, power: float = 1.0) -> Tensor:
-        if not len(self.axes):
-            return white
-        return torch.addmm(white, white @ self.axes.T * (self.stretches**power - 1), self.axes)
+    @classmethod
+    def along(cls, quantiles: Quantiles, axes: Tensor, sds: Tensor) -> "Response":
+        return cls(quantiles, Metric(sds.new_ones(()), axes, sds))
 
     @property
     def sd(self) -> Tensor:
         """Of each coordinate, in units of its factor's own."""
-        return (1 + (self.stretches.square() - 1) @ self.axes.square()).clamp(min=_SOFTEST).sqrt()
+        return (1 + (self.metric.sds.square() - 1) @ self.metric.axes.square()).clamp(min=_TINY).sqrt()
 
     def positions(self, white: Tensor) -> Tensor:
-        return self.quantiles(self.stretch(white))[0]
+        return self.quantiles(self.metric.stretch(white))[0]
 
     def trimmed(self) -> "Response":
-        """Without the axes that are hardly stretched."""
-        kept = self.stretches.log().abs() > _NEGLIGIBLE
-        return Response(self.quantiles, self.axes[kept], self.stretches[kept])
+        """Without the axes along which the correction is negligible."""
+        kept = self.metric.sds.log().abs() > _NEGLIGIBLE
+        return self.along(self.quantiles, self.metric.axes[kept], self.metric.sds[kept])
 
     def to(self, where: torch.device | torch.dtype) -> "Response":
-        old, axes = self.quantiles, self.axes.to(where)
-        quantiles = Quantiles(old.loc.to(where), old.scale.to(where), old.gamma.to(axes.device))
-        return Response(quantiles, axes, self.stretches.to(where))
+        old, metric = self.quantiles, Metric(*(each.to(where) for each in self.metric))
+        return Response(
+            Quantiles(old.loc.to(where), old.scale.to(where), old.gamma.to(metric.axes.device)), metric
+        )
 
 
 def independent(quantiles: Quantiles) -> Response:
-    loc = quantiles.loc
-    return Response(quantiles, loc.new_zeros(0, len(loc)), loc.new_zeros(0))
+    return Response(quantiles, Metric.diagonal(torch.ones_like(quantiles.loc)))
 
 
 def from_root(mean: Tensor, root: Tensor) -> Response:
     """The normal distribution with the covariance `root @ root.T`."""
     scale = root.norm(dim=1)
-    axes, stretches, _ = torch.linalg.svd((root / scale[:, None]).nan_to_num(0.0))
-    return Response(Quantiles(mean, scale, mean.new_zeros(0, dtype=torch.long)), axes.T, stretches)
+    axes, sds, _ = torch.linalg.svd((root / scale[:, None]).nan_to_num(0.0))
+    return Response.along(Quantiles(mean, scale, mean.new_zeros(0, dtype=torch.long)), axes.T, sds)
 
 
 def _ritz_pairs(product: Callable[[Tensor], Tensor], seeds: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -66,7 +65,7 @@ def _ritz_pairs(product: Callable[[Tensor], Tensor], seeds: Tensor, count: int) 
     pending = list(seeds)
     for index in range(count):
         vector, earlier = pending.pop(0), basis[:index]
-        for _ in range(2):  # Once leaves too much rounding.
+        for _ in range(2):  # Gram-Schmidt twice, since once leaves too much rounding error.
             vector = vector - earlier @ vector @ earlier
             vector = (vector / vector.norm()).nan_to_num(0.0)
         basis[index] = vector
@@ -77,26 +76,28 @@ def _ritz_pairs(product: Callable[[Tensor], Tensor], seeds: Tensor, count: int) 
 
 
 def linear_response(
-    objective: Objective, parameters: Tensor, quantiles: Quantiles, generator: torch.Generator
+    elbo: ELBO, parameters: Tensor, quantiles: Quantiles, generator: torch.Generator
 ) -> tuple[Response, Tensor]:
     """The corrected fit, and its least curvature, which is negative unless the factors are at an optimum.
 
     The response of each small variable is solved for, as is that of the mean of each large one.
     """
-    scale, at_optimum = quantiles.scale, objective(parameters)[1]
+    scale, at_optimum = quantiles.scale, elbo(parameters)[1]
     zero, size = torch.zeros_like(scale), len(scale)
 
-    def fall(loc: Tensor, log_scale: Tensor) -> Tensor:
-        return (at_optimum - objective(parameters + _STEP * torch.stack([loc, log_scale]))[1]) / _STEP
+    def curvature(loc: Tensor, log_scale: Tensor) -> Tensor:
+        return (
+            at_optimum - elbo(parameters + DIFFERENCE_STEP * torch.stack([loc, log_scale]))[1]
+        ) / DIFFERENCE_STEP
 
     def product(vector: Tensor) -> Tensor:
-        direct = fall(scale * vector, zero)
+        direct = curvature(scale * vector, zero)
         # The factors' scales respond too. The ELBO's curvature in the log of each is about 2.
-        return scale * (direct[0] - fall(zero, direct[1] / 2)[0])
+        return scale * (direct[0] - curvature(zero, direct[1] / 2)[0])
 
     spans: list[tuple[int, int]] = []
     start = 0
-    for shape in objective.density.layout.shapes.values():
+    for shape in elbo.density.layout.shapes.values():
         length = shape.numel()
         singly = length <= _MOST_SEEDS - len(spans)
         spans += [(start + i, start + i + 1) for i in range(length)] if singly else [(start, start + length)]
@@ -104,10 +105,8 @@ def linear_response(
     places = torch.arange(size, device=scale.device)
     seeds = [((places >= low) & (places < high)) / scale for low, high in spans[:_MOST_SEEDS]]
     noise = torch.randn(_RANDOM_SEEDS, size, dtype=scale.dtype, device=scale.device, generator=generator)
-    count = min(_DEPTH * (len(seeds) + _RANDOM_SEEDS), _MOST_PRODUCTS, max(_MOST_ELEMENTS // size, 30), size)
+    count = min(_DEPTH * (len(seeds) + _RANDOM_SEEDS), _MOST_PRODUCTS, max(KEPT_ELEMENTS // size, 30), size)
     curvatures, axes = _ritz_pairs(product, torch.stack([*seeds, *noise]), count)
     # Where some curvature is negative, none that is smaller in size can be believed.
-    stretches = curvatures.maximum(-curvatures[0]).clamp(min=_SOFTEST).rsqrt()
-    return Response(quantiles, axes, stretches.where((curvatures[0] > 0) | (stretches < 1), 1.0)), curvatures[
-        0
-    ]
+    sds = curvatures.maximum(-curvatures[0]).clamp(min=_TINY).rsqrt()
+    return Response.along(quantiles, axes, sds.where((curvatures[0] > 0) | (sds < 1), 1.0)), curvatures[0]

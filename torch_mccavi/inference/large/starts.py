@@ -8,15 +8,14 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.labels import Labels
+from torch_mccavi.inference.density.scales import FIRST_SCALE, SHRINKAGES
 from torch_mccavi.inference.density.supports import is_simplex
 from torch_mccavi.inference.large.plan import Plan
 from torch_mccavi.kernels.vector import normal_like
 
-_FIRST_SCALE = 0.1
-JITTER = 0.3
-_SHRINKAGES = (1.0, 0.03, 1e-3, 1e-5)
+JITTER = 0.3  # Of the first start, in prior scales. It breaks symmetry.
 _MOST_LOSS = 10.0  # As a multiple of the log-density at the centre.
-_EMPTY = 0.1
+_EMPTY = 0.1  # The weight of a component that is all but empty, relative to its neighbour's.
 _SPLIT = 0.5  # How far the halves of a component move, in sds of one observation.
 
 
@@ -27,7 +26,11 @@ def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
     assert traced is not None
     for name, shape in layout.shapes.items():
         scales[name] = torch.full_like(locations[name], not joint.has_initial(name))
-        if name in traced.locations and layout.split(layout.real)[name].all() and not joint.has_initial(name):
+        if (
+            name in traced.locations
+            and layout.split(plan.whole.real)[name].all()
+            and not joint.has_initial(name)
+        ):
             compute = traced.evaluator(locations, {})
             locations[name], scales[name] = (
                 compute(x[name]).expand(shape) for x in (traced.locations, traced.scales)
@@ -40,21 +43,21 @@ def prior_moments(plan: Plan) -> tuple[Tensor, Tensor]:
 def scattered(plan: Plan, centre: Tensor, spread: Tensor, generator: torch.Generator) -> Tensor:
     """Narrow factors about `spread` from `centre`, or nearer if the density collapses that far away."""
     offset, level = spread * normal_like(centre, generator), float(plan.whole.value(centre[None]))
-    width = _FIRST_SCALE * normal_like(centre, generator).sign()
-    for shrinkage in _SHRINKAGES:
+    width = FIRST_SCALE * normal_like(centre, generator).sign()
+    for shrinkage in SHRINKAGES:
         loc = centre + shrinkage * offset
         if (
             plan.whole.value(torch.stack([loc + shrinkage * width, loc - shrinkage * width]))
             > level - _MOST_LOSS * abs(level)
         ).all():
             break
-    return torch.stack([loc, torch.full_like(loc, math.log(shrinkage * _FIRST_SCALE))])
+    return torch.stack([loc, torch.full_like(loc, math.log(shrinkage * FIRST_SCALE))])
 
 
 def observation_scale(plan: Plan, parameters: Tensor) -> Tensor:
     """The sd that one observation would leave each coordinate: its natural unit."""
     scale = parameters[1].exp() * math.sqrt(plan.whole.rows / (plan.labels.size if plan.labels else 1))
-    return scale.where(plan.whole.layout.real.to(scale.device), scale.clamp(max=1.0))
+    return scale.where(plan.whole.real.to(scale.device), scale.clamp(max=1.0))
 
 
 def _is_weight(plan: Plan, name: str) -> bool:
@@ -62,8 +65,8 @@ def _is_weight(plan: Plan, name: str) -> bool:
     return is_simplex(variable.support) and len(variable.shape) == 1
 
 
-def parted(plan: Plan, parameters: Tensor, generator: torch.Generator) -> Tensor:
-    """Components that are all alike are scattered over their data. Their weights stay equal."""
+def separated(plan: Plan, parameters: Tensor, generator: torch.Generator) -> Tensor:
+    """Scatter identical components over their data. Their weights stay equal."""
     assert plan.labels is not None
     layout = plan.whole.layout
     scales = layout.split(_SPLIT * observation_scale(plan, parameters))
@@ -74,7 +77,7 @@ def parted(plan: Plan, parameters: Tensor, generator: torch.Generator) -> Tensor
 
 
 class Components:
-    """Moves that exchange, merge and split the components of a fitted mixture."""
+    """Split-and-merge moves for the components of a fitted mixture, and the choice of their order."""
 
     def __init__(self, plan: Plan, labels: Labels, parameters: Tensor) -> None:
         self.plan, self.labels, self.parameters = plan, labels, parameters

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mccavi.inference.tracing.graph import Node, Operand, ancestors, name_of, nominal_seconds, unchanged
+from torch_mccavi.inference.tracing.cost import SECONDS_A_CALL, nominal_seconds
+from torch_mccavi.inference.tracing.graph import Node, Operand, ancestors, name_of, unchanged
 from torch_mccavi.inference.tracing.recorder import Recorder, Untraceable
 
 Tensors = Mapping[str, Tensor]
-
-_SECONDS_TO_RECORD = 2e-4  # For each operation that remains.
 
 # These take the same arguments as their operators, and are called in two thirds of the time.
 _FAST_BINDINGS = {
@@ -49,7 +48,7 @@ class Compiled:
         self.seconds = 0.0
         """The nominal cost of the latest call."""
         self.recording_seconds = 0.0
-        """That of recording the function for the latest call, if it had to be."""
+        """The nominal cost of recording, if the latest call needed it."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_replays": {}}
@@ -86,7 +85,7 @@ class Compiled:
         except Untraceable:
             return None
         nodes = ancestors(outputs)
-        self.recording_seconds = _SECONDS_TO_RECORD * len(nodes)
+        self.recording_seconds = SECONDS_A_CALL * len(nodes)
         run = _straight_line(sources, nodes, outputs, like if away else None)
         return _Replay(run, list(results), sum(nominal_seconds(nodes)))
 

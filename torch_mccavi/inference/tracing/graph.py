@@ -1,6 +1,5 @@
 """A graph of tensor operations, simplified as it is built."""
 
-import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -12,7 +11,7 @@ aten = torch.ops.aten
 
 _IDENTITIES = {aten.alias, aten.detach, aten.clone, aten.lift_fresh, aten.lift_fresh_copy}
 _RESHAPES = {aten.view, aten._unsafe_view, aten.reshape, aten.unsqueeze, aten.squeeze}
-_NEUTRAL = {aten.mul: 1, aten.div: 1, aten.pow: 1, aten.add: 0, aten.sub: 0}
+_NEUTRAL = dict.fromkeys([aten.mul, aten.div, aten.pow], 1) | dict.fromkeys([aten.add, aten.sub], 0)
 _INVERSES = {
     aten.add.Tensor: (aten.add.Tensor, None),
     aten.sub.Tensor: (aten.add.Tensor, aten.neg.default),
@@ -20,7 +19,6 @@ _INVERSES = {
     aten.mul.Scalar: (aten.mul.Tensor, None),
     aten.div.Tensor: (aten.mul.Tensor, aten.reciprocal.default),
 }
-_REDUCTIONS = {aten.sum.dim_IntList, aten.logsumexp.default}
 _NO_REDUCTION = 0
 _COMPARED_BY_VALUE = 64  # Constants up to this size are merged, as a loop makes the same ones many times.
 _SHORT_ROW = 12
@@ -142,7 +140,7 @@ def _is_finite(operand: Any) -> bool:
 
 
 class Graph:
-    """Merges repeated work, drops what changes nothing, and broadcasts as late as it can.
+    """Eliminates common subexpressions, folds constants, and broadcasts as late as it can.
 
     With `double`, all that is single precision becomes double.
     """
@@ -190,7 +188,7 @@ class Graph:
         return result
 
     def _simplified(self, op: Any, args: Sequence[Any], kwargs: Mapping[str, Any], like: Tensor) -> Operand:
-        """Right but for its dtype, and for broadcasting."""
+        """An equivalent operand, which may still need a cast and a broadcast."""
         family = op.overloadpacket
         if family in _IDENTITIES or family is aten.expand:
             return args[0]
@@ -209,8 +207,6 @@ class Graph:
                 return self._reshaped(args[0], like.shape)
             if like.numel() == 1:
                 return self._reshaped(self._total(args[0], count), like.shape)
-        if op in _REDUCTIONS and not kwargs and _unexpanded(args[0]) is not args[0]:
-            return self._reduced(op, *args)
         if op is aten.xlogy.Tensor and isinstance(args[0], Tensor) and args[0].numel() >= _LONG:
             # As in Poisson's density. torch's own kernel takes the elements one at a time.
             safe = self._pointwise(aten.add.Tensor, [args[1], (args[0] == 0).to(args[0].dtype)], {})
@@ -259,14 +255,6 @@ class Graph:
         flat = self._reshaped(compact, torch.Size([shape.numel()]))
         return self._reshaped(self._emit(aten.gather.default, [flat, 0, places.flatten()], {}), places.shape)
 
-    def _reduced(self, op: Any, operand: Node, dims: Sequence[int], keep: bool = False) -> Operand:
-        """A reduction along axes that are not broadcast can come before the broadcasting."""
-        compact, full = _unexpanded(operand), operand.example.shape
-        shape = torch.Size([*[1] * (len(full) - example_of(compact).dim()), *example_of(compact).shape])
-        if dims and all(shape[dim] == full[dim] for dim in dims):
-            operand = self._reshaped(compact, shape)  # type: ignore[assignment]
-        return self._emit(op, [operand, dims, keep], {})
-
     def _total(self, operand: Any, count: int) -> Any:
         """The sum of `operand` broadcast to `count` elements, taken as early as linearity allows."""
         if not isinstance(operand, Node | Tensor):
@@ -284,7 +272,7 @@ class Graph:
             total = self._total(args[0], own)
         elif args and op in (aten.neg.default, aten.add.Tensor, aten.sub.Tensor):
             total = self._emit(op, [self._total(each, own) for each in args], {})
-        elif args and op is aten.mul.Tensor and _elements(args[1]) == 1:
+        elif args and op is aten.mul.Tensor and elements(args[1]) == 1:
             total = self._emit(op, [self._total(args[0], own), self._total(args[1], 1)], {})
         else:
             total = self._emit(aten.sum.default, [operand], {}) if example_of(operand).dim() else operand
@@ -335,21 +323,21 @@ class Graph:
         return self._emit(op, args if mixed else compact, kwargs)
 
     def _affine(self, op: Any, args: Sequence[Any]) -> Node | None:
-        """Shifts of a long tensor by short ones are added up first, and so are stretches."""
+        """Reassociates (long + a) + b as long + (a + b), and products likewise."""
         if op is aten.neg.default:
             op, args = aten.mul.Tensor, [args[0], -1.0]
         if op in (aten.add.Tensor, aten.mul.Tensor):
-            args = sorted(args, key=_elements, reverse=True)
+            args = sorted(args, key=elements, reverse=True)
         if op not in _INVERSES or len(args) != 2 or not isinstance(args[0], Node):
             return None
         long, short = args
-        if _elements(long) < max(_LONG, 8 * _elements(short)):
+        if elements(long) < max(_LONG, 8 * elements(short)):
             return None
         if not isinstance(short, Node | Tensor):
             short = self.constant(long.example.new_full((), short))
         op, inverse = _INVERSES[op]
         short = short if inverse is None else self._emit(inverse, [short], {})
-        if long.op is op and not long.kwargs and _elements(long) >= 8 * _elements(long.args[1]):
+        if long.op is op and not long.kwargs and elements(long) >= 8 * elements(long.args[1]):
             long, short = long.args[0], self._emit(op, [short, long.args[1]], {})
         return self._emit(op, [long, short], {})
 
@@ -369,7 +357,7 @@ def _identity(argument: Any) -> Any:
     return argument if isinstance(argument, Node) else repr(argument)
 
 
-def _elements(operand: Any) -> int:
+def elements(operand: Any) -> int:
     return example_of(operand).numel() if isinstance(operand, Node | Tensor) else 1
 
 
@@ -401,40 +389,5 @@ def _is_lookup(table: Operand, indices: Sequence[Any]) -> bool:
     return isinstance(indices[0], Tensor) and indices[0].dtype == torch.long
 
 
-# Work is counted in the seconds that it takes on a typical core. Clocks would make seeded fits differ.
-_SECONDS_AN_OPERATION = 2.5e-6
-_SECONDS_AN_ELEMENT = 0.5e-9
-_SECONDS_A_PRODUCT = 0.06e-9
-_CACHED = 500_000  # Elements.
-_RELATIVE_COST = {
-    **dict.fromkeys(["expand", "reshape", "select", "slice", "permute", "transpose", "t", "getitem"], 0),
-    **dict.fromkeys(["unchanged", "split_with_sizes", "unbind"], 0),
-    **dict.fromkeys(["where", "masked_fill", "gather", "scatter_add", "cumsum", "sqrt", "rsqrt"], 3),
-    **dict.fromkeys(["exp", "log", "log1p", "expm1", "sigmoid", "sin", "cos", "tanh", "erf", "index"], 6),
-    **dict.fromkeys(["softplus", "log_sigmoid_forward", "xlogy", "_softmax", "_log_softmax"], 15),
-    **dict.fromkeys(["binary_cross_entropy_with_logits", "index_put", "logsumexp", "logaddexp"], 20),
-    **dict.fromkeys(["lgamma", "digamma", "special_erfcx", "linalg_cholesky_ex"], 35),
-    "linalg_solve_triangular": 35,
-}
-
-
 def name_of(op: Any) -> str:
     return str(op.__name__).partition(".")[0]
-
-
-def nominal_seconds(nodes: Sequence[Node]) -> tuple[float, float]:
-    """The fixed cost of running `nodes`, and the cost of their arithmetic."""
-    arithmetic = 0.0
-    for node in nodes:
-        if node.op is None:
-            continue
-        tensors = [each for each in leaves([node.example]) if isinstance(each, Tensor)]
-        size, name = max((each.numel() for each in tensors), default=0), name_of(node.op)
-        if name in ("mm", "bmm", "mv", "dot", "addmm"):
-            products = _SECONDS_A_PRODUCT * size * example_of(node.args[-2]).shape[-1]
-            read = max(map(_elements, node.args))  # A large matrix comes from memory, not from the cache.
-            arithmetic += max(products, _SECONDS_AN_ELEMENT * read * (read > _CACHED))
-        elif name in ("sum", "mean", "logsumexp", "amax"):
-            size = math.prod(example_of(node.args[0]).shape)
-        arithmetic += _SECONDS_AN_ELEMENT * size * _RELATIVE_COST.get(name, 1)
-    return _SECONDS_AN_OPERATION * len(nodes), arithmetic

@@ -16,14 +16,13 @@ from torch_mccavi.inference.density.start import GaussianStart, find_start
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.model import Model
 from torch_mccavi.inference.posterior import VariationalPosterior
+from torch_mccavi.inference.sizes import USUAL_DRAWS
 from torch_mccavi.inference.stopping import StoppingRule
 from torch_mccavi.inference.trainers import checkpoint
 from torch_mccavi.inference.trainers.callbacks import Callback
 from torch_mccavi.inference.trainers.schedules import Schedule
 from torch_mccavi.inference.trainers.score import Family, draw_family, estimate_gradient, row_sums, scores
 from torch_mccavi.inference.trainers.variational import VariationalTrainer
-
-_ELBO_DRAWS = 2000
 
 
 def _adagrad(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
@@ -91,7 +90,7 @@ class ParametricPosterior(VariationalPosterior):
 
     def elbo(self) -> float:
         with torch.no_grad():
-            draws, evaluation = draw_family(self.log_joint, self.family, _ELBO_DRAWS, self._generator(3))
+            draws, evaluation = draw_family(self.log_joint, self.family, USUAL_DRAWS, self._generator(3))
             log_q = {name: scores(factor, draws[name])[0] for name, factor in self.family.items()}
             return float((row_sums(evaluation.terms) - row_sums(log_q)).mean())
 

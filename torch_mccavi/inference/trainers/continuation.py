@@ -7,12 +7,13 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.diagnosis import ExactDraws
 from torch_mccavi.inference.mixing import judge_mixing
 from torch_mccavi.inference.model import Model
+from torch_mccavi.inference.sizes import KEPT_ELEMENTS
 from torch_mccavi.inference.trainers.mcmc import MCMCTrainer
 
 _BURN_IN = 30
 _FIRST_DRAWS, _MOST_DRAWS = 100, 3200  # For each chain.
 _LEAST_CHAINS, _MOST_CHAINS = 4, 64
-_ELEMENTS_AN_ITERATION, _KEPT_ELEMENTS = 20_000, 20_000_000
+_ELEMENTS_AN_ITERATION = 20_000
 _WANTED_ESS = 1500
 
 
@@ -42,7 +43,7 @@ def _continue(model: Model, expected: Statistics, seed: int, *, vectorize: bool)
     chains = _LEAST_CHAINS
     if vectorize:
         chains = min(max(_ELEMENTS_AN_ITERATION // size, _LEAST_CHAINS), _MOST_CHAINS)
-    most = min(_MOST_DRAWS, _KEPT_ELEMENTS // (size * chains))
+    most = min(_MOST_DRAWS, KEPT_ELEMENTS // (size * chains))
     trainer = _Gibbs(model, burn_in=_BURN_IN, chains=chains, vectorize=vectorize, seed=seed)
     trainer.start_at(expected)
     length = _FIRST_DRAWS

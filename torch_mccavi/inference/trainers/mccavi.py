@@ -99,7 +99,7 @@ class MCCAVITrainer(VariationalTrainer):
                 self._sweeper.check(self.statistics)
                 self._stopped = self._has_converged()
             elif self._ascent:
-                self._ascent.go_on_unwatched(self.generator)
+                self._ascent.follow_schedule(self.generator)
             self._stopped = self._stopped or self._has_swept_enough()
 
     def __init__(
@@ -161,8 +161,8 @@ class MCCAVITrainer(VariationalTrainer):
     def _has_converged(self) -> bool:
         if self._ascent is None:
             return super()._has_converged()
-        hurried = 2 * self.iteration >= self.max_iterations
-        return self._ascent.review(self.generator, hurried=hurried) and self.stopping is not None
+        out_of_time = 2 * self.iteration >= self.max_iterations
+        return self._ascent.review(self.generator, out_of_time=out_of_time) and self.stopping is not None
 
     def _has_swept_enough(self) -> bool:
         """Particles stop where the exact joint would answer sooner, unless the user gave a stopping rule."""
@@ -203,7 +203,7 @@ class MCCAVITrainer(VariationalTrainer):
             traces=self._stacked_traces(),
             converged=ascent.settled & (not posterior.problems),
             iterations=self.iteration,
-            burn_in=self.iteration - (0 if ascent.course.searching else ascent.course.sweeps),
+            burn_in=self.iteration - (0 if ascent.progress.searching else ascent.progress.sweeps),
             seconds=self.seconds,
             seed=self.seed,
         )

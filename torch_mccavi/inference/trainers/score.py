@@ -37,10 +37,10 @@ def scores(factor: ParametricFactor, draws: Statistics) -> tuple[Tensor, dict[st
             if value.requires_grad
         }
         log_q = torch.vmap(lambda own, draw: functional_call(factor, own, (draw,)))(copies, dict(draws))
-        slopes = (
+        found = (
             torch.autograd.grad(log_q.sum(), list(copies.values()), materialize_grads=True) if copies else ()
         )
-    return log_q.detach(), dict(zip(copies, slopes, strict=True))
+    return log_q.detach(), dict(zip(copies, found, strict=True))
 
 
 def draw_family(
@@ -76,10 +76,10 @@ def estimate_gradient(
     control_variates: bool,
 ) -> Estimate:
     draws, evaluation = draw_family(structure.log_joint, family, count, generator)
-    log_q, slopes = {}, {}
+    log_q, score = {}, {}
     for name, factor in family.items():
         with errors_named_for(name):
-            log_q[name], slopes[name] = scores(factor, draws[name])
+            log_q[name], score[name] = scores(factor, draws[name])
     log_ratio = row_sums(evaluation.terms) - row_sums(log_q)
     gradients = {}
     for name, factor in family.items():
@@ -93,21 +93,19 @@ def estimate_gradient(
         weight = log_ratio
         if rao_blackwell:
             # Terms that do not involve a unit are independent of its score, and only add noise.
-            shapes = [log_q[name].shape, *(slope.shape for slope in slopes[name].values())]
+            shapes = [log_q[name].shape, *(each.shape for each in score[name].values())]
             units = blanket.units if all(shape[: local.dim()] == local.shape for shape in shapes) else ()
             weight = local.reshape(count, *units, -1).sum(-1) - log_q[name].reshape(count, *units, -1).sum(-1)
-        if control_variates and slopes[name]:
-            weight = weight - _leave_one_out_baseline(weight, slopes[name])
-        for key, slope in slopes[name].items():
-            weighted = slope.reshape(*weight.shape, -1) * weight.unsqueeze(-1)
-            gradients[f"{name}.{key}"] = weighted.mean(0).reshape(slope.shape[1:]).to(slope.dtype)
+        if control_variates and score[name]:
+            weight = weight - _leave_one_out_baseline(weight, score[name])
+        for key, each in score[name].items():
+            weighted = each.reshape(*weight.shape, -1) * weight.unsqueeze(-1)
+            gradients[f"{name}.{key}"] = weighted.mean(0).reshape(each.shape[1:]).to(each.dtype)
     return Estimate(gradients, evaluation.values, log_ratio)
 
 
-def _leave_one_out_baseline(weight: Tensor, slopes: Statistics) -> Tensor:
-    """The paper's Σ Cov(f, g) / Σ Var(g), for each draw from the others, or it would bias the gradient."""
-    size = torch.stack([slope.reshape(*weight.shape, -1).square().sum(-1) for slope in slopes.values()]).sum(
-        0
-    )
+def _leave_one_out_baseline(weight: Tensor, score: Statistics) -> Tensor:
+    """The control variate's weight, Σ Cov(f, g) / Σ Var(g). Leaving out each draw keeps it unbiased."""
+    size = torch.stack([x.reshape(*weight.shape, -1).square().sum(-1) for x in score.values()]).sum(0)
     others = size.sum(0) - size
     return (((size * weight).sum(0) - size * weight) / others).where(others > 0, 0.0)

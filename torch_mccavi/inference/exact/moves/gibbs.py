@@ -1,4 +1,4 @@
-"""Moves of a few variables given the rest, unit by unit: for discrete ones, and between hard edges."""
+"""Metropolis-within-Gibbs moves, unit by unit: for discrete variables, and where the density has jumps."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import Statistics
+from torch_mccavi.inference.density.scales import FIRST_SCALE
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.exact.budget import Budget
 from torch_mccavi.kernels import (
@@ -19,7 +20,6 @@ from torch_mccavi.kernels import (
 )
 from torch_mccavi.kernels.vector import accept_or_reject, pack, uniform_like, unpack
 
-_SECONDS_A_CALL = 2.5e-4  # What a move itself adds to an evaluation.
 _SWAPS = 3
 
 
@@ -41,9 +41,7 @@ class UnitDensity:
         return {"density": self.blanket.reduce(self.log_joint.evaluate(free, {}, self.blanket.terms).terms)}
 
     def __call__(self, free: Statistics) -> Tensor:
-        density = self._compiled(free)["density"]
-        self.budget.spent += self._compiled.seconds + _SECONDS_A_CALL
-        return density
+        return self.budget.call(self._compiled, free)["density"]
 
 
 class VariableMove:
@@ -52,7 +50,7 @@ class VariableMove:
         self.kernel = (
             integer_kernel(structure, name)
             if structure.log_joint.variables[name].discrete
-            else Cycle(AdaptiveMetropolis(scale=0.1), IndependenceMetropolis(scale=0.1))
+            else Cycle(AdaptiveMetropolis(scale=FIRST_SCALE), IndependenceMetropolis(scale=FIRST_SCALE))
         )
 
     def __call__(self, free: dict[str, Tensor], generator: torch.Generator, *, adapt: bool) -> None:

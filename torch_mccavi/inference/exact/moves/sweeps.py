@@ -3,7 +3,6 @@
 Where the blocks are weakly coupled, a sweep does the work of a trajectory for a tenth of its cost.
 """
 
-import math
 from collections.abc import Collection, Sequence
 
 import torch
@@ -13,14 +12,15 @@ from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.structure import Structure
 from torch_mccavi.inference.exact.budget import Budget
 from torch_mccavi.inference.exact.chains import Chains
+from torch_mccavi.inference.exact.moves.proposals import LOGISTIC_SCALE, fit_gaussian, walk_scale
 from torch_mccavi.inference.exact.target import JointDensity
+from torch_mccavi.inference.sizes import SMALL_UNIT
+from torch_mccavi.inference.tracing.cost import SECONDS_AN_ELEMENT
 from torch_mccavi.kernels.vector import pack, uniform_like
 
-_MAX_UNIT_SIZE, _MAX_BLOCKS = 4, 8
-_LOGISTIC_SCALE = 0.6  # In sds. It is close to a Gaussian, with heavier tails.
-_WALK_EVERY = 4  # Moves. The random walk reaches what the fitted shape misses.
+_MAX_BLOCKS = 8
+_WALK_EVERY = 4  # Moves. The random walk reaches what the independent proposals miss.
 _GLOBAL_MOVES = 2  # A block with one unit is cheap to move, and the slowest to mix.
-_SECONDS_A_MOVE, _SECONDS_AN_ELEMENT = 1.5e-4, 2.5e-8
 _PRIVATE, _SHARED = " private", " shared"
 
 
@@ -86,12 +86,9 @@ class _UnitMove:
 
     def fit(self, free: Statistics) -> None:
         position = self._packed(free)
-        self.centre = position.mean(0)
-        covariance = torch.einsum("cui,cuj->uij", *[position - self.centre] * 2) / len(position)
-        variance = covariance.diagonal(dim1=1, dim2=2)
-        diagonal = torch.diag_embed(variance.where(variance > 1e-24, 1e-4))
-        # Shrunk toward its diagonal as far as so few draws require, which also makes it positive definite.
-        self.root = _LOGISTIC_SCALE * torch.linalg.cholesky_ex(covariance + diagonal * 4 / len(position)).L
+        # So few draws need the covariance shrunk toward its diagonal.
+        self.centre, root = fit_gaussian(position, 4 / len(position))
+        self.root = LOGISTIC_SCALE * root
 
     def start(self, free: Statistics, values: Statistics) -> None:
         offset = (self._packed(free) - self.centre).movedim(0, -1)
@@ -115,24 +112,22 @@ class _UnitMove:
         }
 
     def _evaluate(self, white: Tensor, values: Statistics) -> Statistics:
-        found = self._whole(self.free(white) | {name: values[name] for name in self.neighbours})
-        self.budget.spent += self._whole.seconds + _SECONDS_A_MOVE + _SECONDS_AN_ELEMENT * white.numel()
-        return found
+        self.budget.spent += SECONDS_AN_ELEMENT * white.numel()
+        return self.budget.call(
+            self._whole, self.free(white) | {name: values[name] for name in self.neighbours}
+        )
 
     def __call__(self, values: dict[str, Tensor], generator: torch.Generator) -> None:
         density = self.private
         if self.shared:
-            density = (
-                density
-                + self._shared({name: values[name] for name in (*self.variables, *self.neighbours)})[_SHARED]
-            )
-            self.budget.spent += self._shared.seconds
+            read = {name: values[name] for name in (*self.variables, *self.neighbours)}
+            density = density + self.budget.call(self._shared, read)[_SHARED]
         for _ in range(1 if self.units > 1 else _GLOBAL_MOVES):
             self._moves += 1
             walks = self._moves % _WALK_EVERY == 0
             white = uniform_like(self.white, generator).logit(1e-15)
             if walks:
-                white = torch.add(self.white, white, alpha=1.6 / math.sqrt(len(white)))
+                white = torch.add(self.white, white, alpha=walk_scale(len(white)))
             found, log_proposal = self._evaluate(white, values), _log_logistic(white)
             proposed = found[_PRIVATE] + found[_SHARED]
             log_ratio = proposed - density if walks else proposed - density + self.log_proposal - log_proposal
@@ -159,7 +154,7 @@ class Sweeps:
 
     def refit(self, positions: Tensor) -> None:
         for move in self._moves:
-            move.fit(self.target.split(positions))
+            move.fit(self.target.layout.split(positions))
         self._made: tuple[object, object] = None, None
 
     def move(self, chains: Chains, generator: torch.Generator) -> None:
@@ -167,12 +162,12 @@ class Sweeps:
         if self._made[0] is not chains.position or self._made[1] is not chains.held:
             self._values = self.target.constrained(chains.position, chains.held)
             for move in self._moves:
-                move.start(self.target.split(chains.position), self._values)
+                move.start(self.target.layout.split(chains.position), self._values)
         free: dict[str, Tensor] = {}
         for move in self._moves:
             move(self._values, generator)
             free |= move.free(move.white)
-        chains.position = pack({name: free[name] for name in self.target.shapes}, chains.position.shape[:1])
+        chains.position = self.target.layout.pack(free)
         self._made = chains.position, chains.held
 
 
@@ -193,8 +188,8 @@ def small_unit_blocks(structure: Structure, names: Collection[str]) -> list[list
     plates = [block for block in blocks if structure.blanket(block).units]
     single = [block for block in blocks if block not in plates]
     together = [name for block in single for name in block]
-    if together and size(together) <= _MAX_UNIT_SIZE:
+    if together and size(together) <= SMALL_UNIT:
         single = [together]
     blocks = plates + single
-    small = all(size(block) <= _MAX_UNIT_SIZE * structure.blanket(block).units.numel() for block in blocks)
+    small = all(size(block) <= SMALL_UNIT * structure.blanket(block).units.numel() for block in blocks)
     return blocks if small and len(blocks) <= _MAX_BLOCKS else None

@@ -1,4 +1,4 @@
-"""One normal factor for all the variables outside the plates, so that they need not crawl in turn."""
+"""One full-rank normal factor for all the variables outside the plates."""
 
 import math
 from typing import NamedTuple
@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mccavi.inference.density.optimise import LENGTH_FACTOR
+from torch_mccavi.inference.density.scales import LEAST_CURVATURE
 from torch_mccavi.inference.large.plate import Density
 
-_LENGTHS = (1.0, 3.0, 0.3, 0.05)  # Of Newton's step.
 _SKEW = 2.0  # The log-density at the mean may lie so far below that at the mode.
-_SOFTEST = 1e-4
 _SETTLED_STEP, _SETTLED_VARIANCE = 0.1, 2.0  # In sds, and as a ratio.
 
 
-class Joined(NamedTuple):
+class FullRank(NamedTuple):
     mean: Tensor
     root: Tensor
     """Of the covariance. The units' factors follow the mean, so their linear response is included."""
@@ -23,11 +23,11 @@ class Joined(NamedTuple):
     settled: Tensor
 
     @classmethod
-    def start(cls, mean: Tensor, scale: Tensor) -> "Joined":
+    def start(cls, mean: Tensor, scale: Tensor) -> "FullRank":
         return cls(mean, scale.diag(), mean.new_full((), math.inf), mean.new_zeros((), dtype=torch.bool))
 
-    def updated(self, density: Density) -> "Joined":
-        """Newton's step on the ELBO. Its expectations are exact if the log-density is cubic."""
+    def updated(self, density: Density) -> "FullRank":
+        """Newton's step on the ELBO, from sigma points. They are exact if the log-density is cubic."""
         mean, root = self.mean, self.root
         value, central = density.value_and_gradient(mean[None])
         above, below = (density.gradient(torch.cat([mean + root.T, mean - root.T])) @ root).chunk(2)
@@ -35,17 +35,18 @@ class Joined(NamedTuple):
         usable = skew.isfinite().all()
         hessian = (below - above).where(usable, 0.0)
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 4)
-        whitening = axes * curvatures.abs().clamp(min=_SOFTEST).rsqrt()
+        whitening = axes * curvatures.abs().clamp(min=LEAST_CURVATURE).rsqrt()
         # A large correction for skew means that the factor is still far too wide.
         skew = skew @ whitening
         white = (central[0] @ root @ whitening + skew / (skew.norm() / _SKEW).clamp(min=1.0)).where(
             usable, 0.0
         )
-        root = (root @ whitening).where(usable, root / 3)
-        steps = mean.new_tensor(_LENGTHS)[:, None] * (root @ white)
+        root = (root @ whitening).where(usable, root / LENGTH_FACTOR)
+        lengths = [1.0, LENGTH_FACTOR, 1 / LENGTH_FACTOR, 1 / LENGTH_FACTOR**2]
+        steps = mean.new_tensor(lengths)[:, None] * (root @ white)
         gains = (density.value(mean + steps) - value).nan_to_num(-math.inf)
         gains[0] += _SKEW
         step = steps.index_select(0, gains.argmax()[None])[0].where(gains.max() > 0, 0.0)
         moved = (steps[0].abs() / root.norm(dim=1)).max()
         steady = (curvatures[0] > 1 / _SETTLED_VARIANCE) & (curvatures[-1] < _SETTLED_VARIANCE)
-        return Joined(mean + step, root, moved, steady & (moved < _SETTLED_STEP))
+        return FullRank(mean + step, root, moved, steady & (moved < _SETTLED_STEP))

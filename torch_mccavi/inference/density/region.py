@@ -1,4 +1,4 @@
-"""The inequalities of a model, as one vector of margins that are positive inside them."""
+"""The feasible region of a model's inequality constraints, as margins (slacks) that are positive inside."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
@@ -11,17 +11,17 @@ from torch.distributions.constraints import Constraint
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.inequalities import Inequality, read_inequalities
 from torch_mccavi.inference.density.penalties import LEAST_PENALTY
+from torch_mccavi.inference.density.scales import FAR
 from torch_mccavi.inference.density.supports import completed, is_box, is_simplex, support_margins
 from torch_mccavi.inference.density.traced import TracedModel, jacobian_term
+from torch_mccavi.inference.sizes import PROBES
 from torch_mccavi.inference.tracing.graph import Node, depends_on
 
-_FAR = 15.0  # In unconstrained space, at the very ends of a support.
-_FAR_POINTS = 4
-_ROUNDING = 1e-9
+_TOLERANCE = 1e-9
 
 
-class Walls:
-    """Those that read only the variables in `movable` have margins; the others just tie their variables."""
+class FeasibleRegion:
+    """Its length is the number of margins. An inequality has them only if all that it reads is `movable`."""
 
     def __init__(self, traced: TracedModel, start: Statistics, movable: Collection[str]) -> None:
         self._traced, self._start = traced, dict(start)
@@ -33,7 +33,7 @@ class Walls:
         ]
         read = [(each, names) for each, names in read if not self._is_kept_by_supports(each, names)]
         self.ties = [(each.term, names) for each, names in read]
-        """Each wall's term, and the variables that it reads."""
+        """Each inequality's term, and the variables that it reads."""
         read = [(each, names) for each, names in read if all(name in movable for name in names)]
         self.names = [name for name in start if any(name in names for _, names in read)]
         """The variables that the margins read."""
@@ -52,7 +52,7 @@ class Walls:
         if any(_is_unbounded(traced, name) for name in names):
             return False
         generator = torch.Generator().manual_seed(0)
-        for index in range(_FAR_POINTS):
+        for index in range(PROBES):
             point = {
                 name: torch.randn(start.shape, generator=generator).to(start)
                 if index
@@ -60,11 +60,11 @@ class Walls:
                 for name, start in self._start.items()
                 if name in names
             }
-            for far in (_FAR, -_FAR):
+            for far in (FAR, -FAR):
                 compute = traced.evaluator({name: far * x for name, x in point.items()}, {})
                 if (
                     any(name in traced.limits for name in names)
-                    or (inequality.margins(compute) < -_ROUNDING).any()
+                    or (inequality.margins(compute) < -_TOLERANCE).any()
                 ):
                     return False
         return True
