@@ -22,7 +22,7 @@ from torch_mccavi.factors import Factor, Statistics, Step
 from torch_mccavi.inference import MCCAVITrainer, Model
 from torch_mccavi.nmr.cohort.identity import FEATURES, identity_of, pooled_features
 from torch_mccavi.nmr.cohort.observation import Observation
-from torch_mccavi.nmr.cohort.positions import fit_positions
+from torch_mccavi.nmr.cohort.positions import PRIOR_COUNT, RECURRING_SHARE, fit_positions
 from torch_mccavi.nmr.cohort.prior import (
     DECOY_MARK,
     MOST_FACTORS,
@@ -40,11 +40,7 @@ LEAST_SPECTRA, MOST_SPECTRA = 8, 32
 """Learning takes a subset of at most this many, so that its time and memory do not grow with the cohort."""
 ROWS_PER_FACTOR = 5
 """Spectra, and multiplets, for each factor. With fewer, a factor would fit wrong assignments."""
-SHAPE_COUNT = 2.0
-"""The library's shape counts as this many spectra."""
 UNKNOWN_SD_HZ, UNKNOWN_STEP_HZ = 0.5, 0.1
-RECURRING_SHARE = 0.4
-"""Of the spectra. A rarer peak is left to the wavelets."""
 
 RunPass = Callable[[CohortPrior | None], Iterable[Observation]]
 
@@ -95,7 +91,7 @@ class _SpectraFactor(Factor):
         return self._gather(self.run_pass(prior), len(prior.unknown_peaks))
 
     def prior(self, expected: Statistics, *, final: bool) -> CohortPrior:
-        """Until it is `final`, the prior tries every unknown peak and takes no side on what is present."""
+        """Until it is `final`, the prior tries every unknown peak and says nothing of what is present."""
         coefficients, sd, shape, learned = _arrays(
             expected, "coefficients", "position_sd", "usual_shape", "learned"
         )
@@ -163,12 +159,12 @@ class _PositionFactor(Factor):
 
 
 class _ShapeFactor(Factor):
-    """Each multiplet's usual area, width, pattern, stretch and bluntness, where it was rightly placed."""
+    """Each multiplet's usual area, width, pattern and line shape, where it was rightly assigned."""
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
         shape, weight, agreement = _arrays(expected, "shape", "shape_weight", "agreement")
         weight = weight * agreement[..., None]
-        return _tensors(usual_shape=(weight * shape).sum(axis=0) / (weight.sum(axis=0) + SHAPE_COUNT))
+        return _tensors(usual_shape=(weight * shape).sum(axis=0) / (weight.sum(axis=0) + PRIOR_COUNT))
 
 
 class _PresenceFactor(Factor):
@@ -183,12 +179,12 @@ class _PresenceFactor(Factor):
         names = "log_odds", "agreement", "area_ratio", "position_sd", "limit"
         log_odds, agreement, area_ratio, sd, limit = _arrays(expected, *names)
         seen = (agreement.sum(axis=0) + 0.5) / (len(agreement) + 1)
-        wander = sd / np.maximum(limit.max(axis=0) * self.mhz, sd)
+        scatter = sd / np.maximum(limit.max(axis=0) * self.mhz, sd)
         prevalence, pooled = np.zeros(len(seen)), np.zeros((len(seen), len(FEATURES)))
         for own in self.members:
             prevalence[own], pooled[own] = (
                 seen[own].max(),
-                pooled_features(own, log_odds, agreement, area_ratio, wander),
+                pooled_features(own, log_odds, agreement, area_ratio, scatter),
             )
         # Later passes look where the cohort says, so only the first can tell whose the peaks there are.
         return _tensors(prevalence=prevalence, **({} if step.iteration else {"pooled": pooled}))

@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from torch_mccavi.nmr.cohort.prior import Key, decoy_name, key_of
 from torch_mccavi.nmr.data import Array, FitTask
+from torch_mccavi.nmr.fid.baseline import NOISE_SDS
 from torch_mccavi.nmr.fitting import search_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED
@@ -21,11 +22,10 @@ SEEN_SCORE = 2.0
 """The scan's score at which a multiplet's position counts half."""
 LEAST_SHAPE_SHARE = 0.3
 """A fitted shape is drawn toward its prior. Undoing that is capped, since the share is only roughly known."""
-PEAK_NOISE_SD, PEAK_ERRORS = 8.0, 3.0
-"""An unknown peak stands this far above the noise, and above the error of the templates under it."""
+PEAK_ERRORS = 3.0
+"""An unknown peak is this many times the error of the templates under it."""
 NEAR_HALF_WIDTHS = (1.5, 9.0)
 """Unknown peaks matter this near a listed line. Closer still, they cannot be told from it."""
-FILTER_REACH = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +54,13 @@ class Observation:
 def _peaks_near_lines(prepared: Prepared, fit: Estimates, weight: Array) -> Array:
     half_width, spacing = float(np.exp(fit.common[0])), prepared.grid.spacing_hz
     axis, mhz = prepared.axis(len(fit.residual)), prepared.task.spectrum.mhz
-    line = 1 / (1 + (np.arange(-FILTER_REACH, FILTER_REACH + 1) * spacing / half_width) ** 2)
+    reach = int(NEAR_HALF_WIDTHS[1] * half_width / spacing) + 2
+    line = 1 / (1 + (np.arange(-reach, reach + 1) * spacing / half_width) ** 2)
     sharpen = -np.diff(line, 2)
     sharpen -= sharpen.mean()
     height = np.convolve(fit.residual, sharpen, "same") / (sharpen @ line[1:-1])
     top = (height > np.roll(height, 1)) & (height >= np.roll(height, -1)) & axis.measured
-    top &= height > np.maximum(PEAK_NOISE_SD, PEAK_ERRORS * np.median(fit.template_error) * fit.signal)
+    top &= height > np.maximum(2 * NOISE_SDS, PEAK_ERRORS * np.median(fit.template_error) * fit.signal)
     hz, height = axis.hz[top], height[top]
     rows = []
     for u, placement in enumerate(prepared.placements):

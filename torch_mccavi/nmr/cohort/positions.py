@@ -10,16 +10,16 @@ import numpy as np
 
 from torch_mccavi.nmr.data import Array
 
-USUAL_SD_HZ, USUAL_SD_COUNT = 0.3, 2.0
+PRIOR_COUNT = 2.0
+"""A hyperprior counts as this many spectra."""
+USUAL_SD_HZ = 0.3
 """The hyperprior of a multiplet's own sd: what real urines show once common movements are taken out."""
-LEAST_LOADING_HZ = 0.5
-"""The prior sd of a loading, for a multiplet that hardly seems to move."""
 WRONG_SHARE = 0.2
 """About how often a search without a cohort gives a lone singlet the wrong peak."""
 MODE_WIDTH_HZ = 0.8
 """Positions that are closer than a line is wide are on the same peak."""
-ROUNDS, INNER_ROUNDS = 4, 5
-LEAST_AGREEING, LEAST_AGREEING_SHARE = 3.5, 0.4
+ROUNDS, EM_ROUNDS = 4, 5
+LEAST_AGREEING, RECURRING_SHARE = 3.5, 0.4
 """A position is learned if this many spectra agree on it, and this share of those that show the multiplet."""
 
 
@@ -49,7 +49,7 @@ def _regress(
 ) -> tuple[Array, Array, Array, Array]:
     """EM for each multiplet from a start of residuals and sds: coefficients, sd, agreement, log likelihood.
 
-    Residuals are those of each spectrum left out, so that a few spectra and many factors fit nothing exactly.
+    The residuals are leave-one-out, so that a few spectra and many factors fit nothing exactly.
     """
     (prior_mean, prior_precision), (residual, sd) = prior, start
 
@@ -57,7 +57,7 @@ def _regress(
         right = (1 - WRONG_SHARE) * np.exp(-0.5 * (residual / sd) ** 2) / (np.sqrt(2 * np.pi) * sd)
         return right, right + WRONG_SHARE / (2 * limit)
 
-    for _ in range(INNER_ROUNDS):
+    for _ in range(EM_ROUNDS):
         agreement = weight * np.divide(*densities())
         precision = agreement / sd**2
         normal = np.einsum("su,sj,sk->ujk", precision, design, design) + prior_precision[..., None] * np.eye(
@@ -69,8 +69,8 @@ def _regress(
         )
         leverage = precision * np.einsum("sj,ujk,sk->su", design, covariance, design)
         residual = (hz - design @ coefficients.T) / np.maximum(1 - leverage, 0.05)
-        square = (agreement * residual**2).sum(axis=0) + USUAL_SD_COUNT * USUAL_SD_HZ**2
-        sd = np.sqrt(square / (agreement.sum(axis=0) + USUAL_SD_COUNT))
+        square = (agreement * residual**2).sum(axis=0) + PRIOR_COUNT * USUAL_SD_HZ**2
+        sd = np.sqrt(square / (agreement.sum(axis=0) + PRIOR_COUNT))
     right, total = densities()
     return coefficients, sd, weight * right / total, (weight * np.log(total)).sum(axis=0)
 
@@ -83,24 +83,23 @@ def _standardised(scores: Array) -> Array:
 def fit_positions(hz: Array, weight: Array, limit: Array, factors: int) -> PositionModel:
     centre = _weighted_median(hz, weight)
     hz, columns = (hz - centre) * (weight > 0), np.arange(hz.shape[1])
-    spread = np.maximum(1.5 * _weighted_median(np.abs(hz), weight), USUAL_SD_HZ)
+    spread = np.maximum(_weighted_median(np.abs(hz), weight) * 1.5, USUAL_SD_HZ)
     scores = _standardised((hz / spread).clip(-3, 3) * weight)[:, :factors]
     common = np.zeros(factors)
     for turn in range(ROUNDS):
         design = np.column_stack([np.ones(len(hz)), scores])
-        loading_precision = np.repeat(np.maximum(spread, LEAST_LOADING_HZ)[:, None] ** -2, factors, axis=1)
+        loading_precision = np.repeat(spread[:, None] ** -2, factors, axis=1)
         prior = np.tile(np.r_[0.0, common], (len(spread), 1)), np.column_stack([limit**-2, loading_precision])
         # Two starts: a multiplet that moves far by itself, and one that keeps to the commonest peak.
-        still = hz - (scores @ common)[:, None]
-        support = (weight * np.exp(-0.5 * ((still[:, None] - still) / MODE_WIDTH_HZ) ** 2)).sum(axis=1)
-        mode = still[(support * (weight > 0)).argmax(axis=0), columns]
-        starts = (hz, 2 * spread), (still - mode, np.full_like(spread, MODE_WIDTH_HZ))
+        steady = hz - (scores @ common)[:, None]
+        support = (weight * np.exp(-0.5 * ((steady[:, None] - steady) / MODE_WIDTH_HZ) ** 2)).sum(axis=1)
+        mode = steady[(support * (weight > 0)).argmax(axis=0), columns]
+        starts = (hz, 2 * spread), (steady - mode, np.full_like(spread, MODE_WIDTH_HZ))
         broad, tight = (_regress(hz, weight, limit, design, prior, start) for start in starts)
         better = tight[3] > broad[3]
         coefficients = np.where(better[:, None], tight[0], broad[0])
         sd, agreement = np.where(better, tight[1], broad[1]), np.where(better, tight[2], broad[2])
-        agreeing = agreement.sum(axis=0)
-        learned = (agreeing >= LEAST_AGREEING) & (agreeing >= LEAST_AGREEING_SHARE * weight.sum(axis=0))
+        learned = agreement.sum(axis=0) >= np.maximum(RECURRING_SHARE * weight.sum(axis=0), LEAST_AGREEING)
         if not learned.any() or turn == ROUNDS - 1:
             break
         loadings, precision = coefficients[:, 1:], agreement * learned / sd**2
