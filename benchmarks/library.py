@@ -1,8 +1,9 @@
 """The figures of docs/library.md: how well the built-in entries fit the pure spectra, and what placing costs.
 
-usage: MCCAVI_DATA=... python benchmarks/library.py
+usage: MCCAVI_DATA=... python benchmarks/library.py [--all]
 """
 
+import argparse
 import contextlib
 import csv
 import io
@@ -38,9 +39,9 @@ def placing() -> None:
     print(f"urine: first {seconds[0]:.3f} s, again {seconds[1]:.4f} s, own pH {np.mean(seconds[2:]):.4f} s")
 
 
-def refitting(pure: Path) -> None:
+def refitting(pure: Path, every: int) -> None:
     misfits = {}
-    for folder in sorted(pure.glob("*/*")):
+    for folder in sorted(pure.glob("*/*"))[::every]:
         name = folder.name.removesuffix("_500_2mM")
         if not (entry := find(name)):
             continue
@@ -54,10 +55,10 @@ def refitting(pure: Path) -> None:
     print("over 8%:", {name: float(value) for name, value in misfits.items() if value > 8})
 
 
-def auditing(folder: Path) -> None:
+def auditing(folder: Path, every: int) -> None:
     """Refine each entry on its MetaToul-AXIOM spectrum, and count the multiplets found past their limit."""
     data, misfits, beyond, count = dict(np.load(folder / "measured.npz")), [], [], 0
-    for row in csv.DictReader((folder / "measured.csv").read_text().splitlines()):
+    for row in list(csv.DictReader((folder / "measured.csv").read_text().splitlines()))[::every]:
         name = MISLABELLED.get(row["compound"], row["compound"])
         if not (entry := find(name) or find(name.replace("2-", "", 1))):
             print("no entry for", name)
@@ -80,8 +81,11 @@ def auditing(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--all", action="store_true", help="refine on every spectrum, not on one in eight")
+    every = 1 if parser.parse_args().all else 8
     placing()
     if "MCCAVI_DATA" in os.environ:
         real = Path(os.environ["MCCAVI_DATA"]).parent / "real"
-        auditing(real / "compounds")
-        refitting(real / "pure")
+        auditing(real / "compounds", every)
+        refitting(real / "pure", every)

@@ -56,6 +56,15 @@ def test_the_phase_error_is_measured(degrees):
     assert phase_error(make_trace(turned(sample(), degrees))) == pytest.approx(abs(degrees), abs=10)
 
 
+def test_a_trace_leaves_out_water_gaps_and_long_runs_of_zeros_only():
+    ppm = np.r_[np.arange(1, 2, 0.0003), np.arange(2.5, 6, 0.0003)]
+    intensity = np.random.default_rng(0).normal(size=ppm.size)
+    intensity[(abs(ppm - 3.1) < 0.1) | (abs(ppm - 4) < 0.001)] = 0
+    trace = make_trace(Spectrum("s", ppm, intensity, MHZ))
+    edges = trace.ppm[np.flatnonzero(np.diff(trace.usable))]
+    assert edges == pytest.approx([2, 2.5, 3, 3.2, 4.5, 5.1], abs=0.001)
+
+
 def test_water_out_of_phase_a_raised_baseline_and_a_slight_phase_error_are_no_faults():
     sound = sample()
     u = (sound.ppm - 4.78) * MHZ / 3

@@ -39,8 +39,9 @@ def test_serum_is_aligned_on_glucose_although_it_has_tsp(error):
     assert result.shift == pytest.approx(-error, abs=3e-4)
 
 
-def test_dss_is_known_by_its_chain():
-    chain = [(0.63 + k * 8.4 / 600, height, 2.4) for k, height in [(-1, 3.3), (0, 3.3), (1, 3.3)]]
+@pytest.mark.parametrize("height", [3.3, 1.6], ids=["whole", "as weak as in real tubes"])
+def test_dss_is_known_by_its_chain(height):
+    chain = [(0.63 + k * 8.4 / 600, height, 2.4) for k in (-1, 0, 1)]
     assert align(spectrum([(0, 90, 1.2), *chain])).standard == "DSS"
 
 
