@@ -97,6 +97,7 @@ def main() -> None:
         return
     warnings.simplefilter("ignore", nmr.InputWarning)
     options = {"panel": "urine", "device": "cpu:0", "backend": "torch", "jobs": args.jobs, "progress": False}
+    options["settings"] = nmr.ModelSettings(dtype="float32")  # as on a GPU
     runs = (
         ("torch", args.fitted, {"batch_size": 1 + args.fitted // 4}),
         ("stand-in", args.spectra, {"batch_size": 8}),
