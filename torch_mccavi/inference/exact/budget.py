@@ -11,7 +11,7 @@ from torch_mccavi.inference.tracing.cost import SECONDS_A_CALL
 Watcher = Callable[[float], bool]
 """Is told the share of the budget that is spent, and says whether to stop."""
 
-USUAL_SECONDS = 20.0  # The budget at an effort of 1.
+SHORT_SECONDS, LONG_SECONDS = 13.0, 24.0  # At an effort of 1, the budget grows with the model between these.
 BRIEF_SECONDS = 3.0  # For a task outside the budget.
 EARLY_SHARE = 0.35  # Of the budget: for a warm-up, or for more precision than is required.
 TUNING_SHARE = 0.6  # Learning, searching and tuning end here, and leave the rest for draws.

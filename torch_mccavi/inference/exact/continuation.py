@@ -22,8 +22,9 @@ from torch_mccavi.inference.diagnosis import ExactDraws
 from torch_mccavi.inference.exact.budget import (
     BRIEF_SECONDS,
     EARLY_SHARE,
+    LONG_SECONDS,
+    SHORT_SECONDS,
     TUNING_SHARE,
-    USUAL_SECONDS,
     Budget,
     Watcher,
 )
@@ -50,6 +51,7 @@ from torch_mccavi.inference.sizes import LEAST_CHAINS, LEAST_DRAWS, USUAL_CHAINS
 from torch_mccavi.inference.tracing.cost import BATCH_SECONDS, SECONDS_A_CALL
 from torch_mccavi.kernels.vector import uniform_like
 
+_BUDGET_IN_EVALUATIONS = 16_000
 _MOST_CHAINS = 128
 _FIRST_ROUND = 40  # Iterations of HMC, or of independent proposals.
 _PRECISION_SECONDS = 1000.0  # A cheap fit runs on until its effective draws times its seconds reach this.
@@ -125,7 +127,8 @@ class _Continuation:
         self.count = chain_count(self.joint, cost_factor)
         if len(self.summed) < len(self.joint.at_start.limits):  # Discrete moves need long chains, not many.
             self.count = min(self.count, USUAL_CHAINS)
-        self.budget = Budget(effort * USUAL_SECONDS, watcher)
+        seconds = _BUDGET_IN_EVALUATIONS * self.joint.cost(round(self.count * cost_factor))
+        self.budget = Budget(effort * min(max(seconds, SHORT_SECONDS), LONG_SECONDS), watcher)
         self.problems: list[str] = []
         self.cautions: list[str] = []
         self._scattered: set[str] = set()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mccavi.factors import Statistics
 from torch_mccavi.inference.density.traced import jacobian_term
-from torch_mccavi.inference.exact.budget import EARLY_SHARE, TUNING_SHARE, USUAL_SECONDS, Budget, Watcher
+from torch_mccavi.inference.exact.budget import EARLY_SHARE, LONG_SECONDS, TUNING_SHARE, Budget, Watcher
 from torch_mccavi.inference.exact.chains import ThinnedDraws
 from torch_mccavi.inference.exact.moves.hamiltonian import MAX_STEPS
 from torch_mccavi.inference.exact.sampler import SHORT_WINDOWS, WINDOWS
@@ -38,6 +38,7 @@ from torch_mccavi.inference.tracing.graph import depends_on
 from torch_mccavi.kernels.vector import normal_like
 
 _LEAST_GRADIENTS = 4000  # The budget allows at least so many.
+_FIRST_TRY = 6.0  # The budget where the samplers of small models can follow.
 _MEAN_ERROR, _SD_ERROR, _END_ERROR = 0.15, 0.08, 0.2  # Tolerated, in sds. The last is of an interval's end.
 _OWN_DRAWS, _OWN_ROUNDS = 32, 4  # From the fit itself.
 _WARM_UP = 30  # Iterations.
@@ -165,11 +166,8 @@ class Check:
     def run(self, effort: float, watcher: Watcher, *, settled: bool) -> Outcome:
         self.density.gradient(self.response.quantiles.loc[None])
         gradient = self.density.seconds - self._began
-        seconds = max(USUAL_SECONDS, _LEAST_GRADIENTS * gradient)
-        # Where the samplers of small models can follow, this is only a first try.
-        self.budget = Budget(
-            effort * (EARLY_SHARE * USUAL_SECONDS if self.plan.continuable else seconds), watcher
-        )
+        seconds = max(LONG_SECONDS, _LEAST_GRADIENTS * gradient)
+        self.budget = Budget(effort * (_FIRST_TRY if self.plan.continuable else seconds), watcher)
         if settled and self.plan.full_rank and (error := self._by_own_draws()) <= 1:
             return Outcome(error)
         self._sums, self._shifts, error = [], [], math.inf
