@@ -16,7 +16,7 @@ from torch_mccavi.nmr.fid.water import WIDE_WATER
 from torch_mccavi.nmr.library.compounds import TITRATION_ERROR
 from torch_mccavi.nmr.library.placement import LIMIT_SDS, positions_at
 from torch_mccavi.nmr.processing.loops import CORE, FLANKS, multiply_blurred
-from torch_mccavi.nmr.processing.matching import AMOUNT_SD, match
+from torch_mccavi.nmr.processing.matching import match
 from torch_mccavi.nmr.processing.trace import STEP, Trace, gaussian
 
 Table = NDArray[np.float32]
@@ -35,7 +35,7 @@ _PRESENT, ABSENT_ON_AXIS = 0.4, 0.35
 """The chance that a compound shows, and that it does not once the sample is known to match its list."""
 _SDS = 0.0015 * 1.6 ** np.arange(8)
 """The position errors, in ppm, to which each multiplet's own is rounded."""
-_LOG_AMOUNTS = (-6.5, 2.1)
+_LOG_AMOUNTS, _LOG_AMOUNT_STEP = (-6.5, 2.1), 0.5
 """The prior's range, against the amounts whose norms equal the ceiling and the tallest line."""
 _AMOUNT_POWER = 0.15
 """The prior favours large amounts, since the largest peaks are seldom those of unknown compounds."""
@@ -77,7 +77,7 @@ def by_ph(trace: Trace, metabolite: Metabolite, centre: float, offset: float, ex
     The multiplets must also agree on the amount, which singles out small peaks.
     """
     least, most = _LOG_AMOUNTS
-    steps = np.arange(least, most + np.log(trace.tallest / trace.ceiling), AMOUNT_SD)
+    steps = np.arange(least, most + np.log(trace.tallest / trace.ceiling), _LOG_AMOUNT_STEP)
     odds, log_amounts = np.ones((FINE_PH.size, steps.size)), None
     for curve in _fine_titrations(metabolite, centre):
         multiplet = replace(curve.multiplet, extra_width_hz=curve.multiplet.extra_width_hz + extra_hz)

@@ -21,7 +21,7 @@ _ACIDS = frozenset(
 )
 HIGHEST_PH = 6.0
 """Nearer neutral, the phosphate of buffers and of the sample itself holds the metals."""
-_MOST_EXTRA_HZ, _WIDTH_RATIO = 17.0, 1.25
+_MOST_EXTRA_HZ, _WIDTH_RATIO = 17.0, 1.12
 _LINE_REACH = 1.5
 """How far a line reaches to each side, in its widths."""
 _PATTERN_SIZE_POWER = 0.3
@@ -66,7 +66,7 @@ def with_measured_width(metabolite: Metabolite, trace: Trace) -> Metabolite:
     def broadened(multiplet: Multiplet, position: float | None) -> Multiplet:
         variants = tuple(broadened(each, position) for each in multiplet.variants)
         wider = replace(multiplet, extra_width_hz=multiplet.extra_width_hz + extra, variants=variants)
-        if position is None or extra < _LINE_REACH * trace.width_hz:
+        if position is None or extra < trace.width_hz:
             return wider
         return replace(
             wider, position=round(position, 5), max_shift=round(extra / trace.mhz / 2, 5), seen_broad=True
