@@ -28,8 +28,6 @@ _PASSBAND = 0.42
 """Further than this share of the width from the carrier, the receiver's filter bends the spectrum."""
 _LEAST_NOISE = 1e-5
 """As a share of the tallest peak. Simulated data may have none."""
-_SIGNAL_SDS = 2
-"""A point this many noise sds above the baseline has half the weight."""
 _ROUNDS = 30
 _SHRINKAGE = 0.7
 """The tolerance starts at the size of the signals and falls by this each round, which avoids local minima."""
@@ -67,9 +65,9 @@ class Binned:
         return float(self.ppm[1] - self.ppm[0])
 
     def tolerances(self) -> Array:
-        """For each round, how far above the baseline a point may lie and still count as part of it."""
+        """For each round, how far above the baseline a point has half the weight."""
         start = 0.1 * np.quantile(np.abs(self.values[self.usable]), 0.9)
-        return np.maximum(start * _SHRINKAGE ** np.arange(_ROUNDS), _SIGNAL_SDS)
+        return np.maximum(start * _SHRINKAGE ** np.arange(_ROUNDS), NOISE_SDS / 2)
 
     def weights(self, residual: Array, tolerance: float) -> Array:
         return self.usable / (1 + (np.maximum(residual, 0) / tolerance) ** 2)

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torch_mccavi.nmr.data import Metabolite, Multiplet, Region
-from torch_mccavi.nmr.library.placement import LIMIT_SDS
 from torch_mccavi.nmr.processing.landmarks import standard_name
-from torch_mccavi.nmr.processing.offset import STANDARD_SD
 from torch_mccavi.nmr.processing.referencing import LARGEST_OFFSET, Singlet
 from torch_mccavi.nmr.processing.trace import Trace
 
@@ -14,6 +12,7 @@ _BROADER = 1.5
 """Up to this many times the width of other lines, the fit finds the standard's width unaided."""
 _BOUND, _BOUND_EXTRA_HZ = 2.0, 1.5
 """Free, the standard has the sharpest line of all. Exchange with protein makes it this much broader."""
+_SINGLET_LIMIT = 0.005
 _WING_WIDTHS = 8.0
 """How far a broad singlet is fitted to each side. With less, its wings pass for baseline."""
 
@@ -64,7 +63,7 @@ def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tup
     def placed(multiplet: Multiplet) -> Multiplet:
         width = multiplet.extra_width_hz + standard.extra_width_hz
         if multiplet in singlets:
-            limit = LIMIT_SDS * STANDARD_SD if len(singlets) == 1 else multiplet.max_shift
+            limit = _SINGLET_LIMIT if len(singlets) == 1 else multiplet.max_shift
             return replace(
                 multiplet, position=multiplet.position + move, max_shift=limit, extra_width_hz=width
             )
