@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage, signal, stats
 
 from torch_mccavi.nmr.processing import loops
+from torch_mccavi.nmr.processing.trace import noise_sd
 
 VALUES = np.random.default_rng(0).normal(size=200)
 
@@ -19,9 +20,9 @@ def test_smoothing_continues_the_ends():
     assert loops.smooth(VALUES, weights) == pytest.approx(ndimage.convolve1d(VALUES, weights, mode="nearest"))
 
 
-def test_spreads_are_those_about_a_line():
-    expected = signal.detrend(VALUES[:192].reshape(3, 64)).std(axis=1) / 2
-    assert loops.block_spreads(VALUES + np.arange(200), 64, 2.0) == pytest.approx(expected)
+def test_the_noise_is_the_lower_quartile_of_the_spreads_about_a_line():
+    spreads = signal.detrend(VALUES[:192].reshape(3, 64)).std(axis=1)
+    assert noise_sd(VALUES + np.arange(200), 64) == pytest.approx(np.quantile(spreads, 0.25))
 
 
 def test_lines_and_their_norms():

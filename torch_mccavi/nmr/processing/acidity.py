@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
 from torch_mccavi.nmr.library import positions_at
@@ -22,7 +22,6 @@ from torch_mccavi.nmr.processing.offset import (
     Offset,
     PhPrior,
     around,
-    log_sum,
     own_ph_prior,
 )
 from torch_mccavi.nmr.processing.trace import Trace
@@ -88,7 +87,7 @@ def estimate_ph(
         best = _best_matching(metabolites, offset.likelihoods[:, mode], ph)
         # The coarse grid knew them only with sharp lines, and the patterns of a neutral sample.
         own = likelihoods([*best, *(m for m in metabolites if m not in best and may_be_broad(m, ph))], ph)
-        return float(log_sum(log_posterior(own, ph, prior)) - len(own) * np.log(ABSENT_ON_AXIS))
+        return float(logsumexp(log_posterior(own, ph, prior)) - len(own) * np.log(ABSENT_ON_AXIS))
 
     free = PhPrior(prior.buffered)
     modes = [(mode, free) for mode in _rough_modes(softmax(offset.by_ph + free.log_density(COARSE_PH)))]
@@ -107,18 +106,16 @@ def estimate_ph(
     if abs(centre - BUFFERED_PH) > _NEAR_NEUTRAL:
         seen = offset.likelihoods[:, modes[best][0]] > SEEN
         metabolites = [each for index, each in enumerate(metabolites) if index < listed or seen[index]]
-    own = likelihoods(
-        [each for each in metabolites if _titration_range(each, centre) > _LEAST_TITRATION], centre
-    )
+    titrating = [each for each in metabolites if _titration_range(each, centre) > _LEAST_TITRATION]
+    own = likelihoods(titrating, centre)
     posterior = softmax(log_posterior(own, centre, prior))
     ph, sd = _summary(grid, posterior)
     if prior.given is None and sd > _MEASURED_PH_SD and abs(ph - BUFFERED_PH) < BUFFERED_SD:
         return None, rival
     # Each compound's own pH, from the sample's pH by the other compounds, and from its own peaks.
     each_own = {name: (posterior / (own_prior @ each)) @ own_prior * each for name, each in own.items()}
-    return Acidity(
-        ph, sd, {name: _summary(grid, each / each.sum()) for name, each in each_own.items()}
-    ), rival
+    summaries = {name: _summary(grid, each / each.sum()) for name, each in each_own.items()}
+    return Acidity(ph, sd, summaries), rival
 
 
 def _rough_modes(posterior: Array) -> list[int]:
@@ -126,9 +123,8 @@ def _rough_modes(posterior: Array) -> list[int]:
     near = np.abs(COARSE_PH - BUFFERED_PH) < _NEAR_NEUTRAL
     peaks = posterior >= maximum_filter1d(posterior, 2 * round(_MODE_PH / np.diff(COARSE_PH)[0]) + 1)
     modes = [int((posterior * side).argmax()) for side in (near, peaks & ~near)]
-    return [index for index in modes if posterior[index] > posterior.max() / np.exp(DECISIVE)] or [
-        int(posterior.argmax())
-    ]
+    least = posterior.max() / np.exp(DECISIVE)
+    return [index for index in modes if posterior[index] > least] or [int(posterior.argmax())]
 
 
 def _best_matching(metabolites: Sequence[Metabolite], likelihoods: Array, ph: float) -> list[Metabolite]:
@@ -136,7 +132,7 @@ def _best_matching(metabolites: Sequence[Metabolite], likelihoods: Array, ph: fl
     chosen, claimed = [], np.empty(0)
     for index in np.argsort(-likelihoods)[: (likelihoods > SEEN).sum()]:
         positions = positions_at(metabolites[index], ph).ravel()
-        main = positions[main_multiplets(metabolites[index])[0]]
+        main = positions[next(iter(main_multiplets(metabolites[index])))]
         if not (np.abs(claimed - main) < _SAME_PEAK).any():
             chosen.append(metabolites[index])
             claimed = np.concatenate([claimed, positions])

@@ -90,8 +90,8 @@ def by_ph(trace: Trace, metabolite: Metabolite, centre: float, offset: float, ex
 
 
 @lru_cache(maxsize=4_096)
-def main_multiplets(metabolite: Metabolite) -> tuple[int, ...]:
-    """The indices of its tallest sharp multiplets outside water, tallest first."""
+def main_multiplets(metabolite: Metabolite) -> dict[int, Multiplet]:
+    """Its tallest sharp multiplets outside water, by index, tallest first."""
     heights = {
         index: _sharpness(each.offsets_hz or (0.0,), each.areas)
         for index, each in enumerate(metabolite.multiplets)
@@ -99,7 +99,8 @@ def main_multiplets(metabolite: Metabolite) -> tuple[int, ...]:
         and each.extra_width_hz <= _WIDEST_LINES_HZ
         and not WIDE_WATER[0] < each.position < WIDE_WATER[1]
     }
-    return tuple(sorted(heights, key=heights.__getitem__, reverse=True)[:_MULTIPLETS])
+    tallest = sorted(heights, key=heights.__getitem__, reverse=True)[:_MULTIPLETS]
+    return {index: metabolite.multiplets[index] for index in tallest}
 
 
 @lru_cache(maxsize=4_096)
@@ -123,9 +124,7 @@ def _fine_titrations(metabolite: Metabolite, centre: float) -> tuple[_Titration,
 
 def _titrations(metabolite: Metabolite, ph: Array) -> tuple[_Titration, ...]:
     positions = positions_at(metabolite, ph)
-    return tuple(
-        _titration(metabolite.multiplets[index], positions[index]) for index in main_multiplets(metabolite)
-    )
+    return tuple(_titration(each, positions[index]) for index, each in main_multiplets(metabolite).items())
 
 
 def _titration(multiplet: Multiplet, curve: Array) -> _Titration:

@@ -41,21 +41,6 @@ def smooth(values: Array, weights: Array) -> Array:
 
 
 @kernel
-def block_spreads(values: Array, length: int, scale: float) -> Array:
-    """The sd about a straight line in each whole block of this length, in units of `scale`."""
-    spreads, middle = np.zeros(values.size // length), (length - 1) / 2
-    for number in range(spreads.size):
-        block, mean, slope, squares = values[number * length :], 0.0, 0.0, 0.0
-        for index in range(length):
-            mean += block[index] / length
-            slope += block[index] * (index - middle) * 12 / (length * (length**2 - 1))
-        for index in range(length):
-            squares += ((block[index] - mean - slope * (index - middle)) / scale) ** 2
-        spreads[number] = np.sqrt(squares / length)
-    return spreads
-
-
-@kernel
 def lorentzians(offsets: Array, areas: Array, width: float, reach: int) -> Array:
     """Lines on the points from -`reach` to `reach`, in whose units the offsets and width are."""
     curve = np.zeros(2 * reach + 1)

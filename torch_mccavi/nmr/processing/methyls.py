@@ -34,9 +34,9 @@ def stay_with_standard(trace: Trace, seen: Sequence[Metabolite], offset: float, 
     logs, blur = np.zeros(2), gaussian(STANDARD_SD / STEP)
     for metabolite in seen:
         odds, positions = np.ones(2), positions_at(metabolite, ph).ravel()
-        for index in main_multiplets(metabolite):
+        for index, multiplet in main_multiplets(metabolite).items():
             places = positions[index] + offset * np.array([1, 1 - _share_left(positions[index])])
-            found = match(trace, metabolite.multiplets[index], places.min(), places.max())
+            found = match(trace, multiplet, places.min(), places.max())
             odds *= np.interp(places, found.ppm, smooth(found.odds(trace), blur))
         logs += np.log(ABSENT_ON_AXIS + (1 - ABSENT_ON_AXIS) * odds)
     return bool(expit(logs[1] - logs[0]) > SURE)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from torch_mccavi.nmr.data import Array, Metabolite
 from torch_mccavi.nmr.fid.water import REFERENCING_ERROR
@@ -107,7 +107,7 @@ def estimate_offset(
     for table in tables:
         logs += np.log(table if len(table) == 1 else own_prior @ table)
     joint += logs
-    marginal = log_sum(joint)
+    marginal = logsumexp(joint, axis=0)
 
     offsets = np.arange(grid[0], grid[-1], _FINE_STEP)
     log_posterior = even_spline(grid, marginal)(offsets) + prior.log_density(offsets) + np.log(_FINE_STEP)
@@ -128,7 +128,7 @@ def estimate_offset(
         sd,
         is_clear,
         is_disputed,
-        float(log_sum(log_posterior)),
+        float(logsumexp(log_posterior)),
         float(supports[column]),
         float(COARSE_PH[joint[:, column].argmax()]),
         logs[:, column].astype(float),
@@ -147,12 +147,6 @@ def own_ph_prior(*, fine: bool) -> Array:
 
 def _normal(values: Array, mean: Array | float, sd: float) -> Array:
     return np.exp(-0.5 * ((values - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
-
-
-def log_sum(logs: Array) -> Array:
-    """SciPy's `logsumexp` over the first axis, without the overhead that outweighs these small sums."""
-    top = logs.max(axis=0)
-    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def around(values: Array, probabilities: Array, centre: float, reach: float) -> tuple[float, float, float]:

@@ -56,7 +56,7 @@ def likely_stretches(trace: Trace, metabolites: Sequence[Metabolite], most: floa
     scores = np.zeros((origins.size, factors.size), np.float32)
     for metabolite in metabolites:
         product = np.ones_like(scores)
-        for multiplet in _main(metabolite):
+        for multiplet in main_multiplets(metabolite).values():
             places = np.rint((factors * multiplet.position - trace.ppm[0]) / step + 0.5).astype(int)
             product *= odds.take(places + origins, mode="clip")
         scores += np.log1p(product)
@@ -74,7 +74,7 @@ def better_field(trace: Trace, metabolites: Sequence[Metabolite], offset: float)
     line = np.pad(np.array(shapes).T.ravel()[reach * _FINE : 3 * reach * _FINE + 1], 1)
     ratios = _factors(LARGEST_FACTOR, _FIELD_STEP)
     scores = np.zeros(ratios.size)
-    for multiplet in (each for metabolite in metabolites for each in _main(metabolite) if _is_plain(each)):
+    for multiplet in filter(_is_plain, (m for each in metabolites for m in main_multiplets(each).values())):
         correlation = _correlations(trace, multiplet, offset, line, ratios)
         odds = 1 + np.exp(_SHAPE_WEIGHT * (correlation - _CLEAR_CORRELATION))
         scores += np.log(odds)
@@ -117,7 +117,3 @@ def _main_lines(multiplet: Multiplet) -> tuple[Array, Array, float]:
 def _is_plain(multiplet: Multiplet) -> bool:
     areas = sorted(multiplet.areas, reverse=True)
     return len(areas) > 1 and sum(areas[:_PLAIN_LINES]) >= _PLAIN_SHARE * sum(areas)
-
-
-def _main(metabolite: Metabolite) -> list[Multiplet]:
-    return [metabolite.multiplets[index] for index in main_multiplets(metabolite)]

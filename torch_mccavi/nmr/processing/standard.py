@@ -63,15 +63,10 @@ def place_standard(metabolites: Sequence[Metabolite], standard: Standard) -> tup
     def placed(multiplet: Multiplet) -> Multiplet:
         width = multiplet.extra_width_hz + standard.extra_width_hz
         if multiplet in singlets:
-            limit = _SINGLET_LIMIT if len(singlets) == 1 else multiplet.max_shift
-            return replace(
-                multiplet, position=multiplet.position + move, max_shift=limit, extra_width_hz=width
-            )
-        # DSS's chain may or may not have moved with it.
-        limit = multiplet.max_shift + abs(move) / 2
-        return replace(
-            multiplet, position=multiplet.position + move / 2, max_shift=limit, extra_width_hz=width
-        )
+            own, limit = move, _SINGLET_LIMIT if len(singlets) == 1 else multiplet.max_shift
+        else:  # DSS's chain may or may not have moved with it
+            own, limit = move / 2, multiplet.max_shift + abs(move) / 2
+        return replace(multiplet, position=multiplet.position + own, max_shift=limit, extra_width_hz=width)
 
     def with_placed(metabolite: Metabolite) -> Metabolite:
         shown = (each for each in metabolite.multiplets if each.quantifies or standard.has_chain)

@@ -11,7 +11,7 @@ from torch_mccavi.nmr.fid.baseline import NOISE_BLOCK, NOISE_SDS
 from torch_mccavi.nmr.fid.transform import QUIET_SHARE
 from torch_mccavi.nmr.fid.water import HALF_WIDTH_PPM, WIDE_WATER
 from torch_mccavi.nmr.model.setup.satellites import COUPLING_HZ, ISOTOPE_SHIFT_PPM, LEEWAY_HZ, SHARE
-from torch_mccavi.nmr.processing.loops import block_spreads, smooth
+from torch_mccavi.nmr.processing.loops import smooth
 from torch_mccavi.nmr.regions import BLANK_RUN, WATER
 from torch_mccavi.nmr.signals import find_peaks, peak_widths
 
@@ -167,9 +167,10 @@ def means(ppm: Array, intensity: Array, edges: Array) -> Array:
 
 def noise_sd(values: Array, length: int = NOISE_BLOCK) -> float:
     """The spread about a straight line in the quieter stretches."""
-    length = min(length, values.size)
-    size = float(np.abs(values).max()) or 1.0
-    spread = block_spreads(np.ascontiguousarray(values, float), length, size)
+    length, size = min(length, values.size), float(np.abs(values).max()) or 1.0
+    blocks = values[: values.size // length * length].reshape(-1, length) / size
+    line = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    spread = np.linalg.norm(blocks - blocks @ line @ line.T, axis=1) / np.sqrt(length)
     return size * float(np.quantile(spread[spread > 0], QUIET_SHARE)) if spread.any() else 0.0
 
 
