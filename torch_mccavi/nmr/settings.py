@@ -42,9 +42,9 @@ class ModelSettings:
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
-    burn_in: int = 3
+    burn_in: int = 2
     """Iterations of MC-CAVI that are left out of the averages."""
-    samples: int = 4
+    samples: int = 2
     """The Monte Carlo size N after burn-in. An accelerated burn-in uses 1."""
     accelerate: bool = True
     """During burn-in, move templates and wavelets together by a Newton step."""

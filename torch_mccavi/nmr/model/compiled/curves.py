@@ -17,6 +17,7 @@ from torch_mccavi.nmr.model.bases.layout import (
     WIDTH,
 )
 from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, TAPER
+from torch_mccavi.nmr.model.bases.wavelets import TILE
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
 
@@ -64,36 +65,39 @@ def mix_shapes(geometry: Geometry, common: Array) -> tuple[Array, float, float]:
 
 
 @kernel
-def _lay_window(geometry: Geometry, u: int, start: int, shift: float, work: Array) -> tuple[int, int, bool]:
-    """Put Hz and gain in `work`'s first rows. Return where the gain is not 0, and if the axis is even."""
+def _lay_window(geometry: Geometry, u: int, start: int, shift: float, work: Array) -> tuple[int, int, float]:
+    """Put Hz and gain in `work`'s first rows, and return a range that holds all the gain that is not 0.
+
+    Its length is whole tiles, so that vectorised loops have no remainder. Last comes the Hz at its start,
+    or NaN if the axis is broken there.
+    """
     hz, gain, spacing = work[0], work[1], geometry.spacing[0]
     axis_hz, axis_gain = geometry.axis_hz[start:], geometry.axis_gain[start:]
     origin, middle, reach = geometry.expected_hz[u] + shift, geometry.middle[u], geometry.reach[u]
+    first, end = len(hz), 0
     for i in range(len(hz)):
         hz[i] = axis_hz[i] - origin
         share = min(max((reach - abs(hz[i] - middle)) / (TAPER * spacing), 0.0), 1.0)
         gain[i] = axis_gain[i] * share * share * (3 - 2 * share)
-    first, end = 0, len(hz)
-    while first < end and gain[first] == 0:
-        first += 1
-    while first < end and gain[end - 1] == 0:
-        end -= 1
-    uneven = 0
-    for i in range(first, end):
-        uneven += abs(hz[i] - hz[first] - (i - first) * spacing) > spacing
-    return first, end, uneven == 0 and first < end
+        first, end = min(first, i if gain[i] else len(hz)), max(end, i + 1 if gain[i] else 0)
+    if first >= end:
+        return 0, 0, np.nan
+    uneven, at_zero = 0, hz[first] - first * spacing
+    for i in range(np.uint64(first), np.uint64(end)):
+        uneven += abs(hz[i] - at_zero - i * spacing) > spacing
+    length = (end - first + TILE - 1) // TILE * TILE
+    first = min(first, len(hz) - length)
+    return first, first + length, np.nan if uneven else at_zero + first * spacing
 
 
 @kernel
-def _core_range(
-    hz: Array, even: bool, spacing: float, centre: float, inverse_width: float
-) -> tuple[int, int]:
-    if not even:
-        return 0, len(hz)
-    place, reach = (centre - hz[0]) / spacing, CORE / inverse_width / spacing + 2
-    if not place + reach > 0:
-        return 0, 0
-    return int(min(max(place - reach, 0.0), len(hz))), int(min(place + reach, len(hz)))
+def _core_range(first_hz: float, count: int, spacing: float, centre: float, inverse_width: float) -> range:
+    """Of `count` points from `first_hz` on, those that a line's core may reach. All, if that is NaN."""
+    place, reach = (centre - first_hz) / spacing, CORE / inverse_width / spacing + 1
+    if place + reach != place + reach:
+        return range(np.uint64(0), np.uint64(count))
+    low, high = min(max(place - reach, 0.0), count), min(max(place + reach + 1, 0.0), count)
+    return range(np.uint64(low), np.uint64(high))
 
 
 @kernel
@@ -117,7 +121,7 @@ def _variant(geometry: Geometry, u: int, pattern: float) -> tuple[Array, float]:
 def add_lines(
     out: Array,
     hz: Array,
-    even: bool,
+    first_hz: float,
     geometry: Geometry,
     shape: tuple[Array, float, float],
     u: int,
@@ -137,8 +141,7 @@ def add_lines(
         for i in range(len(hz)):
             x = (hz[i] - centre) * inverse_width
             out[i] += (a + b * x) / (1 + x * x)
-        low, high = _core_range(hz, even, geometry.spacing[0], centre, inverse_width)
-        for i in range(np.uint64(low), np.uint64(high)):
+        for i in _core_range(first_hz, len(hz), geometry.spacing[0], centre, inverse_width):
             node, fraction = _node((hz[i] - centre) * inverse_width)
             rise = table[node, 1] + gaussian_share * table[node, 3]
             out[i] += height * (table[node, 0] + gaussian_share * table[node, 2] + fraction * rise)
@@ -155,10 +158,10 @@ def fill_curve(
     log_width: float,
     work: Array,
 ) -> None:
-    first, end, even = _lay_window(geometry, u, start, local[SHIFT], work)
+    first, end, first_hz = _lay_window(geometry, u, start, local[SHIFT], work)
     curve[:] = 0.0
     gain, out = work[1, first:end], curve[first:end]
-    add_lines(out, work[0, first:end], even, geometry, shape, u, local, log_width)
+    add_lines(out, work[0, first:end], first_hz, geometry, shape, u, local, log_width)
     for i in range(len(out)):
         out[i] *= gain[i]
 
@@ -184,24 +187,28 @@ def assemble(start: Indices, curves: Array, points: int) -> Array:
 def derivatives(
     geometry: Geometry, start: Indices, local: Array, common: Array, amplitude: Array, length: int
 ) -> tuple[Array, Array]:
-    columns, shared = np.zeros((len(start), PER_MULTIPLET, length)), np.zeros((SHARED, len(geometry.axis_hz)))
-    work, points = np.empty((6, length)), len(geometry.axis_hz)
+    points, spacing, cores = len(geometry.axis_hz), geometry.spacing[0], geometry.cores
+    columns, shared = np.empty((len(start), PER_MULTIPLET, length)), np.zeros((SHARED, points))
     # The finer terms' cores, and the Lorentzian that their tails share, summed over all multiplets.
     fine, tail = np.zeros((points, SHARED - 3)), np.zeros(points)
     table, absorption, dispersion = mix_shapes(geometry, common)
-    cores = geometry.cores
+    work = np.empty((4, length))
     for u in range(len(start)):
-        first, end, even = _lay_window(geometry, u, start[u], local[u, SHIFT], work)
-        work[2:4], at = 0.0, start[u] + first
-        hz, gain, lorentzian = work[0, first:end], work[1, first:end], work[2, first:end]
-        dispersive, shape, slope = work[3, first:end], work[4, first:end], work[5, first:end]
+        first, end, first_hz = _lay_window(geometry, u, start[u], local[u, SHIFT], work)
+        columns[u], work[2:], at = 0.0, 0.0, start[u] + first
+        hz, gain, lorentzian, dispersive = (
+            work[0, first:end],
+            work[1, first:end],
+            work[2, first:end],
+            work[3, first:end],
+        )
         area, shift, width = (
             columns[u, AREA, first:end],
             columns[u, SHIFT, first:end],
             columns[u, WIDTH, first:end],
         )
         pattern, stretch = columns[u, PATTERN, first:end], columns[u, STRETCH, first:end]
-        to_gaussian = columns[u, GAUSSIAN, first:end]
+        gaussian = columns[u, GAUSSIAN, first:end]
         inverse_width, gaussian_share = np.exp(-common[0] - local[u, WIDTH]), local[u, GAUSSIAN]
         a, b, spread = (absorption - gaussian_share) / np.pi, dispersion / np.pi, 1 + local[u, STRETCH]
         lines, rest = _variant(geometry, u, local[u, PATTERN])
@@ -210,51 +217,50 @@ def derivatives(
                 continue
             offset = lines[line, 0] + rest * lines[line, 2]
             height = (lines[line, 1] + rest * lines[line, 3]) * inverse_width
-            centre = offset * spread
+            centre, by_shift = offset * spread, -height * inverse_width
+            height_change, centre_change = lines[line, 3] * inverse_width, lines[line, 2] * spread
             for i in range(len(hz)):
                 x = (hz[i] - centre) * inverse_width
-                shape[i] = 1 / (1 + x * x)
-            add(lorentzian, height / np.pi, shape)
-            for i in range(len(hz)):
-                dispersive[i] += height / np.pi * shape[i] * (hz[i] - centre) * inverse_width
-            for i in range(len(hz)):
-                x, fall = (hz[i] - centre) * inverse_width, shape[i]
-                shape[i] = (a + b * x) * fall
-                slope[i] = (b - 2 * x * shape[i]) * fall
-            low, high = _core_range(hz, even, geometry.spacing[0], centre, inverse_width)
-            for i in range(np.uint64(low), np.uint64(high)):
+                fall = 1 / (1 + x * x)
+                value = (a + b * x) * fall
+                moved = by_shift * (b - 2 * x * value) * fall
+                lorentzian[i] += height * fall
+                dispersive[i] += height * fall * x
+                shift[i] += moved
+                stretch[i] += moved * offset
+                pattern[i] += height_change * value + centre_change * moved
+            for i in _core_range(first_hz, len(hz), spacing, centre, inverse_width):
                 node, fraction = _node((hz[i] - centre) * inverse_width)
-                gaussian = table[node, 2] + fraction * table[node, 3]
-                shape[i] += table[node, 0] + fraction * table[node, 1] + gaussian_share * gaussian
-                slope[i] += (table[node, 1] + gaussian_share * table[node, 3]) * NODES_PER_HALF_WIDTH
-                to_gaussian[i] += height * gaussian
+                rise = table[node, 1] + gaussian_share * table[node, 3]
+                value = table[node, 0] + gaussian_share * table[node, 2] + fraction * rise
+                moved = by_shift * NODES_PER_HALF_WIDTH * rise
+                area[i] += height * value
+                shift[i] += moved
+                stretch[i] += moved * offset
+                pattern[i] += height_change * value + centre_change * moved
+                gaussian[i] += height * (table[node, 2] + fraction * table[node, 3])
                 size, point = amplitude[u] * gain[i] * height, np.uint64(at) + i
                 below, above = size * (1 - fraction), size * fraction
                 for term in range(SHARED - 3):
                     fine[point, term] += (
                         below * cores[node, 2 + term] + above * cores[node + np.uint64(1), 2 + term]
                     )
-            add(area, height, shape)
-            add(shift, -height * inverse_width, slope)
-            add(stretch, -height * inverse_width * offset, slope)
-            add(pattern, lines[line, 3] * inverse_width, shape)
-            add(pattern, -height * inverse_width * lines[line, 2] * spread, slope)
         for i in range(len(hz)):
+            area[i] += a * lorentzian[i] + b * dispersive[i]
             width[i] = hz[i] * shift[i] - spread * stretch[i] - area[i]
-            to_gaussian[i] -= lorentzian[i]
+        for i in range(len(hz)):
+            gaussian[i] -= lorentzian[i] / np.pi
+            lorentzian[i] *= gain[i]
+            dispersive[i] *= gain[i]
         for kind in range(PER_MULTIPLET):
             column = columns[u, kind, first:end]
             for i in range(len(hz)):
                 column[i] *= gain[i]
         add(shared[0, at:], amplitude[u], width)
-        add(shared[1, at:], amplitude[u], to_gaussian)
-        for i in range(len(hz)):
-            shape[i] = dispersive[i] * gain[i]
-        add(shared[2, at:], amplitude[u], shape)
-        for i in range(len(hz)):
-            shape[i] = lorentzian[i] * gain[i]
-        add(tail[at:], amplitude[u], shape)
-    for term in range(SHARED - 3):
-        for i in range(points):
+        add(shared[1, at:], amplitude[u], gaussian)
+        add(shared[2, at:], amplitude[u] / np.pi, dispersive)
+        add(tail[at:], amplitude[u] / np.pi, lorentzian)
+    for i in range(points):
+        for term in range(SHARED - 3):
             shared[3 + term, i] = fine[i, term] + geometry.tails[0, 2 + term] * tail[i]
     return columns, shared

@@ -140,7 +140,7 @@ def filtered_templates(
                 for i in range(length):
                     hz[i] = (first[source] + i - phase / phases) * geometry.spacing[0]
                 add_lines(
-                    curve[:length], hz[:length], True, geometry, shape, source, local[source], common[0]
+                    curve[:length], hz[:length], hz[0], geometry, shape, source, local[source], common[0]
                 )
             for c in range(scored.shape[1]):
                 at = np.uint64(max(scored[u, c], 0))

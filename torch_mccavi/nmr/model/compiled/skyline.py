@@ -1,11 +1,11 @@
-"""Numba's posterior precision: a Cholesky factor that stores each row from its first non-zero entry.
+"""The multiplets' block of the posterior precision, as a Cholesky factor in skyline (envelope) storage.
 
-Multiplets meet only their neighbours, so with their parameters in order of position most rows are short, and
-the cost grows about linearly with their number and not with its cube. Amounts and shared parameters reach
-everywhere, and come last.
+Multiplets meet only their neighbours, so with their parameters in order of position each row is short, and
+the cost grows about linearly with their number and not with its cube.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
@@ -21,172 +21,145 @@ NEGLIGIBLE_OF_AREA = 1e-5
 JITTER = 1e-10
 """The share by which the diagonal is raised, so that rounding cannot make the matrix indefinite."""
 
-Factor = tuple[Array, Indices, Indices, Indices]
-"""The entries; where each row's column 0 would lie among them; each row's first column; the rows' order."""
+Factor = tuple[Array, Indices, Indices]
+"""The entries; where each row's column 0 would lie among them; and each row's first column."""
 
 
 @kernel
 def weigh_columns(local: Array, start: Indices, root: Array, allowance: Array) -> tuple[Array, Indices]:
-    """The weighted columns in both domains, and the range on the axis where each matters and is filled."""
+    """The weighted columns as wavelet coefficients and as points, packed, without their negligible ends.
+
+    For each column and domain there follow its range on the axis, and where point 0 would lie in the pack.
+    """
     count = len(start) * PER_MULTIPLET
-    columns, ranges = np.empty((count, 2, local.shape[2])), np.zeros((count, 2, 2), np.int64)
-    energy = np.empty((2, local.shape[2] // TILE))
-    for k in range(count):
-        u, kind = divmod(k, PER_MULTIPLET)
-        if kind == 0:
-            length, energy[:] = local.shape[2], 0.0
-            while length > TILE and not local[u, AREA, length - TILE : length].any():
-                length -= TILE
-            coefficients = window_coefficients(local[u], length)  # A curvature needs only single precision.
-        for i in range(length):
-            columns[k, 0, i] = coefficients[kind, i]
-            columns[k, 1, i] = local[u, kind, i]
-        for domain in range(2):
-            out, weight = columns[k, domain], root[domain, start[u] :]
-            for i in range(length):
-                out[i] *= weight[i]
+    pack, ranges, used = np.empty(2 * local.size), np.zeros((count, 2, 3), np.int64), 0
+    weighted, energy = np.empty((2, local.shape[2])), np.empty((2, local.shape[2] // TILE))
+    for u in range(len(start)):
+        length = local.shape[2]
+        while length > TILE and not dot(
+            local[u, AREA, length - TILE : length], local[u, AREA, length - TILE :]
+        ):
+            length -= TILE
+        coefficients = window_coefficients(local[u], length)  # A curvature needs only single precision.
+        by_coefficient, by_point, energy[:] = root[0, start[u] :], root[1, start[u] :], 0.0
+        for kind in range(PER_MULTIPLET):
+            k = u * PER_MULTIPLET + kind
             for tile in range(length // TILE):
-                part = out[tile * TILE : (tile + 1) * TILE]
-                energy[domain, tile] = dot(part, part)
-        for domain in range(2):
-            spare = NEGLIGIBLE_OF_AREA * energy.sum() if kind == AREA else NEGLIGIBLE_OF_PRIOR * allowance[k]
-            first, end = 0, length // TILE
-            while first < end:
-                side = first if energy[domain, first] <= energy[domain, end - 1] else end - 1
-                spare -= energy[domain, side]
-                if spare < 0:
-                    ranges[k, domain, 0] = start[u] + first * TILE
-                    ranges[k, domain, 1] = start[u] + end * TILE
-                    break
-                first, end = (first + 1, end) if side == first else (first, end - 1)
-    return columns, ranges
-
-
-@kernel
-def _profile(ranges: Indices, border: int) -> tuple[Indices, Indices, Indices]:
-    count = len(ranges)
-    ends = np.maximum(ranges[:, 0, 1], ranges[:, 1, 1])
-    order, first, offset = (
-        np.empty(count, np.int64),
-        np.empty(count + border, np.int64),
-        np.zeros(count + border + 1, np.int64),
-    )
-    # A counting sort by the last tile. `before[t]` ends as the number of columns that end by tile t.
-    before = np.zeros(ends.max() // TILE + 2, np.int64)
-    for k in range(count):
-        before[ends[k] // TILE + 1] += 1
-    for tile in range(1, len(before)):
-        before[tile] += before[tile - 1]
-    for k in range(count):
-        order[before[ends[k] // TILE]] = k
-        before[ends[k] // TILE] += 1
-    size = 0
-    for i in range(count + border):
-        first[i] = before[0] if i >= count else i
-        for domain in range(2 if i < count else 0):
-            if ranges[order[i], domain, 1]:
-                first[i] = min(first[i], before[ranges[order[i], domain, 0] // TILE])
-        offset[i] = size - first[i]
-        size += i + 1 - first[i]
-    offset[-1] = size
-    return order, first, offset
-
-
-@kernel
-def _decompose(entries: Array, offset: Indices, first: Indices) -> None:
-    for i in range(len(first)):
-        while first[i] < i and entries[offset[i] + first[i]] == 0:
-            first[i] += 1
-        for j in range(first[i], i + 1):
-            shared = max(first[i], first[j])
-            rest = entries[offset[i] + j] - dot(
-                entries[offset[i] + shared : offset[i] + j], entries[offset[j] + shared :]
+                first_sum = second_sum = 0.0
+                for slot in range(TILE):
+                    i = np.uint64(tile * TILE + slot)
+                    weighted[0, i] = one = coefficients[kind, i] * by_coefficient[i]
+                    weighted[1, i] = other = local[u, kind, i] * by_point[i]
+                    first_sum, second_sum = first_sum + one * one, second_sum + other * other
+                energy[0, tile], energy[1, tile] = first_sum, second_sum
+            negligible = (
+                NEGLIGIBLE_OF_AREA * energy.sum() if kind == AREA else NEGLIGIBLE_OF_PRIOR * allowance[k]
             )
-            entries[offset[i] + j] = rest / entries[offset[j] + j] if j < i else np.sqrt(rest)
+            for domain in range(2):
+                first, end, spare = 0, length // TILE, negligible
+                while first < end:
+                    side = first if energy[domain, first] <= energy[domain, end - 1] else end - 1
+                    spare -= energy[domain, side]
+                    if spare < 0:
+                        break
+                    first, end = (first + 1, end) if side == first else (first, end - 1)
+                if first < end:
+                    low, size = start[u] + first * TILE, (end - first) * TILE
+                    ranges[k, domain, 0], ranges[k, domain, 1], ranges[k, domain, 2] = (
+                        low,
+                        low + size,
+                        used - low,
+                    )
+                    for i in range(np.uint64(size)):
+                        pack[np.uint64(used) + i] = weighted[domain, np.uint64(first * TILE) + i]
+                    used += size
+    return pack, ranges
+
+
+@kernel
+def _dot_at(left: Array, left_start: int, right: Array, right_start: int, count: int) -> float:
+    """Slicing would cost more than these short products."""
+    total = 0.0
+    for i in range(np.uint64(count)):
+        total += left[np.uint64(left_start) + i] * right[np.uint64(right_start) + i]
+    return total
 
 
 @kernel
 def factorise(
-    columns: Array,
+    pack: Array,
     ranges: Indices,
-    shared: Array,
-    start: Indices,
-    scale: Array,
-    area: Array,
+    first: Indices,
+    is_area: NDArray[np.bool_],
     owner: Indices,
+    area: Array,
+    scale: Array,
     prior_precision: Array,
-) -> Factor:
-    """`shared` is (SHARED, 2, n), weighted as `columns` are."""
-    count, size = len(columns), len(prior_precision)
-    amounts = size - count - SHARED
-    order, first, offset = _profile(ranges, amounts + SHARED)
-    entries = np.zeros(offset[-1])
+    shared: Array,
+    metabolites: int,
+) -> tuple[Factor, Array]:
+    """The factor, and each unscaled column's products with the amounts' and the shared parameters' columns.
+
+    The arguments from `ranges` to `prior_precision` have a row for each column, in the factor's order.
+    `shared` is (2, SHARED, n), weighted as `pack` is.
+    """
+    count = len(ranges)
+    offset = np.cumsum(np.arange(1, count + 1) - first) - np.arange(1, count + 1)
+    entries, border = np.zeros(offset[-1] + count), np.zeros((count, metabolites + SHARED))
     for i in range(count):
-        k = order[i]
-        u, is_area = k // PER_MULTIPLET, k % PER_MULTIPLET == AREA
         for domain in range(2):
-            low, high = ranges[k, domain, 0], ranges[k, domain, 1]
+            low, high, zero = ranges[i, domain, 0], ranges[i, domain, 1], ranges[i, domain, 2]
             if not high:
                 continue
-            own = columns[k, domain]
             for j in range(first[i], i + 1):
-                other = order[j]
-                v, a, b = (
-                    other // PER_MULTIPLET,
-                    max(low, ranges[other, domain, 0]),
-                    min(high, ranges[other, domain, 1]),
-                )
+                a, b = max(low, ranges[j, domain, 0]), min(high, ranges[j, domain, 1])
                 if a >= b:
                     continue
-                product = dot(own[a - start[u] : b - start[u]], columns[other, domain, a - start[v] :])
-                entries[offset[i] + j] += scale[k] * scale[other] * product
-                if is_area:
-                    entries[offset[count + owner[u]] + j] += area[u] * scale[other] * product
-                if other % PER_MULTIPLET == AREA:
-                    if j < i:
-                        entries[offset[count + owner[v]] + i] += area[v] * scale[k] * product
-                    if is_area:
-                        twice = 2 if j < i and owner[u] == owner[v] else 1
-                        place = offset[count + max(owner[u], owner[v])] + count + min(owner[u], owner[v])
-                        entries[place] += twice * area[u] * area[v] * product
+                product = _dot_at(pack, zero + a, pack, ranges[j, domain, 2] + a, b - a)
+                entries[offset[i] + j] += scale[i] * scale[j] * product
+                if is_area[j]:
+                    border[i, owner[j]] += area[j] * product
+                if is_area[i] and j < i:
+                    border[j, owner[i]] += area[i] * product
             for term in range(SHARED):
-                product = dot(own[low - start[u] : high - start[u]], shared[term, domain, low:])
-                row = offset[count + amounts + term]
-                entries[row + i] += scale[k] * product
-                if is_area:
-                    entries[row + count + owner[u]] += area[u] * product
-    parameter = np.arange(size)
-    for i in range(count + amounts):
-        parameter[i] = amounts + order[i] if i < count else i - count
-    for i in range(size):
-        for j in range(size - SHARED, i + 1):
-            entries[offset[i] + j] = dot(shared[i - size + SHARED].ravel(), shared[j - size + SHARED].ravel())
-        entries[offset[i] + i] = entries[offset[i] + i] * (1 + JITTER) + prior_precision[parameter[i]]
-    _decompose(entries, offset, first)
-    return entries, offset, first, parameter
+                border[i, metabolites + term] += _dot_at(
+                    pack, zero + low, shared[domain, term], low, high - low
+                )
+        entries[offset[i] + i] = entries[offset[i] + i] * (1 + JITTER) + prior_precision[i]
+        for j in range(first[i], i + 1):
+            both = max(first[i], first[j])
+            rest = entries[offset[i] + j] - _dot_at(
+                entries, offset[i] + both, entries, offset[j] + both, j - both
+            )
+            entries[offset[i] + j] = rest / entries[offset[j] + j] if j < i else np.sqrt(rest)
+    return (entries, offset, first), border
 
 
 @kernel
-def forward(factor: Factor, vectors: Array) -> Array:
-    entries, offset, first, parameter = factor
-    out = np.zeros(vectors.shape)
-    for k in range(len(vectors)):
-        begun = False
-        for i in range(len(first)):
-            begun = begun or vectors[k, parameter[i]] != 0
-            if begun:
-                known = dot(entries[offset[i] + first[i] : offset[i] + i], out[k, first[i] :])
-                out[k, i] = (vectors[k, parameter[i]] - known) / entries[offset[i] + i]
-    return out
+def forward(factor: Factor, values: Array) -> Array:
+    """Overwrite the columns of `values` with L⁻¹ times them."""
+    entries, offset, first = factor
+    total, flat = np.empty(values.shape[1]), values.ravel()
+    for i in range(len(first)):
+        if len(total) == 1:
+            known = _dot_at(entries, offset[i] + first[i], flat, first[i], i - first[i])
+            flat[i] = (flat[i] - known) / entries[offset[i] + i]
+            continue
+        total[:] = 0.0
+        for j in range(first[i], i):
+            add(total, entries[offset[i] + j], values[j])
+        for k in range(len(total)):
+            values[i, k] = (values[i, k] - total[k]) / entries[offset[i] + i]
+    return values
 
 
 @kernel
-def backward(factor: Factor, vectors: Array) -> Array:
-    entries, offset, first, parameter = factor
-    out = np.empty(vectors.shape)
-    for k in range(len(vectors)):
-        work = vectors[k].copy()
+def backward(factor: Factor, values: Array) -> Array:
+    """Overwrite the rows of `values` with L⁻ᵀ times them."""
+    entries, offset, first = factor
+    for row in values:
         for i in range(len(first) - 1, -1, -1):
-            out[k, parameter[i]] = value = work[i] / entries[offset[i] + i]
-            add(work[first[i] :], -value, entries[offset[i] + first[i] : offset[i] + i])
-    return out
+            row[i] = solved = row[i] / entries[offset[i] + i]
+            for j in range(np.uint64(first[i]), np.uint64(i)):
+                row[j] -= solved * entries[np.uint64(offset[i]) + j]
+    return values

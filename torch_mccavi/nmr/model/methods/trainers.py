@@ -21,8 +21,8 @@ from torch_mccavi.nmr.model.setup.scanning import PHASES
 from torch_mccavi.nmr.settings import ModelSettings
 
 TRACED = ("concentration", "noise_precision")
-CHECK_EVERY = 3
-STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=6, monitor=("standardised",))
+CHECK_EVERY = 2
+STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=4, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
 """Deeper trees cost more than they gain, since the coordinates are already near a standard normal."""

@@ -40,16 +40,10 @@ def collapsed_factor(posterior: Posterior, linear: Linearisation, weight: Tensor
     return factorise(posterior.problem, linear, weights, posterior.prior.precision)
 
 
-def _amount_variance(posterior: Posterior, factor: Cholesky) -> Tensor:
-    mean = posterior.prior.mean
-    units = torch.eye(posterior.problem.metabolites, mean.shape[1], dtype=torch.float64, device=mean.device)
-    return factor.forward(units.expand(len(mean), -1, -1)).square().sum(2).to(mean.dtype)
-
-
 def _variance(posterior: Posterior, factor: Cholesky) -> Tensor:
     mean = posterior.prior.mean
     variance = factor.backward(probes(posterior.problem, mean.shape[1])).square().mean(1).to(mean.dtype)
-    posterior.problem.split(variance)[0].copy_(_amount_variance(posterior, factor))
+    posterior.problem.split(variance)[0].copy_(factor.amount_variance())
     return variance
 
 
@@ -66,7 +60,7 @@ def rough_sd(posterior: Posterior, parameters: Tensor | None) -> Tensor:
         factor = collapsed_factor(posterior, Linearisation(problem, posterior.prior.mean), weight)
     else:
         factor = _settled_factor(posterior, Linearisation(problem, parameters))
-    return _amount_variance(posterior, factor).sqrt()
+    return factor.amount_variance().sqrt().to(problem.data.dtype)
 
 
 def rough_spread(posterior: Posterior, linear: Linearisation) -> Spread:
