@@ -50,9 +50,9 @@ def test_integrating_the_bound_out_matches_quadrature(residual):
 def test_wavelet_block_matches_importance_sampling(spacing):
     problem = problem_of(*[task_of([1.0], [SINGLET], spacing=spacing, width_hz=1400 * spacing)] * 40)
     rng, points = np.random.default_rng(0), problem.data.shape[1]
-    pressed = [1, 200, 202, points - 2]  # Both ends, where the wavelets wrap round.
+    bounded = [1, 200, 202, points - 2]  # Both ends, where the wavelets wrap round.
     level = torch.full_like(problem.data, -1e3)
-    level[:, pressed] = 0.7
+    level[:, bounded] = 0.7
     share = torch.tensor(rng.uniform(0.2, 0.9, points))
     # With signal = data the unconstrained mean is 0.
     expected = {
@@ -60,7 +60,7 @@ def test_wavelet_block_matches_importance_sampling(spacing):
         "shrinkage": (1 / share - 1).expand_as(level),
         "noise_precision": torch.full_like(problem.spacing, 2.0),
     }
-    basis = problem.transform.forward(torch.eye(points, dtype=torch.float64)[pressed])
+    basis = problem.transform.forward(torch.eye(points, dtype=torch.float64)[bounded])
     covariance = (basis * share / 2 @ basis.T).numpy()
     free = rng.multivariate_normal(np.zeros(4), covariance, 400_000)
     weights = stats.norm.cdf(np.minimum(free - 0.7, 0) * np.sqrt(2 * 1.5)).prod(axis=1)
@@ -73,10 +73,11 @@ def test_wavelet_block_matches_importance_sampling(spacing):
     draws, averages = [], []
     for seed in range(100):
         averages.append(factor.update(expected, step(2, seed=seed + 1))["wavelet"] @ basis.T)
+        factor.draw(expected, step(seed=seed + 200))
         signal = problem.transform.inverse(factor.coefficients)
         assert (signal >= factor.bound - 1e-7).all()
         assert (factor.bound <= level).all()
-        draws.append(signal[:, pressed])
+        draws.append(signal[:, bounded])
     np.testing.assert_allclose(torch.cat(draws).mean(0), mean, atol=0.06)
     np.testing.assert_allclose(torch.cat(averages).mean(0), mean, atol=0.06)
     np.testing.assert_allclose(torch.cat(draws).var(0), variance, rtol=0.2)

@@ -64,14 +64,14 @@ def _draw_amounts(
     column, empty = np.zeros(len(residual)), len(start) - 1
     for m in range(len(members)):
         own = members[m, : (members[m] != empty).sum()]
-        length, slope = 0.0, 0.0
+        length, gradient = 0.0, 0.0
         for u in own:
             add(column[start[u] :], 1 + local[u, AREA], curves[u])
         for u in own:
             length += (1 + local[u, AREA]) * dot(curves[u], column[start[u] :])
-            slope += (1 + local[u, AREA]) * dot(curves[u], residual[start[u] :])
+            gradient += (1 + local[u, AREA]) * dot(curves[u], residual[start[u] :])
         sd = 1 / np.sqrt(precision * length + prior_precision[m])
-        centre = precision * (slope + length * position[m]) * sd**2
+        centre = precision * (gradient + length * position[m]) * sd**2
         amount = max(centre + sd * normal_above(-centre / sd), 0.0)
         for u in own:
             add(residual[start[u] :], (position[m] - amount) * (1 + local[u, AREA]), curves[u])

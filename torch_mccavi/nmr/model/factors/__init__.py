@@ -33,7 +33,7 @@ def build_model(posterior: Posterior, start: Tensor | None, amount_sd: Tensor, *
     else:
         signal, noise_precision = metabolite_signal(problem, start), torch.ones_like(problem.spacing)
         residual = problem.transform.forward(problem.data - signal)
-        variance = 1 / (1 + posterior.shrinkage.settle(residual, steps=3))
+        variance = 1 / (1 + posterior.shrinkage.fixed_point(residual, steps=3))
         wavelet = variance * residual
     factors = {
         "shrinkage": ShrinkageFactor(posterior),

@@ -105,7 +105,7 @@ class TemplateFactor(SampledFactor):
             if jumps:
                 target = self._newton_move(linear, expected, target)
         scale = self.log_scale.exp()[..., None, None]
-        # A move of the line shape costs as much as a sweep, and Newton steps have already brought it home.
+        # A move of the line shape costs as much as a sweep, and Newton steps have already found its mode.
         shape_moves = 1 if self.accelerate else step.size
         proposals = Proposals(self.local_steps * scale[:, :-1], self.common_steps * scale[:, -1], shape_moves)
         self.position, self.mean, residual, square, accepted = template_sweeps(

@@ -53,10 +53,10 @@ def _draw_amounts(
     """One Gibbs sweep, in units of each amount's conditional sd. `columns` (B, M, n) are the templates."""
     theta, prior_precision = precision[:, None, None].double(), prior_precision.double()
     overlap = theta * (columns @ columns.mT) + torch.diag_embed(prior_precision)
-    slope = (theta * (columns @ residual[..., None]))[..., 0] - prior_precision * old
+    gradient = (theta * (columns @ residual[..., None]))[..., 0] - prior_precision * old
     sd = overlap.diagonal(dim1=1, dim2=2).rsqrt()
     coupling, old = overlap * sd[:, None] * sd[..., None], old / sd
-    centres, drawn = torch.addcmul(old, slope, sd), []
+    centres, drawn = torch.addcmul(old, gradient, sd), []
     half_uniform = (1 - torch.rand(sd.shape, generator=generator, dtype=sd.dtype, device=sd.device)) / 2
     for m, (row, was, half) in enumerate(
         zip(coupling.unbind(1), old.split(1, 1), half_uniform.split(1, 1), strict=True)

@@ -25,17 +25,17 @@ def independent_cells(points: int) -> list[tuple[NDArray[np.int64], NDArray[np.b
     return [(np.roll(cell, by).repeat(TILE), np.roll(inside, by).repeat(TILE)) for by in (0, 2 * REACH)]
 
 
-class _Pressure(NamedTuple):
+class _BoundTerms(NamedTuple):
     """The bound's effect at each point, with τ integrated out."""
 
     log_weight: Tensor
-    slope: Tensor
+    gradient: Tensor
     gap: Tensor
     """E (τ − h)² over its prior variance."""
 
 
 class WaveletFactor(SampledFactor):
-    """Metropolis-adjusted Langevin steps for ϑ with τ integrated out, then a draw of τ beneath it.
+    """Metropolis-adjusted Langevin steps for ϑ with τ integrated out. A draw adds τ given ϑ.
 
     Without the bound the coefficients are independent normals, which the proposal draws from exactly, so it
     can move hundreds at once. The averages use Stein's identity, E ϑ = mean + variance × E ∇ log weight,
@@ -71,25 +71,25 @@ class WaveletFactor(SampledFactor):
             "bound_gap": self.initial_variance.ne(0).sum(1).to(self.bound.dtype),
         }
 
-    def _pressure(self, coefficients: Tensor, root: Tensor) -> _Pressure:
+    def _bound_terms(self, coefficients: Tensor, root: Tensor) -> _BoundTerms:
         signal = self.posterior.problem.transform.inverse(coefficients)
         depth = (self.posterior.bound_level - signal).clamp_min(0) * root
         rate = hazard(depth)
-        return _Pressure(-rate.log() - depth.square() / 2, rate * root * (depth > 0), 1 + depth * rate)
+        return _BoundTerms(-rate.log() - depth.square() / 2, rate * root * (depth > 0), 1 + depth * rate)
 
-    def _run(self, expected: Statistics, step: Step) -> Statistics:
+    def update(self, expected: Statistics, step: Step) -> Statistics:
         posterior, transform = self.posterior, self.posterior.problem.transform
         share, noise_precision = 1 / (1 + expected["shrinkage"]), expected["noise_precision"][:, None]
         mean = share * transform.forward(posterior.problem.data - expected["signal"])
         sd, root = (share / noise_precision).sqrt(), (noise_precision * posterior.bound_precision).sqrt()
-        # The stiffer the bound is beside a coefficient's own spread, the more of its old value it keeps.
+        # Crank-Nicolson: the more precise the bound, the more of its old value a coefficient keeps.
         moved = 1 / (1 + share * posterior.bound_precision.amax(1, keepdim=True))
         kept, fresh = 1 - moved, (moved * (2 - moved)).sqrt()
         # The templates' Newton move is a joint one: the wavelets follow at once.
         restart = self.accelerate and step.burn_in
         z = torch.zeros_like(mean) if restart else (self.coefficients - mean) / sd
-        now = self._pressure(torch.addcmul(mean, sd, z), root)
-        pull = sd * transform.forward(now.slope)
+        now = self._bound_terms(torch.addcmul(mean, sd, z), root)
+        drift = sd * transform.forward(now.gradient)
         first, second, gap = (torch.zeros_like(mean) for _ in range(3))
         for _ in range(step.size):
             self._turn = 1 - self._turn
@@ -97,9 +97,9 @@ class WaveletFactor(SampledFactor):
             noise = torch.randn(z.shape, generator=step.generator, dtype=torch.float32, device=z.device).to(
                 z.dtype
             )
-            new_z = torch.where(inside, kept * z + moved * pull + fresh * noise, z)
-            new = self._pressure(torch.addcmul(mean, sd, new_z), root)
-            back = (z - kept * new_z - moved * sd * transform.forward(new.slope)) / fresh
+            new_z = torch.where(inside, kept * z + moved * drift + fresh * noise, z)
+            new = self._bound_terms(torch.addcmul(mean, sd, new_z), root)
+            back = (z - kept * new_z - moved * sd * transform.forward(new.gradient)) / fresh
             squares = (z.square() - new_z.square() + noise.square() - back.square()) * inside
             log_ratio = z.new_zeros(len(z), self._cells).scatter_add_(
                 1, cell, new.log_weight - now.log_weight + squares / 2
@@ -107,9 +107,9 @@ class WaveletFactor(SampledFactor):
             uniform = torch.rand(log_ratio.shape, generator=step.generator, dtype=z.dtype, device=z.device)
             taken = (uniform.log() < log_ratio).gather(1, cell)
             z = torch.where(taken, new_z, z)
-            now = _Pressure(*(torch.where(taken, *pair) for pair in zip(new, now, strict=True)))
-            pull = sd * transform.forward(now.slope)
-            first, second, gap = first + pull, torch.addcmul(second, z, pull), gap + now.gap
+            now = _BoundTerms(*(torch.where(taken, *pair) for pair in zip(new, now, strict=True)))
+            drift = sd * transform.forward(now.gradient)
+            first, second, gap = first + drift, torch.addcmul(second, z, drift), gap + now.gap
         self.coefficients = torch.addcmul(mean, sd, z)
         first = first / step.size
         return {
@@ -118,18 +118,14 @@ class WaveletFactor(SampledFactor):
             "bound_gap": gap.sum(1) / (step.size * noise_precision[:, 0]),
         }
 
-    def update(self, expected: Statistics, step: Step) -> Statistics:
-        averages, level = self._run(expected, step), self.posterior.bound_level
-        ceiling = torch.minimum(level, self.posterior.problem.transform.inverse(self.coefficients))
-        sd = (expected["noise_precision"][:, None] * self.posterior.bound_precision).rsqrt()
-        self.bound = sample_truncated_normal(level, sd, -math.inf, ceiling, generator=step.generator)
-        return averages
-
     def draw(self, current: Statistics, step: Step) -> Statistics:
         self.update(current, step._replace(size=len(self._cuts)))
-        posterior = self.posterior
+        level, precision = self.posterior.bound_level, self.posterior.bound_precision
+        ceiling = torch.minimum(level, self.posterior.problem.transform.inverse(self.coefficients))
+        sd = (current["noise_precision"][:, None] * precision).rsqrt()
+        self.bound = sample_truncated_normal(level, sd, -math.inf, ceiling, generator=step.generator)
         return {
             "wavelet": self.coefficients.clone(),
             "wavelet_variance": torch.zeros_like(self.bound),
-            "bound_gap": (posterior.bound_precision * (self.bound - posterior.bound_level).square()).sum(1),
+            "bound_gap": (precision * (self.bound - level).square()).sum(1),
         }

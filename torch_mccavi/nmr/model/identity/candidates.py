@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.identity.features import context, crowding, match
+from torch_mccavi.nmr.model.identity.features import context, crowding, match, under_candidates
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import library_positions
-from torch_mccavi.nmr.model.search.scan import Landscape, Scanner
+from torch_mccavi.nmr.model.search.scan import Scanner, ScanResult
 from torch_mccavi.nmr.model.search.trials import Trials, lay_trials
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.setup.scanning import DECOYS
@@ -54,26 +54,28 @@ class _Found(NamedTuple):
     shift: Tensor
     score: Tensor
     missing: Tensor
-    match: Tensor
+    under: Tensor
+    phase: Tensor
     offset: Tensor
 
 
 def _best(
-    scanner: Scanner, seen: Tensor, log_prior: Tensor, landscape: Landscape, merit: Tensor, count: int
+    scanner: Scanner, seen: Tensor, log_prior: Tensor, scanned: ScanResult, merit: Tensor, count: int
 ) -> _Found:
     """The `count` greatest local maxima over the amounts, if their `merit` is positive."""
     problem, padded = scanner.problem, pad(merit, (1, 1), value=-torch.inf)
     peak = (merit > padded[..., :-2]) & (merit >= padded[..., 2:])
     best, chosen = merit.masked_fill(~peak, -torch.inf).topk(count)
-    amount, own = landscape.amounts.gather(2, chosen) * (best > 0), take(chosen, problem.owner)
+    amount, own = scanned.amounts.gather(2, chosen) * (best > 0), take(chosen, problem.owner)
     index, shift, score, missing = (
         each.gather(2, own)
-        for each in (landscape.index, landscape.shift, landscape.multiplet_score, landscape.missing)
+        for each in (scanned.index, scanned.shift, scanned.multiplet_score, scanned.missing)
     )
     score = score - log_prior.flatten(1).gather(1, index.flatten(1)).view_as(index) * ~missing
     score = score.nan_to_num(0.0, 0.0, 0.0)
-    matched = match(scanner, seen, index, take(amount, problem.owner))
-    return _Found(amount, shift, score, missing, matched, torch.zeros_like(shift))
+    return _Found(
+        amount, shift, score, missing, *under_candidates(scanner, seen, index), torch.zeros_like(shift)
+    )
 
 
 def _look_alikes(problem: Problem, shift: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,7 +96,7 @@ def _by_trial(trials: Trials, values: Tensor) -> Tensor:
     return values.gather(1, trials.owner)[..., None]
 
 
-class Seeker:
+class CandidateSearch:
     """Finds each kind of candidate, against one fit."""
 
     def __init__(self, scanner: Scanner, posterior: Posterior, linear: Linearisation) -> None:
@@ -129,18 +131,18 @@ class Seeker:
         return self.scanner.moved(lay_trials(self.problem, ranges, self.scanner.trials.shift.shape[2]))
 
     def fitted(self) -> _Found:
-        landscape = self.scanner(self.seen, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
+        scanned = self.scanner(self.seen, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
         # The scan has the library's widths, so its amount may be some way from the fit's.
-        alike = (landscape.amounts / self.amounts[..., None]).log().abs() < np.log(2)
-        merit = (landscape.score - landscape.score.amin(2, keepdim=True) + 1) * alike
-        return _best(self.scanner, self.seen, self.log_prior, landscape, merit.nan_to_num(0.0), 1)
+        alike = (scanned.amounts / self.amounts[..., None]).log().abs() < np.log(2)
+        merit = (scanned.score - scanned.score.amin(2, keepdim=True) + 1) * alike
+        return _best(self.scanner, self.seen, self.log_prior, scanned, merit.nan_to_num(0.0), 1)
 
     def free(self) -> tuple[_Found, Tensor]:
         """Also the largest amount that the unexplained signal leaves room for."""
         taken = self.at_fit & _by_trial(self.scanner.trials, self.is_main & (self.height > VISIBLE_SD))
-        landscape = self.scanner(self.seen, self.log_prior.masked_fill(taken, -torch.inf))
-        largest = (landscape.amounts * (landscape.score > -EXCLUDED)).amax(2)
-        return _best(self.scanner, self.seen, self.log_prior, landscape, landscape.score, FREE), largest
+        scanned = self.scanner(self.seen, self.log_prior.masked_fill(taken, -torch.inf))
+        largest = (scanned.amounts * (scanned.score > -EXCLUDED)).amax(2)
+        return _best(self.scanner, self.seen, self.log_prior, scanned, scanned.score, FREE), largest
 
     def held(self) -> tuple[_Found, Tensor]:
         """Also the compound that holds the peaks."""
@@ -149,9 +151,9 @@ class Seeker:
         seen, log_prior = scanner.seen(self.background, scanner.each, other), self._within_limits(trials)
         barred = _by_trial(trials, self.is_main) & ~self._near(trials, needed)
         barred |= _by_trial(trials, needed.gather(1, self.main).isinf().gather(1, problem.owner))
-        landscape = scanner(seen, log_prior.masked_fill(barred, -torch.inf))
+        scanned = scanner(seen, log_prior.masked_fill(barred, -torch.inf))
         holder = problem.owner.gather(1, other.gather(1, self.main))
-        return _best(scanner, seen, log_prior, landscape, landscape.score, 1), holder
+        return _best(scanner, seen, log_prior, scanned, scanned.score, 1), holder
 
     def beyond(self) -> _Found:
         problem, host = self.problem, self.problem.layout.arrays
@@ -159,11 +161,11 @@ class Seeker:
         trials = lay_trials(problem, np.stack([-reach, reach], axis=2), phases=1)
         scanner = self.scanner.moved(trials, by_majority=True)
         seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(trials)
-        landscape = scanner(seen, log_prior, missing_cost=BEYOND_COST)
-        strays = (landscape.shift.abs() > problem.max_shift[..., None]) & (landscape.multiplet_score > 0)
-        strays = ((strays | landscape.missing) & problem.quantifies[..., None]).float()
-        merit = landscape.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
-        return _best(scanner, seen, log_prior, landscape, merit, 1)
+        scanned = scanner(seen, log_prior, missing_cost=BEYOND_COST)
+        strays = (scanned.shift.abs() > problem.max_shift[..., None]) & (scanned.multiplet_score > 0)
+        strays = ((strays | scanned.missing) & problem.quantifies[..., None]).float()
+        merit = scanned.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
+        return _best(scanner, seen, log_prior, scanned, merit, 1)
 
     def decoys(self, number: int) -> tuple[_Found, Tensor]:
         """Also whether each lies inside the regions."""
@@ -171,26 +173,27 @@ class Seeker:
         scanner = self._over(self.ranges + problem.layout.arrays["decoy_offset"][..., number, None])
         seen, offset = scanner.seen(self.unnamed), problem.decoy_offset[..., number]
         log_prior = scanner.log_prior(library_positions(problem), offset)
-        landscape = scanner(seen, log_prior)
+        scanned = scanner(seen, log_prior)
         unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
-        found = _best(scanner, seen, log_prior, landscape, landscape.score, FREE)
+        found = _best(scanner, seen, log_prior, scanned, scanned.score, FREE)
         inside = unmeasured.gather(1, self.main) == 0
         return found._replace(offset=offset[..., None].expand_as(found.shift)), inside
 
     def features(self, found: _Found) -> Tensor:
         amount = take(found.amount, self.problem.owner)
         crowds = crowding(self.scanner, self.background, found.shift, amount)
-        around = found.match[..., 0], found.score, found.missing, found.shift - found.offset
-        return torch.cat([found.match, crowds, context(self.scanner, self.background, *around)], 3)
+        matched = match(self.scanner, found.under, found.phase, amount)
+        around = matched[..., 0], found.score, found.missing, found.shift - found.offset
+        return torch.cat([matched, crowds, context(self.scanner, self.background, *around)], 3)
 
 
 def find_candidates(scanner: Scanner, posterior: Posterior, linear: Linearisation) -> Candidates:
-    seeker = Seeker(scanner, posterior, linear)
-    (held, holder), (free, largest_hidden) = seeker.held(), seeker.free()
-    decoys, has_decoy = zip(*map(seeker.decoys, range(DECOYS)), strict=True)
-    kinds = seeker.fitted(), held, seeker.beyond(), free, *decoys
+    search = CandidateSearch(scanner, posterior, linear)
+    (held, holder), (free, largest_hidden) = search.held(), search.free()
+    decoys, has_decoy = zip(*map(search.decoys, range(DECOYS)), strict=True)
+    kinds = search.fitted(), held, search.beyond(), free, *decoys
     found = _Found(*(torch.cat(each, 2) for each in zip(*kinds, strict=True)))
-    by_compound = seeker.main, holder, torch.stack(has_decoy, 2), largest_hidden
+    by_compound = search.main, holder, torch.stack(has_decoy, 2), largest_hidden
     return Candidates(
-        found.amount, found.shift - found.offset, found.score, seeker.features(found), *by_compound
+        found.amount, found.shift - found.offset, found.score, search.features(found), *by_compound
     )

@@ -34,18 +34,21 @@ def _signed_log(values: Tensor) -> Tensor:
     return values.sign() * values.abs().log1p()
 
 
-def match(scanner: Scanner, seen: Tensor, index: Tensor, amount: Tensor) -> Tensor:
-    """How the templates at the trials `index` and these amounts, each (B, U, K), match what is `seen`."""
-    trials, drawn, phases = scanner.trials, scanner.drawn.float(), scanner.trials.shift.shape[2]
+def under_candidates(scanner: Scanner, seen: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """What is `seen` at the scored points of the trials `index` (B, U, K), and those trials' phases."""
+    trials, phases = scanner.trials, scanner.trials.shift.shape[2]
     base = trials.base.gather(1, (index // phases).flatten(1)).view_as(index)
     run = (base[..., None] + scanner.problem.scored.clamp_min(0)[:, :, None]).clamp_max(seen.shape[1] - 1)
-    at = take(seen.float(), run.flatten(1)).view(*run.shape, -1)
-    own = drawn.gather(2, (index % phases)[..., None, None].expand(-1, -1, -1, *drawn.shape[3:]))
-    own = own[..., : BANDS + 1] * amount.float()[..., None, None]
-    (data, room, noise), scored = (
-        at.split([BANDS, 1, 1, 1], 4)[:3],
-        (scanner.problem.scored >= 0)[:, :, None, :, None],
-    )
+    return take(seen, run.flatten(1)).float().view(*run.shape, -1), index % phases
+
+
+def match(scanner: Scanner, at: Tensor, phase: Tensor, amount: Tensor) -> Tensor:
+    """How the templates at these amounts (B, U, K) match what lies `under_candidates`."""
+    drawn = scanner.drawn[..., : BANDS + 1].float()
+    own = drawn.gather(2, phase[..., None, None].expand(-1, -1, -1, *drawn.shape[3:]))
+    own = own * amount.float()[..., None, None]
+    data, room, noise, _ = at.split([BANDS, 1, 1, 1], 4)
+    scored = (scanner.problem.scored >= 0)[:, :, None, :, None]
     template, height = own.split(BANDS, 4)
     valid = scored & (at[..., -1:] > 0)
     weight = valid / noise
@@ -56,9 +59,9 @@ def match(scanner: Scanner, seen: Tensor, index: Tensor, amount: Tensor) -> Tens
     # Each band has an amplitude of its own, which stands in for a free width, and the shift is refined.
     band_energy = (template.square() * weight).sum(3, keepdim=True)
     ratio = ((data * template * weight).sum(3, keepdim=True) + 1) / (band_energy + 1)
-    slope = (drawn[:, :, -1] - drawn[:, :, 0])[:, :, None, :, :BANDS]
+    by_shift = (drawn[:, :, -1] - drawn[:, :, 0])[:, :, None, :, :BANDS]
     left = data - ratio * template
-    left = left - slope * total(left * slope) / total(slope.square()).clamp_min(1e-12)
+    left = left - by_shift * total(left * by_shift) / total(by_shift.square()).clamp_min(1e-12)
     energy, point_energy = band_energy.sum(4, keepdim=True), template.square().sum(4, keepdim=True)
     share = point_energy * weight / energy.clamp_min(1e-12)
     point_misfit = (left.square().sum(4, keepdim=True) + noise) / (point_energy + noise)

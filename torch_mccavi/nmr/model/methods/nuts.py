@@ -24,7 +24,7 @@ class SmoothPosterior:
         self.posterior, self._start = posterior, start
         problem, prior = posterior.problem, posterior.prior
         linear = Linearisation(problem, start)
-        precision = posterior.shrinkage.settle(
+        precision = posterior.shrinkage.fixed_point(
             problem.transform.forward(problem.data - linear.signal), steps=4
         )
         self._share = 1 / (1 + precision)
@@ -47,8 +47,8 @@ class SmoothPosterior:
         unbounded = self._start + (self._root @ free["templates"][..., None])[..., 0]
         above, beyond = (unbounded - lower) / soft, (unbounded - self._upper) / soft
         parameters = lower + soft * (softplus(above) - softplus(beyond))
-        # The map's slope, sigmoid(above) - sigmoid(beyond), is a constant times this product.
-        log_slope = (logsigmoid(above) + logsigmoid(-beyond)).sum()
+        # The map's derivative, sigmoid(above) - sigmoid(beyond), is a constant times this product.
+        log_jacobian = (logsigmoid(above) + logsigmoid(-beyond)).sum()
         signal = metabolite_signal(problem, parameters)
         residual = problem.transform.forward(problem.data - signal)
         values = {
@@ -59,14 +59,14 @@ class SmoothPosterior:
             "wavelet": self._share * residual + self._share.sqrt() * free["wavelets"],
             "noise_precision": (free["noise"] / problem.data.shape[1] ** 0.5).exp(),
         }
-        return values, residual, log_slope
+        return values, residual, log_jacobian
 
     def constrain(self, free: Statistics) -> dict[str, Tensor]:
         return self._unpack(free)[0]
 
     def log_density(self, free: Statistics) -> Tensor:
         posterior = self.posterior
-        values, residual, log_slope = self._unpack(free)
+        values, residual, log_jacobian = self._unpack(free)
         theta, wavelet = values["noise_precision"][:, None], values["wavelet"]
         rate = posterior.shrinkage.posterior_rate(theta * wavelet.square())
         signal = posterior.problem.transform.inverse(wavelet)
@@ -76,5 +76,5 @@ class SmoothPosterior:
             - posterior.shrinkage.shape * rate.log().sum()
             + bound.log_weight(signal, posterior.bound_level, theta * posterior.bound_precision).sum()
             + posterior.prior.log_density(values["parameters"]).sum()
-            + log_slope
+            + log_jacobian
         )

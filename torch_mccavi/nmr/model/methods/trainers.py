@@ -12,7 +12,7 @@ from torch_mccavi.nmr.model.posterior.positions import initial_positions
 from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.posterior.template_error import initial_error
-from torch_mccavi.nmr.model.posterior.uncertainty import rough_sd
+from torch_mccavi.nmr.model.posterior.uncertainty import noise_only_sd
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.start import search
 from torch_mccavi.nmr.model.search.trials import lay_trials
@@ -33,6 +33,8 @@ class Start:
     posterior: Posterior
     parameters: Tensor | None
     """None for the paper's start."""
+    amount_sd: Tensor
+    """Rough, to judge convergence by. It is infinite for an amount that was held at 0."""
     scanner: Scanner | None
 
 
@@ -57,7 +59,7 @@ def scanner_for(problem: Problem) -> Scanner:
 def find_start(problem: Problem, settings: ModelSettings) -> Start:
     posterior = initial_posterior(problem, settings)
     if settings.start == "paper":
-        return Start(posterior, None, None)
+        return Start(posterior, None, noise_only_sd(posterior), None)
     scanner = scanner_for(problem)
     return Start(*search(posterior, scanner, learn=settings.templates == "learned"), scanner)
 
@@ -65,9 +67,8 @@ def find_start(problem: Problem, settings: ModelSettings) -> Start:
 def run_mccavi(
     start: Start, settings: ModelSettings, seed: int, check_every: int | None = CHECK_EVERY
 ) -> Result:
-    scale = rough_sd(start.posterior, start.parameters)
     return MCCAVITrainer(
-        build_model(start.posterior, start.parameters, scale, accelerate=settings.accelerate),
+        build_model(start.posterior, start.parameters, start.amount_sd, accelerate=settings.accelerate),
         schedule=ABCSchedule(
             1 if settings.accelerate else settings.samples,
             settings.burn_in,
@@ -83,9 +84,8 @@ def run_mccavi(
 
 
 def run_mcmc(start: Start, settings: ModelSettings, seed: int) -> Result:
-    scale = rough_sd(start.posterior, start.parameters)
     return MCMCTrainer(
-        build_model(start.posterior, start.parameters, scale, accelerate=False),
+        build_model(start.posterior, start.parameters, start.amount_sd, accelerate=False),
         draws=settings.draws,
         burn_in=settings.draws // 2,
         chains=settings.chains,

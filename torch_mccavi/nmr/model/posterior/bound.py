@@ -46,8 +46,10 @@ def hazard(depth: Tensor) -> Tensor:
     return math.sqrt(2 / math.pi) / torch.special.erfcx(depth * math.sqrt(0.5))
 
 
-def push(residual: Tensor, level: Tensor, precision: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-    """The slope and curvature of `log_weight`, with its kink at h spread over the width `blur`."""
+def gradient_and_curvature(
+    residual: Tensor, level: Tensor, precision: Tensor, blur: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of `log_weight`, with its kink at h smoothed over the width `blur`."""
     depth, root = level - residual, precision.sqrt()
-    slope, below = root * hazard(depth.clamp_min(0) * root), torch.sigmoid(depth / blur)
-    return slope * below, below * (precision + slope * (1 - below) / blur)
+    gradient, below = root * hazard(depth.clamp_min(0) * root), torch.sigmoid(depth / blur)
+    return gradient * below, below * (precision + gradient * (1 - below) / blur)

@@ -21,7 +21,7 @@ LARGEST_SHARED_STEP = 0.2
 LARGEST_GROWTH = 0.3
 """The share by which an amount may rise in one step where the residual has no room for it."""
 HELD_PRECISION = 1e30
-"""For a parameter that presses on its limit."""
+"""Holds a parameter that is at its limit and would cross it, as in an active-set method."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Posterior:
 
 
 def coefficient_weight(precision: Tensor) -> Tensor:
-    """The precision of a residual's coefficient over θ, given that of the wavelet that may take it."""
+    """The marginal precision over θ of a residual's coefficient, given its wavelet's prior precision."""
     return precision / (1 + precision)
 
 
@@ -70,14 +70,14 @@ def collapsed_step(
     problem, prior, parameters = posterior.problem, posterior.prior, linear.parameters
     residual, weight = problem.data - linear.signal, noise_precision * coefficient_weight(precision)
     blur = (posterior.constants.bound_precision / posterior.bound_precision).sqrt()
-    force, stiffness = bound.push(
+    bound_gradient, bound_curvature = bound.gradient_and_curvature(
         residual, posterior.bound_level, noise_precision * posterior.bound_precision, blur
     )
-    force = problem.transform.inverse(weight * problem.transform.forward(residual)) - force
-    gradient = linear.pull_back(force[:, None])[:, 0] - prior.precision * (parameters - prior.mean)
+    by_signal = problem.transform.inverse(weight * problem.transform.forward(residual)) - bound_gradient
+    gradient = linear.pull_back(by_signal[:, None])[:, 0] - prior.precision * (parameters - prior.mean)
     if factor is None:
         held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
-        weights = torch.stack([weight, stiffness], 1)
+        weights = torch.stack([weight, bound_curvature], 1)
         factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
     step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))

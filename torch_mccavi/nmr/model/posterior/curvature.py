@@ -12,6 +12,7 @@ from torch_mccavi.nmr.model.compiled import skyline
 from torch_mccavi.nmr.model.compiled.skyline import JITTER
 from torch_mccavi.nmr.model.compiled.tiles import window_coefficients
 from torch_mccavi.nmr.model.compiled.views import arrays, batched
+from torch_mccavi.nmr.model.setup.padding import BLOCK_POINTS
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows
@@ -123,13 +124,14 @@ def _weighted_products(linear: Linearisation, weights: Tensor, out: Tensor) -> N
     out[:, edge:, edge:] = shared.flatten(2) @ shared.flatten(2).mT
     # Each block of the axis is one dense product. Places outside a window read the zeros at its ends.
     local = pad(local, (1, 1)).flatten(2, 3)
-    place = torch.arange(problem.data.shape[1], device=start.device)
-    first = start[..., None, None] - 1
-    for points, near in problem.layout.blocks:
-        index = (place[points] - first[:, near]).clamp_(0, length + 1).expand(-1, -1, 2 * PER_MULTIPLET, -1)
-        rows = local[:, near].gather(3, index).view(len(start), -1, 2 * index.shape[3])
-        block = slice(near.start * PER_MULTIPLET, near.stop * PER_MULTIPLET)
-        out[:, block, block].add_(rows @ rows.mT)
+    place = torch.arange(BLOCK_POINTS, device=start.device) + 1 - start[..., None, None]
+    for first, near, count in problem.layout.blocks:
+        index = (
+            (place.narrow(1, near, count) + first).clamp_(0, length + 1).expand(-1, -1, 2 * PER_MULTIPLET, -1)
+        )
+        rows = local.narrow(1, near, count).gather(3, index).view(len(start), -1, 2 * BLOCK_POINTS)
+        block = near * PER_MULTIPLET, count * PER_MULTIPLET
+        out.narrow(1, *block).narrow(2, *block).add_(rows @ rows.mT)
 
 
 def factorise(problem: Problem, linear: Linearisation, weights: Tensor, prior_precision: Tensor) -> Cholesky:

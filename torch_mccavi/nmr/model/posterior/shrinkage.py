@@ -8,6 +8,7 @@ from copy import copy
 from functools import cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.data import Array
@@ -69,30 +70,29 @@ class Shrinkage:
         )
 
     def allowing_for(self, variance: Tensor) -> "Shrinkage":
-        """The same prior, with the wavelets open to template error of this variance at each point."""
-        opened = copy(self)
-        opened.rate = self._least_rate + self._pool.forward(self._error.forward(variance))
-        return opened
+        """The same prior, widened by template error of this variance at each point."""
+        widened = copy(self)
+        widened.rate = self._least_rate + self._pool.forward(self._error.forward(variance))
+        return widened
 
     def posterior_rate(self, scaled_squares: Tensor) -> Tensor:
         """The rate of each ψ, given θϑ²."""
         return (self.rate + self._pool.forward(scaled_squares)) / 2
 
-    def pool(self, values: Tensor) -> Tensor:
-        return self._pool.forward(values)
-
     def precision(self, psi: Tensor) -> Tensor:
         """Each coefficient's prior precision, in units of θ."""
         return self._pool.transpose(psi)
 
-    def settle(self, residual: Tensor, blur: Tensor | float = 0.0, steps: int = 2) -> Tensor:
-        """The precisions that CAVI approaches from open wavelets, at θ = 1 and with the bound left out.
+    def fixed_point(self, residual: Tensor, variance: Tensor | float = 0.0, steps: int = 2) -> Tensor:
+        """The precisions that CAVI approaches from no shrinkage, at θ = 1 and with the bound left out.
 
-        `blur` is any variance of the residual that comes from the templates.
+        `variance` is that of the residual, from the templates' own uncertainty.
         """
-        squares = residual**2 + blur
-        share: Tensor | float = 1.0
-        for _ in range(steps):
-            precision = self.precision(self.shape / self.posterior_rate(share * (share * squares + 1)))
-            share = 1 / (1 + precision)
+        squares = residual.square() + variance
+        moments = squares + 1
+        for step in range(steps, 0, -1):
+            precision = self.precision(2 * self.shape / (self.rate + self._pool.forward(moments)))
+            if step > 1:
+                share = (1 + precision).reciprocal()
+                moments = torch.addcmul(share, share.square(), squares)
         return precision

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import Prior
-from torch_mccavi.nmr.model.search.scan import SHAPES, Landscape, Scanner
+from torch_mccavi.nmr.model.search.scan import SHAPES, Scanner, ScanResult
 from torch_mccavi.nmr.model.setup.problem import Problem
-from torch_mccavi.nmr.model.signal.templates import multiplet_curves
+from torch_mccavi.nmr.model.signal.templates import Windows, multiplet_curves
 
 CONFLICT_OVERLAP = 0.15
 """A change waits if this share of it falls on the peaks that a better one wants."""
@@ -17,25 +17,25 @@ MOVED_HALF_WIDTHS, MOVED_SHAPE, RESIZED_FACTOR = 1.2, 0.5, 1.4
 
 
 def _best_placements(
-    problem: Problem, prior: Prior, parameters: Tensor, landscape: Landscape
+    problem: Problem, prior: Prior, parameters: Tensor, scanned: ScanResult
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each metabolite at its best grid point, its score, and whether that differs from where it is."""
-    score, index = landscape.score.max(2, keepdim=True)
-    amount = (landscape.amounts.gather(2, index) * (score > 0))[..., 0].minimum(problem.split(prior.upper)[0])
+    score, index = scanned.score.max(2, keepdim=True)
+    amount = (scanned.amounts.gather(2, index) * (score > 0))[..., 0].minimum(problem.split(prior.upper)[0])
     own = index.gather(1, problem.owner[..., None])
-    shift = landscape.shift.gather(2, own)[..., 0]
-    shape = landscape.shape.gather(2, own[..., None].expand(-1, -1, 1, 2))[:, :, 0]
+    shift = scanned.shift.gather(2, own)[..., 0]
+    shape = scanned.shape.gather(2, own[..., None].expand(-1, -1, 1, 2))[:, :, 0]
     old_amount, old_local, common = problem.split(parameters)
     distance = (shift - old_local[..., SHIFT]).abs()
     moved = (problem.protons > 0) & (distance > MOVED_HALF_WIDTHS * common[:, :1].exp())
     moved |= (shape - old_local[..., SHAPES]).abs().amax(2) > MOVED_SHAPE
     resized = (amount > RESIZED_FACTOR * old_amount) | (old_amount > RESIZED_FACTOR * amount)
-    missing = landscape.missing.gather(2, own)[..., 0]
+    missing = scanned.missing.gather(2, own)[..., 0]
     moved &= ~missing
     local = problem.split(prior.mean)[1].clone()
     local[..., SHIFT], local[..., SHAPES] = shift, shape
     local[..., AREA].masked_fill_(missing, -1.0)
-    # Polished values are better than the grid's, unless the grid points somewhere else.
+    # Refined values are better than the grid's, unless the grid points somewhere else.
     local = torch.where((moved | resized.gather(1, problem.owner))[..., None], local, old_local)
     proposal = prior.clamp(problem.join(torch.where(resized, amount, old_amount), local, common))
     return proposal, score[..., 0], resized | (problem.of_members(moved).any(2) & (amount > 0))
@@ -54,17 +54,20 @@ def assign(
 ) -> Tensor:
     """Move metabolites to their best places; of those that want the same peaks, the best goes first."""
     problem, log_prior = scanner.problem, scanner.log_prior(posterior.positions)
+    windows, curves = multiplet_curves(problem, parameters)
     for turn in range(rounds):
         if turn == 0 or (turn == 1 and try_shapes):
             scanner.refresh(posterior, parameters)
-        windows, curves = multiplet_curves(problem, parameters)
         seen = scanner.seen(scanner.background(posterior, windows, curves), scanner.each)
-        landscape = scanner(seen, log_prior, try_shapes=try_shapes and turn == 0)
-        proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, landscape)
+        scanned = scanner(seen, log_prior, try_shapes=try_shapes and turn == 0)
+        proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, scanned)
         if problem.compiled and not wanted.any():  # Looking would stall a GPU.
             break
         new_windows, new_curves = multiplet_curves(problem, proposal)
         changes = new_windows.by_metabolite(new_curves.float(), onto=windows.by_metabolite(-curves.float()))
         beaten = _conflicts(changes) & wanted[:, None] & (score[:, None] > score[..., None])
-        parameters = problem.mix(wanted & ~beaten.any(2), proposal, parameters)
+        taken = wanted & ~beaten.any(2)
+        parameters, moved = problem.mix(taken, proposal, parameters), taken.gather(1, problem.owner)
+        windows = Windows(problem, torch.where(moved, new_windows.start, windows.start))
+        curves = torch.where(moved[..., None], new_curves, curves)
     return parameters

@@ -71,7 +71,7 @@ SHARP_COST = 1.0
 """Of a line that lacks the extra width which the library lists, as exchange broadening often does."""
 SHAPES = slice(WIDTH, PATTERN + 1)
 """The parameters that may be too far from the library's for Gauss-Newton to find."""
-CHUNK_ELEMENTS = 2**18
+CHUNK_ELEMENTS = 2**20
 """Of the torch path's largest array, for each spectrum."""
 
 
@@ -90,7 +90,7 @@ def band_filters() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class ScanResult:
     """Scores are log likelihood ratios against absence, plus the shift's log prior less its peak."""
 
     amounts: Tensor  # (B, M, AMOUNTS)
@@ -329,7 +329,7 @@ class Scanner:
 
     def __call__(
         self, seen: Tensor, log_prior: Tensor, *, try_shapes: bool = False, missing_cost: float = math.inf
-    ) -> Landscape:
+    ) -> ScanResult:
         """`log_prior` is by trial. At `missing_cost` even a multiplet that quantifies may be left out."""
         problem, trials = self.problem, self.trials
         log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
@@ -346,4 +346,4 @@ class Scanner:
         index = index.gather(2, own_index)
         shift = trials.shift.flatten(1).gather(1, index.flatten(1)).view_as(score)
         shape = shape.gather(2, own_index[..., None].expand_as(shape))
-        return Landscape(self._amounts, total, score, index, shift, shape, missing)
+        return ScanResult(self._amounts, total, score, index, shift, shape, missing)

@@ -29,8 +29,8 @@ class Layout:
     """By the names of `Problem`'s tensors."""
     window: int
     """The points in which a multiplet is evaluated."""
-    blocks: tuple[tuple[slice, slice], ...]
-    """Parts of the axis, each with the multiplets that can reach it."""
+    blocks: tuple[tuple[int, int, int], ...]
+    """Parts of the axis: the first point, then the first and the number of the multiplets that reach it."""
     intensity_unit: tuple[float, ...]
     with_cohort: tuple[bool, ...]
     seed: int
@@ -145,7 +145,7 @@ def _multiplet_arrays(prepared: Prepared) -> Arrays:
     }
 
 
-def _blocks(limits: Array, points: int) -> tuple[tuple[slice, slice], ...]:
+def _blocks(limits: Array, points: int) -> tuple[tuple[int, int, int], ...]:
     found = []
     for first in range(0, points, BLOCK_POINTS):
         end = min(first + BLOCK_POINTS, points)
@@ -153,7 +153,7 @@ def _blocks(limits: Array, points: int) -> tuple[tuple[slice, slice], ...]:
             ((limits[..., 0] < end + TILE) & (limits[..., 1] > max(first - TILE, 0))).any(0)
         )
         if len(near):
-            found.append((slice(first, end), slice(int(near[0]), int(near[-1]) + 1)))
+            found.append((first, int(near[0]), int(near[-1] - near[0]) + 1))
     return tuple(found)
 
 

@@ -84,6 +84,16 @@ class Problem:
         whole = "spacing", "cores", "tails"
         return Geometry(**{name: each if name in whole else each[0] for name, each in fields.items()})
 
+    @cached_property
+    def first_reached(self) -> Tensor:
+        """The fractional index at which each unshifted multiplet's tail begins."""
+        return self.centre + (self.middle - self.reach) / self.spacing[:, None]
+
+    @cached_property
+    def fading(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`middle`, `reach` and `spacing`, shaped to go with windows."""
+        return self.middle[..., None], self.reach[..., None], self.spacing[:, None, None]
+
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Views of (..., P) values as amounts (..., M), local (..., U, PER_MULTIPLET) and shared ones."""
         sizes = [self.metabolites, self.multiplets * PER_MULTIPLET, SHARED]

@@ -21,9 +21,7 @@ class TileRows:
         if self.compiled and not values.requires_grad:
             flat = np.ascontiguousarray(values.numpy()).reshape(-1, values.shape[-1])
             return torch.from_numpy(map_periodic(flat, self.rows, self.supports).reshape(values.shape))
-        padded = pad(
-            values if values.ndim > 1 else values[None], (REACH * TILE, REACH * TILE), mode="circular"
-        )
+        padded = pad(values if values.ndim > 1 else values[None], (REACH * TILE,) * 2, mode="circular")
         return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).view_as(values)
 
 

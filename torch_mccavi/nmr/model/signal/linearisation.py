@@ -39,11 +39,11 @@ class Linearisation:
         moved = add_rows(curves, self.windows.points, self.shared.shape[2]).mT
         return (common.to(self.local.dtype) @ self.shared).add_(moved)
 
-    def pull_back(self, force: Tensor) -> Tensor:
+    def pull_back(self, gradients: Tensor) -> Tensor:
         """The gradients (B, K, P) by the parameters, from K gradients (B, K, n) by the signal."""
-        problem, count = self.problem, force.shape[1]
-        cut = force.gather(2, self.windows.points[:, None].expand(-1, count, -1))
+        problem, count = self.problem, gradients.shape[1]
+        cut = gradients.gather(2, self.windows.points[:, None].expand(-1, count, -1))
         local = (self.local @ cut.unflatten(2, (problem.multiplets, -1)).permute(0, 2, 3, 1)).double()
         amounts = add_rows(local[:, :, AREA] * self.area[..., None], problem.owner, problem.metabolites)
-        shared = (self.shared @ force.mT).double()
+        shared = (self.shared @ gradients.mT).double()
         return torch.cat([amounts, (local * self.scale[..., None]).flatten(1, 2), shared], 1).mT

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, linear
 
 from torch_mccavi.nmr.model.bases.layout import AREA, GAUSSIAN, PER_MULTIPLET, SHARED, SHIFT, VARIANTS, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, fade
@@ -24,7 +24,8 @@ BLOCK_ELEMENTS = 2**15
 def _expanded(index: Tensor, like: Tensor) -> Tensor:
     if like.ndim == 2:
         return index
-    return index.view(*index.shape, *[1] * (like.ndim - 2)).expand(-1, -1, *like.shape[2:])
+    extra = like.shape[2:]  # One operation, in place of a view and an expansion.
+    return index.as_strided((*index.shape, *extra), (*index.stride(), *[0] * len(extra)))
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -60,9 +61,9 @@ class Windows:
     def around(self, local: Tensor) -> tuple[Tensor, Tensor]:
         """The Hz from each shifted multiplet, and the gain with which its tails fade."""
         problem, (hz, gain) = self.problem, self.axis
-        hz = hz - local[..., SHIFT : SHIFT + 1]
-        inside = problem.reach - (hz.detach().permute(2, 0, 1) - problem.middle).abs()
-        return hz, gain * fade(inside / problem.spacing[:, None]).permute(1, 2, 0)
+        hz = hz - local.narrow(2, SHIFT, 1)
+        middle, reach, spacing = problem.fading
+        return hz, gain * fade((reach - (hz.detach() - middle).abs()) / spacing)
 
     def cut(self, signal: Tensor) -> Tensor:
         """(B, n) to (B, U, L)."""
@@ -85,8 +86,8 @@ class Windows:
 
 
 def windows_at(problem: Problem, parameters: Tensor) -> Windows:
-    shift = problem.split(parameters)[1][..., SHIFT].detach()
-    first = problem.centre + (shift + problem.middle - problem.reach) / problem.spacing[:, None]
+    shift = problem.split(parameters.detach())[1].select(2, SHIFT)
+    first = torch.addcdiv(problem.first_reached, shift, problem.spacing[:, None])
     start = (first.long() // TILE * TILE).clamp(0, problem.data.shape[1] - len(problem.window))
     return Windows(problem, start)
 
@@ -113,8 +114,8 @@ class _Block:
     """Some lines at every point of their multiplets' windows, (B, V, L). See `bases.lineshape`."""
 
     def __init__(self, problem: Problem, terms: Tensor, hz: Tensor, owner: Tensor, lines: _Lines) -> None:
-        absorption, self.dispersion = (terms @ problem.tails.T).split(1, 2)
-        self.lines, self.owner = lines, owner[..., None].expand(-1, -1, hz.shape[2])
+        absorption, self.dispersion = linear(terms, problem.tails).split(1, 2)
+        self.lines, self.owner = lines, _expanded(owner, hz)
         self.u = hz.gather(1, self.owner).addcmul(lines.offset, lines.stretch, value=-1) * lines.inverse_width
         self.lorentzian = (self.u.square() * math.pi + math.pi).reciprocal()
         place = ((self.u + CORE) * NODES_PER_HALF_WIDTH).clamp(0, NODES - 1)
@@ -122,7 +123,7 @@ class _Block:
         self.fraction, self.following = place - self.node, self.node + 1
         tail = torch.addcmul(1 + absorption - lines.gaussian_share, self.dispersion, self.u)
         self.tail = tail * self.lorentzian
-        core, gaussian = (terms @ problem.cores.T).expand(-1, owner.shape[1], -1), problem.cores[:, 0]
+        core, gaussian = linear(terms, problem.cores).expand(-1, owner.shape[1], -1), problem.cores[:, 0]
         self.low, self.high = (
             torch.addcmul(core.gather(2, at), lines.gaussian_share, gaussian.take(at))
             for at in (self.node, self.following)

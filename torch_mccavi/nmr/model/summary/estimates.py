@@ -18,7 +18,7 @@ from torch_mccavi.nmr.model.identity.score import log_odds
 from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
-from torch_mccavi.nmr.model.posterior.uncertainty import Spread, collapsed_spread, rough_spread
+from torch_mccavi.nmr.model.posterior.uncertainty import Uncertainty, linear_response, rough_uncertainty
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
 TAIL = 0.025
@@ -55,9 +55,9 @@ class Estimates:
     height: Array
     """Of each multiplet at unit amplitude."""
     sharpness: Array
-    """The size of each multiplet's slopes."""
+    """The norm of each multiplet's first differences."""
     misfit: Array
-    """That of the residual's slopes under it, as a share of its own."""
+    """That of the residual's under it, as a share of its own."""
     template_error: Array
     position_mean: Array
     position_sd: Array
@@ -94,16 +94,18 @@ def _scored(start: Start, linear: Linearisation) -> dict[str, Tensor]:
     return tensors
 
 
-def _at(posterior: Posterior, linear: Linearisation, spread: Spread, signal: Tensor) -> dict[str, Tensor]:
+def _at(
+    posterior: Posterior, linear: Linearisation, uncertainty: Uncertainty, signal: Tensor
+) -> dict[str, Tensor]:
     problem, prior = posterior.problem, posterior.prior
     amounts, local, common = problem.split(linear.parameters)
-    amount_sd, local_sd, _ = problem.split(spread.variance.sqrt())
+    amount_sd, local_sd, _ = problem.split(uncertainty.variance.sqrt())
     sharpness, misfit = sharp_misfit(problem, linear.windows, linear.curves)
     return {
         "amounts": amounts,
         "amount_sd": amount_sd,
-        "unknown_share": spread.unknown_share,
-        "remaining_step": problem.split(spread.remaining_step)[0],
+        "unknown_share": uncertainty.unknown_share,
+        "remaining_step": problem.split(uncertainty.remaining_step)[0],
         "local": local,
         "local_sd": local_sd,
         "local_prior_mean": problem.split(prior.mean)[1],
@@ -121,10 +123,10 @@ def _at(posterior: Posterior, linear: Linearisation, spread: Spread, signal: Ten
 
 
 def search_estimates(start: Start) -> dict[str, Tensor]:
-    """Of the search alone, with a rougher spread."""
+    """Of the search alone, with a rougher uncertainty."""
     assert start.parameters is not None
     linear = Linearisation(start.posterior.problem, start.parameters)
-    estimates = _at(start.posterior, linear, rough_spread(start.posterior, linear), linear.signal)
+    estimates = _at(start.posterior, linear, rough_uncertainty(start.posterior, linear), linear.signal)
     return estimates | _scored(start, linear)
 
 
@@ -132,7 +134,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     posterior, fitted = start.posterior, result.statistics
     linear = Linearisation(posterior.problem, fitted["parameters"])
     estimates = _at(
-        posterior, linear, collapsed_spread(posterior, linear, fitted["noise_precision"]), fitted["signal"]
+        posterior, linear, linear_response(posterior, linear, fitted["noise_precision"]), fitted["signal"]
     )
     if result.method != "mccavi":
         draws = result.traces["concentration"][result.burn_in :].flatten(0, 1)
