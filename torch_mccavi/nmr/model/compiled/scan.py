@@ -10,10 +10,12 @@ from torch_mccavi.nmr.model.compiled.curves import Geometry, add, add_lines, mix
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
 
 Single = np.float32
-TOGETHER, LARGEST_RATIO = 3, Single(5e12)
+TOGETHER = 3
 """Points whose loss ratios are multiplied, saving a logarithm each, before a product could overflow."""
 PRODUCT, EXPONENT, BEST, BEST_SHIFT = (row * AMOUNTS for row in range(1, 5))
-MANTISSA_BITS, EXPONENT_BIAS = np.int32(23), np.int32(127)
+_LIMITS = np.finfo(Single)
+LARGEST_RATIO = Single(np.cbrt(_LIMITS.max / TOGETHER))
+MANTISSA_BITS, EXPONENT_BIAS = np.int32(_LIMITS.nmant), np.int32(_LIMITS.maxexp - 1)
 ZERO, ONE, LOG_2 = Single(0), Single(1), Single(np.log(2))
 BLOCK = 512
 """Points that are filtered at a time, so that they stay in the nearest cache."""

@@ -18,8 +18,6 @@ from torch_mccavi.nmr.model.signal.templates import metabolite_signal, windows_a
 
 TARGET_ACCEPTANCE = 0.3
 """Near the optimum for a random walk on a normal target (Gelman, Roberts and Gilks, 1996)."""
-ADAPTATION_SPAN, ADAPTATION_DECAY = 10, 0.6
-"""The step size's gain falls with this power of the iterations, counted in spans."""
 RESHAPE_EVERY = 10
 
 
@@ -119,10 +117,8 @@ class TemplateFactor(SampledFactor):
             step,
         )
         if step.burn_in:
-            self.log_scale = (
-                self.log_scale
-                + (accepted - TARGET_ACCEPTANCE) * (1 + step.iteration / ADAPTATION_SPAN) ** -ADAPTATION_DECAY
-            )
+            gain = (1 + step.iteration / RESHAPE_EVERY) ** -0.5  # Robbins-Monro.
+            self.log_scale = self.log_scale + gain * (accepted - TARGET_ACCEPTANCE)
         return self._publish(target - residual, (square - residual.square().sum(1)).clamp_min(0))
 
     def draw(self, current: Statistics, step: Step) -> Statistics:

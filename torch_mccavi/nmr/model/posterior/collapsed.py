@@ -5,21 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
+from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, STRETCH
 from torch_mccavi.nmr.model.posterior import bound
 from torch_mccavi.nmr.model.posterior.curvature import Cholesky, factorise
 from torch_mccavi.nmr.model.posterior.positions import Positions
-from torch_mccavi.nmr.model.posterior.priors import Prior
+from torch_mccavi.nmr.model.posterior.priors import FINE, Prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows
 from torch_mccavi.nmr.settings import ModelSettings
 
-LARGEST_SHARED_STEP = 0.2
-"""In the log width, Gaussian share or phase. Beyond it the linearisation does not hold."""
-LARGEST_GROWTH = 0.3
-"""The share by which an amount may rise in one step where the residual has no room for it."""
+LARGEST_STEP, LARGEST_MOVE = 0.25, 0.7
+"""How far the linearisation holds: in a relative size or shape, and in a line's position, in half widths."""
 HELD_PRECISION = 1e30
 """Holds a parameter that is at its limit and would cross it, as in an active-set method."""
 
@@ -53,7 +51,7 @@ def _largest_growth(linear: Linearisation, residual: Tensor) -> Tensor:
         [(unit * linear.windows.cut(residual.clamp_min(0))).sum(2), unit.square().sum(2)], 2
     )
     room, size = add_rows(products, problem.owner, problem.metabolites).unbind(2)
-    return room / size.clamp_min(1e-30) + LARGEST_GROWTH * problem.split(linear.parameters)[0]
+    return room / size.clamp_min(1e-30) + LARGEST_STEP * problem.split(linear.parameters)[0]
 
 
 def collapsed_step(
@@ -82,7 +80,8 @@ def collapsed_step(
     step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
     amounts = torch.minimum(amounts, _largest_growth(linear, residual))
-    largest = prior.largest_step.clone()
-    largest[..., SHIFT] *= problem.split(parameters)[2][:, :1].exp()
-    common = common / (common[:, :3].abs().amax(1, keepdim=True) / LARGEST_SHARED_STEP).clamp_min(1)
+    largest = torch.full_like(local, LARGEST_STEP)
+    largest[..., SHIFT] = move = LARGEST_MOVE * problem.split(parameters)[2][:, :1].exp()
+    largest[..., STRETCH] = (2 * move / problem.major_lines[..., 1]).clamp_max(LARGEST_STEP)
+    common = common / (common[:, :-FINE].abs().amax(1, keepdim=True) / LARGEST_STEP).clamp_min(1)
     return prior.clamp(parameters + problem.join(amounts, local.clamp(-largest, largest), common)), factor

@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 LIMIT_IN_SD = 3.0
 LEAST_LIMIT_HZ = 1e-4
 DEGREES = 4.0
-"""Of the Student-t around a learned position."""
+"""Of every Student-t prior, here around a learned position."""
 STRAY_SHARE = 0.03
 """The chance that a multiplet ignores its cohort and lies anywhere that the library allows."""
 SCORE_ROUNDS = 3

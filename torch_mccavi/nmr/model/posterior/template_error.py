@@ -1,6 +1,6 @@
 """A template's own error: noise in proportion to its height, with no net area.
 
-It is part of the wavelet signal. Where it is expected the wavelets are open free of charge, up to its size,
+It is part of the wavelet signal. The wavelets' prior is widened by it, so small misfits are not penalised,
 and the bound is lower and softer. Coarse wavelets get little of it, so a template that is slightly wrong is
 matched to its peaks by area, and cannot be traded for unknown signal of the same shape.
 """
@@ -13,29 +13,23 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
+from torch_mccavi.nmr.model.posterior.priors import MOST_ERROR
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import Windows
 
-INITIAL_ERROR, LEAST_ERROR, MOST_ERROR = 0.1, 0.0005, 0.35
-"""As shares of the height. The search starts high, since an error that is too small keeps itself small by
-pressing the template under the data."""
+LEAST_ERROR = 0.0005
+"""As a share of the height."""
 ERROR_PER_MISFIT = 0.7
-"""An error is sharper than its template, so their slopes' ratio overstates it."""
+"""An error is sharper than its template, so the ratio of their first differences overstates it."""
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
-COUPLED_INITIAL = 0.2
-"""A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst."""
 ERROR_REACH = 2
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0
-"""The bound's sd grows by this many errors: neighbouring points share one error, but each presses."""
+"""The bound's sd grows by this many errors: neighbouring points share one error, but each counts."""
 UNDER_SHARE = 0.02
-"""The share of a multiplet's greatest squared slope down to which a point counts as under it."""
-
-
-def initial_error(problem: Problem) -> Tensor:
-    return torch.full_like(problem.protons, INITIAL_ERROR).masked_fill(problem.has_variants, COUPLED_INITIAL)
+"""The share of a multiplet's greatest squared difference down to which a point counts as under it."""
 
 
 def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
@@ -55,9 +49,9 @@ def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
 def sharp_misfit(
     problem: Problem, windows: Windows, curves: Tensor, *, shared: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The size of each multiplet's slopes, (B, U), and the residual's under it as a share of that.
+    """The norm of each multiplet's first differences, (B, U), and the residual's under it as a share of that.
 
-    If `shared`, multiplets that overlap divide the residual among them, by their own squared slopes.
+    If `shared`, multiplets that overlap divide the residual among them, by their own squared differences.
     """
     own = curves.diff(dim=2).square()
     left = windows.cut(problem.data - windows.assemble(curves)).diff(dim=2).square()
@@ -74,6 +68,7 @@ def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior,
     size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves, shared=True)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
     typical = ((size * own.log()).sum(1, keepdim=True) / (size).sum(1, keepdim=True)).exp()
+    # A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst.
     most = torch.where(linear.problem.has_variants, MOST_ERROR, AROUND_TYPICAL[1] * typical)
     error = own.clamp(AROUND_TYPICAL[0] * typical, torch.maximum(most, AROUND_TYPICAL[1] * typical))
     return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

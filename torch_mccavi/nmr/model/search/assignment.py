@@ -12,8 +12,8 @@ from torch_mccavi.nmr.model.signal.templates import Windows, multiplet_curves
 
 CONFLICT_OVERLAP = 0.15
 """A change waits if this share of it falls on the peaks that a better one wants."""
-MOVED_HALF_WIDTHS, MOVED_SHAPE, RESIZED_FACTOR = 1.2, 0.5, 1.4
-"""Gauss-Newton bridges smaller differences than these, and does it more finely than the grid."""
+MOVED_SHAPE, RESIZED_FACTOR = 0.5, 1.4
+"""Gauss-Newton bridges smaller differences than these or a half width, more finely than the grid does."""
 
 
 def _best_placements(
@@ -27,7 +27,7 @@ def _best_placements(
     shape = scanned.shape.gather(2, own[..., None].expand(-1, -1, 1, 2))[:, :, 0]
     old_amount, old_local, common = problem.split(parameters)
     distance = (shift - old_local[..., SHIFT]).abs()
-    moved = (problem.protons > 0) & (distance > MOVED_HALF_WIDTHS * common[:, :1].exp())
+    moved = (problem.protons > 0) & (distance > common[:, :1].exp())
     moved |= (shape - old_local[..., SHAPES]).abs().amax(2) > MOVED_SHAPE
     resized = (amount > RESIZED_FACTOR * old_amount) | (old_amount > RESIZED_FACTOR * amount)
     missing = scanned.missing.gather(2, own)[..., 0]

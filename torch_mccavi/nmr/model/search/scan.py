@@ -17,13 +17,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, STRETCH, WIDTH
+from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, STRETCH, VARIANTS, WIDTH
 from torch_mccavi.nmr.model.compiled import scan as kernels
 from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
-from torch_mccavi.nmr.model.posterior.positions import Positions
-from torch_mccavi.nmr.model.posterior.priors import KNOWN_DEGREES, STRONG_COUPLING_SD
+from torch_mccavi.nmr.model.posterior.positions import DEGREES, Positions
+from torch_mccavi.nmr.model.posterior.priors import STRONG_COUPLING_SD
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.setup.scanning import PHASES
@@ -46,27 +46,17 @@ ENVELOPE_REACH = 64
 NOISE_ENERGY = 4.0
 """What noise leaves in the bands together, with a margin."""
 MISFIT = 0.1
-"""The share of a template that may be left over, from the grid's coarseness and the line shape."""
-EXCESS_TOLERANCE = 0.15
-"""The share of a template that may rise above the data without penalty."""
+"""The share of a template that may be left over, or rise above the data, for the grid's coarseness."""
 AREA_SCALE, AREA_TAIL = 0.12, 2.0
 """The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
-UNTRUSTED_AREA_COST = 0.25
-"""The share of that cost which a multiplet bears if its area does not quantify."""
 MISSING_COST = 2.3
-"""Such a multiplet is gone altogether about one time in ten, as when its protons have exchanged."""
-HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
-"""The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
-share of its listed area, so the one with least room does not decide alone."""
+"""A multiplet that does not quantify is gone about one time in ten, as when its protons have exchanged."""
+HEADROOM = 1.4
+"""The grid of amounts ends this far above what the data leave room for."""
 LEAST_ROOM = 5.0
 """In noise sds, so that a compound in an empty stretch still gets a grid."""
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
-PRIOR_WEIGHT = 0.5
-"""Shifts have heavier tails than the library's normal, and a clear match near the limit should still win.
-A cohort's prior has such tails itself, and counts in full."""
-PATTERNS = (-2.0, -1.3, -0.65, 0.65, 1.3, 2.0)
-"""The values of `PATTERN` to try, close enough together for Gauss-Newton to find the best from one."""
 SHARP_COST = 1.0
 """Of a line that lacks the extra width which the library lists, as exchange broadening often does."""
 SHAPES = slice(WIDTH, PATTERN + 1)
@@ -228,22 +218,18 @@ class Scanner:
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
-        self._area_weight = torch.where(problem.quantifies, 1.0, UNTRUSTED_AREA_COST).float()[..., None, None]
 
     def log_prior(self, positions: Positions, offset: Tensor | None = None) -> Tensor:
         """Of each trial's shifts, relative to the likeliest. They count from each multiplet's `offset`."""
         owner, shift = self.trials.owner, self.trials.shift
         shift = shift if offset is None else shift - offset.gather(1, owner)[..., None]
-        weight = torch.where(positions.learned, 1.0, PRIOR_WEIGHT).gather(1, owner)[..., None]
-        return weight * (
-            positions.log_density(shift, owner) - positions.log_peak().gather(1, owner)[..., None]
-        )
+        return positions.log_density(shift, owner) - positions.log_peak().gather(1, owner)[..., None]
 
     def _draw(self, local: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
         drawn = filtered_templates(self.problem, local, self._common, chosen, self._filters_and_centre)
         bands, values = (drawn * self._usual_area).split(BANDS, 4)
-        height = values * (1 - EXCESS_TOLERANCE)
+        height = values * (1 - MISFIT)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
         return drawing, values[:, :, 0, :, 0].amax(2)
@@ -276,8 +262,10 @@ class Scanner:
         broad = (host["extra_width"] > 0) & (host["extra_width"] < 2)
         if try_shapes and broad.any():
             others.append((problem.tensor(broad), WIDTH, 0.0, SHARP_COST))
-        for value in PATTERNS if try_shapes and host["has_variants"].any() else ():
-            cost = math.log1p(value**2 / KNOWN_DEGREES / STRONG_COUPLING_SD**2)
+        for value in (
+            filter(None, range(-VARIANTS, VARIANTS + 1)) if try_shapes and host["has_variants"].any() else ()
+        ):
+            cost = math.log1p(value**2 / DEGREES / STRONG_COUPLING_SD**2)
             others.append((problem.has_variants, PATTERN, value, cost))
         for chosen, column, value, cost in others:
             tried = self._local.clone()
@@ -296,12 +284,10 @@ class Scanner:
         above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
         room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
         most = problem.of_members(torch.where(problem.quantifies, room / height, torch.inf))
-        ordered = pad(most, (0, 1), value=torch.inf).sort(2).values
-        if by_majority:
-            allowed = ordered.gather(2, ordered.isfinite().sum(2, keepdim=True) // 2)[..., 0]
-        else:
-            least, second = ordered[..., :2].unbind(2)
-            allowed = torch.where(second.isfinite(), torch.minimum(second, least / WEAKEST_MULTIPLET), least)
+        ordered = most.sort(2).values
+        # One multiplet may be far weaker than listed, so the one with least room does not decide alone.
+        count = ordered.isfinite().sum(2, keepdim=True)
+        allowed = ordered.gather(2, count // 2 if by_majority else (count > 1).long())[..., 0]
         return HEADROOM * allowed.nan_to_num(posinf=1.0)[..., None] * self._steps.exp()
 
     def moved(self, trials: Trials, *, by_majority: bool = False) -> "Scanner":
@@ -334,9 +320,7 @@ class Scanner:
         problem, trials = self.problem, self.trials
         log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
         own, index, shape = self._best_shifts(seen, log_prior, try_shapes)
-        score, own_index = torch.addcmul(
-            own.float()[:, :, None], self._area_weight, self._area_cost, value=-1
-        ).max(3)
+        score, own_index = (own.float()[:, :, None] - self._area_cost).max(3)
         least = -torch.where(problem.quantifies, missing_cost, MISSING_COST)[..., None]
         missing = score < least
         score = torch.where((problem.protons > 0)[..., None], score.maximum(least).to(own.dtype), 0.0)

@@ -10,7 +10,7 @@ from torch_mccavi.nmr.data import Array, Metabolite, Multiplet
 from torch_mccavi.nmr.model.bases.layout import VARIANTS
 
 SAME_COUPLING_HZ = 0.5
-RASTER_WIDTHS_HZ = (2.0, 1.6, 1.3, 1.05, 0.85, 0.7, 0.55)
+RASTER_WIDTHS_HZ = np.geomspace(2.0, 0.55, 7)
 RASTER_POINTS = 600
 RASTER_TOLERANCE, RASTER_TOLERANCE_OVER_BEST = 0.03, 1.3
 """A raster is reproduced to this share of its norm, or else nearly as well as the narrowest lines can."""

@@ -21,7 +21,7 @@ from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import Uncertainty, linear_response, rough_uncertainty
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 
-TAIL = 0.025
+TAIL_PROBABILITY = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,9 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     if result.method != "mccavi":
         draws = result.traces["concentration"][result.burn_in :].flatten(0, 1)
         estimates["amount_sd"] = draws.std(0)
-        estimates["limits"] = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0).movedim(0, -1)
+        estimates["limits"] = draws.quantile(
+            draws.new_tensor([TAIL_PROBABILITY, 1 - TAIL_PROBABILITY]), dim=0
+        ).movedim(0, -1)
         estimates["remaining_step"] = torch.zeros_like(estimates["amounts"])
     estimates["converged"] = result.converged.expand(len(linear.signal))
     return estimates | _scored(start, linear)

@@ -8,7 +8,7 @@ from scipy.special import ndtr, stdtr
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
-from torch_mccavi.nmr.model.summary.estimates import TAIL
+from torch_mccavi.nmr.model.summary.estimates import TAIL_PROBABILITY
 from torch_mccavi.nmr.model.summary.presence import Presence, Rival
 from torch_mccavi.nmr.results import (
     ABSENCE,
@@ -86,7 +86,7 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
     fitted = stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above))
     cdf = (1 - weights.sum()) * (fitted - fitted[0]) / (1 - fitted[0])
     cdf += ndtr((grid[:, None] - amounts) / rival_sd) @ weights
-    lower, upper = np.interp([TAIL, 1 - TAIL], cdf, grid)
+    lower, upper = np.interp([TAIL_PROBABILITY, 1 - TAIL_PROBABILITY], cdf, grid)
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
