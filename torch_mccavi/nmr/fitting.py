@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
 from torch_mccavi.nmr.model.compiled import curves, drawing, samplers, scan, skyline, tiles
 from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccavi, run_mcmc, run_nuts
-from torch_mccavi.nmr.model.search.scan import CHUNK_ELEMENTS
+from torch_mccavi.nmr.model.search.loss import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.setup.padding import Layout, pad_batch, padded_sizes
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem
@@ -34,7 +34,7 @@ from torch_mccavi.nmr.simulation import simulate
 _KERNELS = (
     *(curves.unit_curves, curves.derivatives, curves.assemble, drawing.draw_lines, drawing.finish),
     *(skyline.weigh_columns, skyline.factorise, skyline.forward, skyline.backward, tiles.map_periodic),
-    *(scan.shift_scores, scan.filtered_templates, scan.seen_along, samplers.template_sweeps),
+    *(scan.shift_scores, scan.filtered_templates, scan.residuals_along, samplers.template_sweeps),
 )
 
 

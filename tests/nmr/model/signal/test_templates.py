@@ -98,7 +98,7 @@ def test_back_ends_score_the_search_grid_alike():
         posterior, scanner = initial_posterior(problem, ModelSettings()), scanner_for(problem)
         parameters = random_parameters(problem)
         scanner.refresh(posterior, parameters)
-        seen = scanner.seen(
+        seen = scanner.residuals(
             scanner.background(posterior, *multiplet_curves(problem, parameters)), scanner.each
         )
         scores.append(scanner(seen, scanner.log_prior(posterior.positions), try_shapes=True).score)
@@ -116,7 +116,7 @@ def test_back_ends_draw_and_see_alike(restored):
         scanner.refresh(posterior, parameters)
         background = scanner.background(posterior, *multiplet_curves(problem, parameters))
         others = [scanner.each, scanner.each.roll(1, 1)][:restored]
-        found.append((scanner.drawn, scanner.seen(background, *others)))
+        found.append((scanner.templates, scanner.residuals(background, *others)))
     assert (prepare(task).pairs != np.arange(problem.multiplets - 1)).any()
     torch.testing.assert_close(*found)
 

@@ -23,15 +23,15 @@ ARTANH_SERIES = Single(2), Single(2 / 3), Single(0.4), Single(1 / 3.2)
 
 
 @kernel
-def _weighted(seen: Array) -> NDArray[Single]:
+def _weighted(residuals: Array) -> NDArray[Single]:
     """With the weight taken into the bands. A point of no weight leaves every template room."""
-    rows = np.empty(seen.shape, Single)
-    for at in range(len(seen)):
-        weight, counts = seen[at, 5], seen[at, 5] > 0
+    rows = np.empty(residuals.shape, Single)
+    for at in range(len(residuals)):
+        weight, counts = residuals[at, 5], residuals[at, 5] > 0
         for band in range(3):
-            rows[at, band] = -2 * weight * seen[at, band] if counts else 0.0
+            rows[at, band] = -2 * weight * residuals[at, band] if counts else 0.0
         rows[at, 3], rows[at, 4], rows[at, 5] = (
-            (seen[at, 3], seen[at, 4], weight) if counts else (np.inf, 1.0, 0.0)
+            (residuals[at, 3], residuals[at, 4], weight) if counts else (np.inf, 1.0, 0.0)
         )
     return rows
 
@@ -45,16 +45,16 @@ def _term(rows: NDArray[Single], at: int, own: NDArray[Single], slot: int) -> tu
 
 @kernel
 def _ratio(term: tuple[Single, ...], amount: Single) -> Single:
-    linear, quadratic, room, noise, height, leeway = term
+    linear, quadratic, room, noise, height, error = term
     square, excess = amount * amount, max(amount * height - room, ZERO)
-    penalty = ONE + excess * excess / (noise + leeway * square)
+    penalty = ONE + excess * excess / (noise + error * square)
     return min((ONE + amount * linear + square * quadratic) * penalty, LARGEST_RATIO)
 
 
 @kernel
 def shift_scores(
-    seen: Array,
-    drawn: Array,
+    residuals: Array,
+    templates: Array,
     amounts: NDArray[Single],
     log_prior: Array,
     trial_owner: Indices,
@@ -62,7 +62,7 @@ def shift_scores(
     points: Indices,
     evidence: Array,
 ) -> tuple[NDArray[Single], NDArray[np.int32]]:
-    """The arguments are those of `search.scan.shift_scores`.
+    """The arguments are those of `search.loss.shift_scores`.
 
     Single precision and a constant number of amounts let the inner loops fill whole vector registers.
     """
@@ -70,7 +70,7 @@ def shift_scores(
     best, best_shift = np.full(amounts.shape, -np.inf, Single), np.zeros(amounts.shape, np.int32)
     # One array at constant offsets, so that the compiler need not check whether the rows overlap.
     work = np.empty(5 * AMOUNTS, Single)
-    bits, rows, slots = work.view(np.int32), _weighted(seen), points.shape[1] + TOGETHER
+    bits, rows, slots = work.view(np.int32), _weighted(residuals), points.shape[1] + TOGETHER
     own, places, end = np.empty((phases * slots, 6), Single), np.empty(slots, np.int64), 0
     while end < len(trial_owner):
         first, u, used = end, trial_owner[end], 0
@@ -81,7 +81,7 @@ def shift_scores(
             places[used] = points[u, used]
             for phase in range(phases):
                 for column in range(6):
-                    own[phase * slots + used, column] = drawn[u, phase, used, column]
+                    own[phase * slots + used, column] = templates[u, phase, used, column]
             used += 1
         for a in range(AMOUNTS):
             work[a], work[BEST + a], bits[BEST_SHIFT + a] = amounts[u, a], -np.inf, 0
@@ -129,7 +129,7 @@ def filtered_templates(
     filters: Array,
     phases: int,
 ) -> Array:
-    """The arguments are those of `search.scan.filtered_templates`, but `filters` has a row for each."""
+    """The arguments are those of `search.loss.filtered_templates`, but `filters` has a row for each."""
     out, shape = np.zeros((len(first), phases, scored.shape[1], len(filters))), mix_shapes(geometry, common)
     taps = filters.shape[1]
     hz, curve = np.empty((2, scored.max() + taps + TILE))
@@ -155,7 +155,7 @@ def filtered_templates(
 
 
 @kernel
-def seen_along(
+def residuals_along(
     left_by_point: Array,
     baseline: Array,
     variance_by_point: Array,
@@ -171,7 +171,7 @@ def seen_along(
 ) -> Array:
     """`filters` has a row for each band."""
     count, reach = len(run_point), filters.shape[1] // 2
-    seen, left = np.empty((count, 6)), np.zeros(count + 2 * reach)
+    residuals, left = np.empty((count, 6)), np.zeros(count + 2 * reach)
     for at in range(count):
         point = run_point[at]
         value, variance = left_by_point[point], variance_by_point[point]
@@ -181,7 +181,10 @@ def seen_along(
                 curve = curves[source, point - start[source]]
                 value, variance = value + curve, variance - (error[source] * curve) ** 2
         left[reach + at] = value
-        seen[at, 3], seen[at, 4] = max(value - baseline[point], 0.0), noise_energy + max(variance, 0.0)
+        residuals[at, 3], residuals[at, 4] = (
+            max(value - baseline[point], 0.0),
+            noise_energy + max(variance, 0.0),
+        )
     bands = np.empty((3, BLOCK))
     for first in range(0, count, BLOCK):
         size, bands[:] = min(BLOCK, count - first), 0.0
@@ -191,7 +194,7 @@ def seen_along(
         for i in range(size):
             at, energy = first + i, 0.0
             for band in range(3):
-                seen[at, band] = bands[band, i]
+                residuals[at, band] = bands[band, i]
                 energy += bands[band, i] ** 2
-            seen[at, 5] = run_valid[at] / (seen[at, 4] + energy)
-    return seen
+            residuals[at, 5] = run_valid[at] / (residuals[at, 4] + energy)
+    return residuals

@@ -60,7 +60,7 @@ class _Found(NamedTuple):
 
 
 def _best(
-    scanner: Scanner, seen: Tensor, log_prior: Tensor, scanned: ScanResult, merit: Tensor, count: int
+    scanner: Scanner, residuals: Tensor, log_prior: Tensor, scanned: ScanResult, merit: Tensor, count: int
 ) -> _Found:
     """The `count` greatest local maxima over the amounts, if their `merit` is positive."""
     problem, padded = scanner.problem, pad(merit, (1, 1), value=-torch.inf)
@@ -74,7 +74,7 @@ def _best(
     score = score - log_prior.flatten(1).gather(1, index.flatten(1)).view_as(index) * ~missing
     score = score.nan_to_num(0.0, 0.0, 0.0)
     return _Found(
-        amount, shift, score, missing, *under_candidates(scanner, seen, index), torch.zeros_like(shift)
+        amount, shift, score, missing, *under_candidates(scanner, residuals, index), torch.zeros_like(shift)
     )
 
 
@@ -115,7 +115,7 @@ class CandidateSearch:
         self.main = problem.members.gather(2, clearest)[..., 0]
         self.is_main = self.main.gather(1, problem.owner) == scanner.each
         self.height = scanner.height * amplitudes(problem, linear.parameters)
-        self.seen = scanner.seen(self.background, scanner.each)
+        self.residuals = scanner.residuals(self.background, scanner.each)
         self.log_prior = scanner.log_prior(posterior.positions)
         self.reach = torch.maximum(SAME_PEAK_HALF_WIDTHS * common[:, 0].exp(), problem.spacing)[:, None, None]
         self.at_fit = self._near(scanner.trials, self.shift.clamp(*problem.shift_range.unbind(2)))
@@ -131,51 +131,54 @@ class CandidateSearch:
         return self.scanner.moved(lay_trials(self.problem, ranges, self.scanner.trials.shift.shape[2]))
 
     def fitted(self) -> _Found:
-        scanned = self.scanner(self.seen, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
+        scanned = self.scanner(self.residuals, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
         # The scan has the library's widths, so its amount may be some way from the fit's.
         alike = (scanned.amounts / self.amounts[..., None]).log().abs() < np.log(2)
         merit = (scanned.score - scanned.score.amin(2, keepdim=True) + 1) * alike
-        return _best(self.scanner, self.seen, self.log_prior, scanned, merit.nan_to_num(0.0), 1)
+        return _best(self.scanner, self.residuals, self.log_prior, scanned, merit.nan_to_num(0.0), 1)
 
     def free(self) -> tuple[_Found, Tensor]:
         """Also the largest amount that the unexplained signal leaves room for."""
         taken = self.at_fit & _by_trial(self.scanner.trials, self.is_main & (self.height > VISIBLE_SD))
-        scanned = self.scanner(self.seen, self.log_prior.masked_fill(taken, -torch.inf))
+        scanned = self.scanner(self.residuals, self.log_prior.masked_fill(taken, -torch.inf))
         largest = (scanned.amounts * (scanned.score > -EXCLUDED)).amax(2)
-        return _best(self.scanner, self.seen, self.log_prior, scanned, scanned.score, FREE), largest
+        return _best(self.scanner, self.residuals, self.log_prior, scanned, scanned.score, FREE), largest
 
     def held(self) -> tuple[_Found, Tensor]:
         """Also the compound that holds the peaks."""
         problem, scanner = self.problem, self._over(HELD_LIMITS * self.ranges)
         trials, (other, needed) = scanner.trials, _look_alikes(problem, self.shift, self.height)
-        seen, log_prior = scanner.seen(self.background, scanner.each, other), self._within_limits(trials)
+        residuals, log_prior = (
+            scanner.residuals(self.background, scanner.each, other),
+            self._within_limits(trials),
+        )
         barred = _by_trial(trials, self.is_main) & ~self._near(trials, needed)
         barred |= _by_trial(trials, needed.gather(1, self.main).isinf().gather(1, problem.owner))
-        scanned = scanner(seen, log_prior.masked_fill(barred, -torch.inf))
+        scanned = scanner(residuals, log_prior.masked_fill(barred, -torch.inf))
         holder = problem.owner.gather(1, other.gather(1, self.main))
-        return _best(scanner, seen, log_prior, scanned, scanned.score, 1), holder
+        return _best(scanner, residuals, log_prior, scanned, scanned.score, 1), holder
 
     def beyond(self) -> _Found:
         problem, host = self.problem, self.problem.layout.arrays
         reach = host["max_shift"] + BEYOND_PPM * host["mhz"][:, None]
         trials = lay_trials(problem, np.stack([-reach, reach], axis=2), phases=1)
         scanner = self.scanner.moved(trials, by_majority=True)
-        seen, log_prior = scanner.seen(self.background, scanner.each), self._within_limits(trials)
-        scanned = scanner(seen, log_prior, missing_cost=BEYOND_COST)
+        residuals, log_prior = scanner.residuals(self.background, scanner.each), self._within_limits(trials)
+        scanned = scanner(residuals, log_prior, missing_cost=BEYOND_COST)
         strays = (scanned.shift.abs() > problem.max_shift[..., None]) & (scanned.multiplet_score > 0)
         strays = ((strays | scanned.missing) & problem.quantifies[..., None]).float()
         merit = scanned.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
-        return _best(scanner, seen, log_prior, scanned, merit, 1)
+        return _best(scanner, residuals, log_prior, scanned, merit, 1)
 
     def decoys(self, number: int) -> tuple[_Found, Tensor]:
         """Also whether each lies inside the regions."""
         problem = self.problem
         scanner = self._over(self.ranges + problem.layout.arrays["decoy_offset"][..., number, None])
-        seen, offset = scanner.seen(self.unnamed), problem.decoy_offset[..., number]
+        residuals, offset = scanner.residuals(self.unnamed), problem.decoy_offset[..., number]
         log_prior = scanner.log_prior(library_positions(problem), offset)
-        scanned = scanner(seen, log_prior)
+        scanned = scanner(residuals, log_prior)
         unmeasured = add_rows(1 - scanner.trials.run_valid, scanner.trials.run_owner, problem.multiplets)
-        found = _best(scanner, seen, log_prior, scanned, scanned.score, FREE)
+        found = _best(scanner, residuals, log_prior, scanned, scanned.score, FREE)
         inside = unmeasured.gather(1, self.main) == 0
         return found._replace(offset=offset[..., None].expand_as(found.shift)), inside
 

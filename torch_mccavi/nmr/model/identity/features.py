@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mccavi.nmr.model.search.scan import BANDS, NOISE_ENERGY, Background, Scanner, band_filters
+from torch_mccavi.nmr.model.search.loss import BANDS, NOISE_ENERGY, Background, band_filters
+from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import add_rows, take
@@ -34,18 +35,20 @@ def _signed_log(values: Tensor) -> Tensor:
     return values.sign() * values.abs().log1p()
 
 
-def under_candidates(scanner: Scanner, seen: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """What is `seen` at the scored points of the trials `index` (B, U, K), and those trials' phases."""
+def under_candidates(scanner: Scanner, residuals: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """The `residuals` at the scored points of the trials `index` (B, U, K), and those trials' phases."""
     trials, phases = scanner.trials, scanner.trials.shift.shape[2]
     base = trials.base.gather(1, (index // phases).flatten(1)).view_as(index)
-    run = (base[..., None] + scanner.problem.scored.clamp_min(0)[:, :, None]).clamp_max(seen.shape[1] - 1)
-    return take(seen, run.flatten(1)).float().view(*run.shape, -1), index % phases
+    run = (base[..., None] + scanner.problem.scored.clamp_min(0)[:, :, None]).clamp_max(
+        residuals.shape[1] - 1
+    )
+    return take(residuals, run.flatten(1)).float().view(*run.shape, -1), index % phases
 
 
 def match(scanner: Scanner, at: Tensor, phase: Tensor, amount: Tensor) -> Tensor:
     """How the templates at these amounts (B, U, K) match what lies `under_candidates`."""
-    drawn = scanner.drawn[..., : BANDS + 1].float()
-    own = drawn.gather(2, phase[..., None, None].expand(-1, -1, -1, *drawn.shape[3:]))
+    templates = scanner.templates[..., : BANDS + 1].float()
+    own = templates.gather(2, phase[..., None, None].expand(-1, -1, -1, *templates.shape[3:]))
     own = own * amount.float()[..., None, None]
     data, room, noise, _ = at.split([BANDS, 1, 1, 1], 4)
     scored = (scanner.problem.scored >= 0)[:, :, None, :, None]
@@ -59,7 +62,7 @@ def match(scanner: Scanner, at: Tensor, phase: Tensor, amount: Tensor) -> Tensor
     # Each band has an amplitude of its own, which stands in for a free width, and the shift is refined.
     band_energy = (template.square() * weight).sum(3, keepdim=True)
     ratio = ((data * template * weight).sum(3, keepdim=True) + 1) / (band_energy + 1)
-    by_shift = (drawn[:, :, -1] - drawn[:, :, 0])[:, :, None, :, :BANDS]
+    by_shift = (templates[:, :, -1] - templates[:, :, 0])[:, :, None, :, :BANDS]
     left = data - ratio * template
     left = left - by_shift * total(left * by_shift) / total(by_shift.square()).clamp_min(1e-12)
     energy, point_energy = band_energy.sum(4, keepdim=True), template.square().sum(4, keepdim=True)
@@ -98,7 +101,7 @@ def crowding(scanner: Scanner, background: Background, shift: Tensor, amount: Te
     middle = (problem.first_scored[..., None] + span / 2 + moved).float()
     # Peaks under the pattern may be the candidate's own.
     counted = (points[:, None, None] - middle[..., None]).abs_() > span[..., None] / 2
-    wanted = TALL_ENOUGH * scanner.drawn[:, :, 0, :, BANDS - 1].amax(2)[..., None] * amount
+    wanted = TALL_ENOUGH * scanner.templates[:, :, 0, :, BANDS - 1].amax(2)[..., None] * amount
     counted &= heights[:, None, None] > wanted[..., None]
 
     def nearness(hz: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 LIMIT_IN_SD = 3.0
 LEAST_LIMIT_HZ = 1e-4
 DEGREES = 4.0
-"""Of every Student-t prior, here around a learned position."""
-STRAY_SHARE = 0.03
+"""Of every Student-t prior. A shift's has heavy tails, so that a clear match near its limit still wins."""
+OUTLIER_SHARE = 0.03
 """The chance that a multiplet ignores its cohort and lies anywhere that the library allows."""
 SCORE_ROUNDS = 3
 
@@ -26,7 +26,8 @@ class Positions:
     """Shifts in Hz, each (B, U) but for the loadings (B, U, K)."""
 
     library_sd: Tensor
-    learned: Tensor
+    learned: Tensor | None
+    """None without a cohort."""
     usual: Tensor
     own_sd: Tensor
     loadings: Tensor
@@ -35,27 +36,33 @@ class Positions:
     sd: Tensor
 
     def log_density(self, shift: Tensor, owner: Tensor | None = None) -> Tensor:
-        """Per Hz, for shifts (B, N, K) of the multiplets `owner` (B, N), or of each in turn."""
-        fields = self.library_sd, self.learned, self.mean, self.sd
-        wide, learned, mean, sd = (
-            (each if owner is None else each.gather(1, owner))[..., None] for each in fields
-        )
-        library = -0.5 * (shift / wide).square() - (math.sqrt(2 * math.pi) * wide).log()
-        peak = math.lgamma((DEGREES + 1) / 2) - math.lgamma(DEGREES / 2) - math.log(math.pi * DEGREES) / 2
-        cohort = peak - sd.log() - (DEGREES + 1) / 2 * (((shift - mean) / sd).square() / DEGREES).log1p()
-        mixed = torch.logaddexp(cohort + math.log1p(-STRAY_SHARE), library + math.log(STRAY_SHARE))
-        return torch.where(learned, mixed, library)
+        """Up to a constant, for shifts (B, N, K) of the multiplets `owner` (B, N), or of each in turn."""
+
+        def column(values: Tensor) -> Tensor:
+            return (values if owner is None else values.gather(1, owner))[..., None]
+
+        def student(distance: Tensor, sd: Tensor) -> Tensor:
+            return -(DEGREES + 1) / 2 * ((distance / sd).square() / DEGREES).log1p() - sd.log()
+
+        library = student(shift, column(self.library_sd))
+        if self.learned is None:
+            return library
+        cohort = student(shift - column(self.mean), column(self.sd))
+        mixed = torch.logaddexp(cohort + math.log1p(-OUTLIER_SHARE), library + math.log(OUTLIER_SHARE))
+        return torch.where(column(self.learned), mixed, library)
 
     def log_peak(self) -> Tensor:
         return self.log_density(self.mean[..., None])[..., 0]
 
     def variance_at(self, shift: Tensor) -> Tensor:
-        """Of the normal that stands in for the prior near `shift`, so that a stray is not pulled back."""
+        """Of the normal that stands in for the prior near `shift`, so that an outlier is not pulled back."""
+        assert self.learned is not None
         widened = (DEGREES * self.sd.square() + (shift - self.mean).square()) / (DEGREES + 1)
         return torch.where(self.learned, widened, self.library_sd.square())
 
     def given(self, shift: Tensor, variance: Tensor) -> "Positions":
         """Update the scores from fitted shifts and their variances, which are infinite where none is seen."""
+        assert self.learned is not None
         loadings, noise = self.loadings, self.own_sd.square() + variance
         identity = torch.eye(loadings.shape[2], dtype=shift.dtype, device=shift.device)
         mean, sd = self.usual, (self.own_sd.square() + loadings.square().sum(2)).sqrt()
@@ -74,10 +81,12 @@ class Positions:
 
 def library_positions(problem: Problem) -> Positions:
     sd, zero = problem.max_shift.clamp_min(LEAST_LIMIT_HZ) / LIMIT_IN_SD, torch.zeros_like(problem.max_shift)
-    return Positions(sd, zero > 0, zero, sd, zero[..., None], zero, sd)
+    return Positions(sd, None, zero, sd, zero[..., None], zero, sd)
 
 
 def initial_positions(problem: Problem) -> Positions:
+    if not any(problem.layout.with_cohort):
+        return library_positions(problem)
     library_sd = library_positions(problem).sd
     table = problem.learned_positions
     usual, own_sd, loadings = table[..., 0], table[..., 1], table[..., 2:]

@@ -58,8 +58,8 @@ def assign(
     for turn in range(rounds):
         if turn == 0 or (turn == 1 and try_shapes):
             scanner.refresh(posterior, parameters)
-        seen = scanner.seen(scanner.background(posterior, windows, curves), scanner.each)
-        scanned = scanner(seen, log_prior, try_shapes=try_shapes and turn == 0)
+        residuals = scanner.residuals(scanner.background(posterior, windows, curves), scanner.each)
+        scanned = scanner(residuals, log_prior, try_shapes=try_shapes and turn == 0)
         proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, scanned)
         if problem.compiled and not wanted.any():  # Looking would stall a GPU.
             break
