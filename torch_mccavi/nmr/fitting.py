@@ -34,7 +34,13 @@ from torch_mccavi.nmr.simulation import simulate
 _KERNELS = (
     *(curves.unit_curves, curves.derivatives, curves.assemble, drawing.draw_lines, drawing.finish),
     *(skyline.weigh_columns, skyline.factorise, skyline.forward, skyline.backward, tiles.map_periodic),
-    *(scan.shift_scores, scan.filtered_templates, scan.residuals_along, samplers.template_sweeps),
+    *(
+        scan.shift_scores,
+        scan.best_areas,
+        scan.filtered_templates,
+        scan.residuals_along,
+        samplers.template_sweeps,
+    ),
 )
 
 

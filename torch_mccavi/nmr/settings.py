@@ -42,7 +42,7 @@ class ModelSettings:
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
-    burn_in: int = 2
+    burn_in: int = 1
     """Iterations of MC-CAVI that are left out of the averages."""
     samples: int = 2
     """The Monte Carlo size N after burn-in. An accelerated burn-in uses 1."""

@@ -54,7 +54,7 @@ def _ratio(term: tuple[Single, ...], amount: Single) -> Single:
 @kernel
 def shift_scores(
     residuals: Array,
-    templates: Array,
+    templates: NDArray[Single],
     amounts: NDArray[Single],
     log_prior: Array,
     trial_owner: Indices,
@@ -115,6 +115,20 @@ def shift_scores(
         for a in range(AMOUNTS):
             best[u, a], best_shift[u, a] = work[BEST + a], bits[BEST_SHIFT + a]
     return best, best_shift
+
+
+@kernel
+def best_areas(
+    scores: NDArray[Single], cost: NDArray[Single], weight: NDArray[Single]
+) -> tuple[NDArray[Single], NDArray[np.int32]]:
+    best, index = np.full(scores.shape, -np.inf, Single), np.zeros(scores.shape, np.int32)
+    for u in range(len(scores)):
+        for own in range(AMOUNTS):
+            for a in range(AMOUNTS):
+                score = scores[u, own] - weight[u] * cost[own, a]
+                index[u, a] = own if score > best[u, a] else index[u, a]
+                best[u, a] = max(score, best[u, a])
+    return best, index
 
 
 @kernel

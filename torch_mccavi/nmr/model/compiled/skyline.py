@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_mccavi.nmr.data import Array
-from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED
+from torch_mccavi.nmr.model.bases.layout import AREA, PER_MULTIPLET, SHARED, SHIFT
 from torch_mccavi.nmr.model.bases.wavelets import TILE
 from torch_mccavi.nmr.model.compiled.curves import add, dot
 from torch_mccavi.nmr.model.compiled.jit import Indices, kernel
@@ -40,9 +40,13 @@ def weigh_columns(local: Array, start: Indices, root: Array, allowance: Array) -
             local[u, AREA, length - TILE : length], local[u, AREA, length - TILE :]
         ):
             length -= TILE
-        coefficients = window_coefficients(local[u], length)  # A curvature needs only single precision.
+        # An absent compound's multiplet has only the column of its area, which comes first.
+        kinds = PER_MULTIPLET if allowance[u * PER_MULTIPLET + SHIFT] < np.inf else 1
+        coefficients = window_coefficients(
+            local[u, :kinds], length
+        )  # A curvature needs only single precision.
         by_coefficient, by_point, energy[:] = root[0, start[u] :], root[1, start[u] :], 0.0
-        for kind in range(PER_MULTIPLET):
+        for kind in range(kinds):
             k = u * PER_MULTIPLET + kind
             for tile in range(length // TILE):
                 first_sum = second_sum = 0.0

@@ -47,7 +47,7 @@ def under_candidates(scanner: Scanner, residuals: Tensor, index: Tensor) -> tupl
 
 def match(scanner: Scanner, at: Tensor, phase: Tensor, amount: Tensor) -> Tensor:
     """How the templates at these amounts (B, U, K) match what lies `under_candidates`."""
-    templates = scanner.templates[..., : BANDS + 1].float()
+    templates = scanner.templates[..., : BANDS + 1]
     own = templates.gather(2, phase[..., None, None].expand(-1, -1, -1, *templates.shape[3:]))
     own = own * amount.float()[..., None, None]
     data, room, noise, _ = at.split([BANDS, 1, 1, 1], 4)

@@ -20,7 +20,6 @@ from torch_mccavi.nmr.model.setup.scanning import PHASES
 from torch_mccavi.nmr.settings import ModelSettings
 
 TRACED = ("concentration", "noise_precision")
-CHECK_EVERY = 2
 STOPPING = StoppingRule(rtol=0.0, atol=0.5, min_iterations=4, monitor=("standardised",))
 """The amounts must be steady to within half their posterior sd, which the mean-field sd is far below."""
 NUTS_TREE_DEPTH = 6
@@ -63,9 +62,7 @@ def find_start(problem: Problem, settings: ModelSettings) -> Start:
     return Start(*search(posterior, scanner, learn=settings.templates == "learned"), scanner)
 
 
-def run_mccavi(
-    start: Start, settings: ModelSettings, seed: int, check_every: int | None = CHECK_EVERY
-) -> Result:
+def run_mccavi(start: Start, settings: ModelSettings, seed: int, check_every: int | None = 1) -> Result:
     return MCCAVITrainer(
         build_model(start.posterior, start.parameters, start.amount_sd, accelerate=settings.accelerate),
         schedule=ABCSchedule(

@@ -41,12 +41,12 @@ def _best_placements(
     return proposal, score[..., 0], resized | (problem.of_members(moved).any(2) & (amount > 0))
 
 
-def _conflicts(changes: Tensor) -> Tensor:
-    """Whether each metabolite's change (B, M, n) is in good part on the peaks of each other's, (B, M, M)."""
+def _beaten(changes: Tensor, score: Tensor, wanted: Tensor) -> Tensor:
+    """Whether each change (B, M, n) is in good part on the peaks of a wanted one with a better score."""
     sharp = (changes[..., 2::2] - changes[..., :-2:2]).abs_()
     overlap = sharp @ sharp.mT
-    size = overlap.diagonal(dim1=1, dim2=2)
-    return overlap > CONFLICT_OVERLAP * size[..., None]
+    conflict = overlap > CONFLICT_OVERLAP * overlap.diagonal(dim1=1, dim2=2)[..., None]
+    return (conflict & wanted[:, None] & (score[:, None] > score[..., None])).any(2)
 
 
 def assign(
@@ -65,8 +65,9 @@ def assign(
             break
         new_windows, new_curves = multiplet_curves(problem, proposal)
         changes = new_windows.by_metabolite(new_curves.float(), onto=windows.by_metabolite(-curves.float()))
-        beaten = _conflicts(changes) & wanted[:, None] & (score[:, None] > score[..., None])
-        taken = wanted & ~beaten.any(2)
+        rows = wanted[0].nonzero()[:, 0] if problem.compiled else slice(None)
+        taken = wanted.clone()
+        taken[:, rows] &= ~_beaten(changes[:, rows], score[:, rows], wanted[:, rows])
         parameters, moved = problem.mix(taken, proposal, parameters), taken.gather(1, problem.owner)
         windows = Windows(problem, torch.where(moved, new_windows.start, windows.start))
         curves = torch.where(moved[..., None], new_curves, curves)

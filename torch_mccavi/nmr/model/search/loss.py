@@ -78,7 +78,7 @@ def shift_scores(
         )
         return batched(scores).double(), batched(shifts).long()
     # Scores need few digits, and this is the search's largest array.
-    residuals, templates, amounts = residuals.float(), templates.float(), amounts.float()
+    residuals, amounts = residuals.float(), amounts.float()
     # Every grid is the same fractions of its top, so each term is a product with their powers.
     top, fractions = amounts[..., -1:, None, None], amounts[0, 0] / amounts[0, 0, -1]
     powers = torch.stack([torch.ones_like(fractions), fractions, fractions.square()])
@@ -106,6 +106,17 @@ def shift_scores(
     # The scores give way to the indices of the best, which single precision holds exactly.
     index = score.eq_(best.gather(1, owner)).mul_(torch.arange(score.shape[1], device=score.device)[:, None])
     return best.to(log_prior.dtype), torch.zeros_like(best).scatter_reduce(1, owner, index, "amax").long()
+
+
+def best_areas(problem: Problem, scores: Tensor, cost: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of its metabolite's amounts, a multiplet's best score at an amount of its own, and which.
+
+    `cost` (AMOUNTS, AMOUNTS) is that of their difference, and counts by each multiplet's `weight`.
+    """
+    if problem.compiled:
+        best, index = kernels.best_areas(*arrays(scores.float(), cost[None], weight))
+        return batched(best), batched(index).long()
+    return torch.addcmul(scores.float()[:, :, None], weight[..., None, None], cost, value=-1).max(3)
 
 
 def with_pairs(windows: Windows, curves: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch_mccavi.nmr.model.search.loss import (
     BANDS,
     Background,
     band_filters,
+    best_areas,
     filtered_templates,
     residuals_along,
     shift_scores,
@@ -38,8 +39,10 @@ MISFIT = 0.1
 """The share of a template that may be left over, or rise above the data, for the grid's coarseness."""
 AREA_SCALE, AREA_TAIL = 0.12, 2.0
 """The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
+UNTRUSTED_AREA_COST = 0.25
+"""The share of that cost which a multiplet bears if its area does not quantify."""
 MISSING_COST = 2.3
-"""A multiplet that does not quantify is gone about one time in ten, as when its protons have exchanged."""
+"""Such a multiplet is gone altogether about one time in ten, as when its protons have exchanged."""
 HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
 """The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
 share of its listed area, so the one with least room does not decide alone."""
@@ -47,10 +50,6 @@ LEAST_ROOM = 5.0
 """In noise sds, so that a compound in an empty stretch still gets a grid."""
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
-EXCESS = 0.1
-UNTRUSTED = 1.0
-SHARP_COST = 1.0
-"""Of a line that lacks the extra width which the library lists, as exchange broadening often does."""
 SHAPES = slice(WIDTH, PATTERN + 1)
 """The parameters that may be too far from the library's for Gauss-Newton to find."""
 
@@ -80,6 +79,7 @@ class Scanner:
         self._steps = problem.tensor(np.linspace(-math.log(AMOUNT_RANGE), 0, AMOUNTS))
         distance = (self._steps[:, None] - self._steps) / AREA_SCALE
         self._area_cost = (AREA_TAIL * (distance**2 / 2).log1p()).float()
+        self._area_weight = torch.where(problem.quantifies, 1.0, UNTRUSTED_AREA_COST).float()
 
     def log_prior(self, positions: Positions, offset: Tensor | None = None) -> Tensor:
         """Of each trial's shifts, relative to the likeliest. They count from each multiplet's `offset`."""
@@ -90,11 +90,11 @@ class Scanner:
     def _draw(self, local: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The templates at their scored points, as `shift_scores` takes them, and their heights (B, U)."""
         templates = filtered_templates(self.problem, local, self._common, chosen, self._filters_and_centre)
-        bands, values = (templates * self._usual_area).split(BANDS, 4)
-        height = values * (1 - EXCESS)
+        bands, values = (templates.float() * self._usual_area).split(BANDS, 4)
+        height = values * (1 - MISFIT)
         energy = (1 + MISFIT**2) * bands.square().sum(4, keepdim=True)
         drawing = torch.cat([bands, height, (self._misfit * height).square(), energy], 4)
-        return drawing, values[:, :, 0, :, 0].amax(2)
+        return drawing, values[:, :, 0, :, 0].amax(2).to(local.dtype)
 
     def refresh(self, posterior: Posterior, parameters: Tensor) -> None:
         """Draw the templates with the line shape and patterns of `parameters`."""
@@ -105,8 +105,8 @@ class Scanner:
         local[..., STRETCH] = fitted[..., STRETCH]
         # A template that is broader than its line rises above the data, and would be ruled out.
         local[..., WIDTH] = torch.minimum(local[..., WIDTH], fitted[..., WIDTH])
-        self._misfit = posterior.template_error.clamp_min(MISFIT)[..., None, None, None]
-        self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None]
+        self._misfit = posterior.template_error.float().clamp_min(MISFIT)[..., None, None, None]
+        self._usual_area = 1 + problem.split(posterior.prior.mean)[1][..., AREA, None, None, None].float()
         self._local = local
         self.templates, self.height = self._draw(local, problem.protons > 0)
         self._amounts = self._amount_grid(by_majority=False)
@@ -122,8 +122,8 @@ class Scanner:
         shape = self._local[:, :, None, SHAPES].expand(*score.shape, -1)
         host, others = problem.layout.arrays, []
         broad = (host["extra_width"] > 0) & (host["extra_width"] < 2)
-        if try_shapes and broad.any():
-            others.append((problem.tensor(broad), WIDTH, 0.0, SHARP_COST))
+        if try_shapes and broad.any():  # Exchange broadening is often less than listed.
+            others.append((problem.tensor(broad), WIDTH, 0.0, 0.0))
         variants = range(-VARIANTS, VARIANTS + 1) if try_shapes and host["has_variants"].any() else ()
         for value in filter(None, variants):
             cost = math.log1p(value**2 / DEGREES / STRONG_COUPLING_SD**2)
@@ -186,10 +186,7 @@ class Scanner:
         problem, trials = self.problem, self.trials
         log_prior = log_prior.masked_fill(~trials.allowed, -torch.inf)
         own, index, shape = self._best_shifts(residuals, log_prior, try_shapes)
-        score, own_index = (
-            own.float()[:, :, None]
-            - self._area_cost * torch.where(problem.quantifies, 1.0, UNTRUSTED).float()[..., None, None]
-        ).max(3)
+        score, own_index = best_areas(problem, own, self._area_cost, self._area_weight)
         least = -torch.where(problem.quantifies, missing_cost, MISSING_COST)[..., None]
         missing = score < least
         score = torch.where((problem.protons > 0)[..., None], score.maximum(least).to(own.dtype), 0.0)

@@ -9,12 +9,12 @@ from scipy.ndimage import grey_opening
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Region, Spectrum
+from torch_mccavi.nmr.model.bases.wavelets import TILE
 
-BRIDGE = 32
-"""Filler points between two regions, so that the wavelets see no step."""
-MARGIN = 48
-"""Filler points before the first region, and at least as many after the last."""
 FADE = 12
+"""Filler points over which a region's mirror image fades. Regions are a tile apart, so that no step shows."""
+MARGIN = TILE + FADE
+"""Filler points before the first region, and at least as many after the last."""
 MIN_POINTS = 8
 POINTS_PER_WIDTH = 2.4
 """Neighbouring points are averaged while a line keeps this many: finer detail is only noise."""
@@ -166,7 +166,7 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
         if segments:
             previous = segments[-1]
             missing = round((hz[0] - previous.hz[-1]) / spacing) - 1
-            first = previous.first + len(previous.hz) + min(max(missing, 0), BRIDGE)
+            first = previous.first + len(previous.hz) + min(max(missing, 0), TILE)
         segments.append(Segment(first, hz, values))
     return Grid(
         tuple(segments), spacing, group, width, estimate_noise([segment.values for segment in segments])

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, FitTask, LearnedMultiplet, Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHIFT
-from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, inside, join_segments, make_grid
+from torch_mccavi.nmr.model.bases.wavelets import TILE
+from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, join_segments, make_grid
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 from torch_mccavi.nmr.model.setup.satellites import SHARE, satellites_of
 
@@ -20,12 +21,11 @@ MAX_MULTIPLETS = 1000
 MAX_REACH_POINTS = 3000
 LEAST_MEASURED = 0.2
 """The share of a multiplet that must be expected among the measured points."""
-STANDARD_REGION, STANDARD_CLEARANCE = (-0.04, 0.04), 0.05
-"""In ppm. A region that comes this near may hold the standard already."""
-STANDARD_POINTS, STANDARD_OFFSET, STANDARD_SIGNAL_TO_NOISE, STANDARD_WIDTH_HZ = 40, 0.025, 100.0, 2.5
-"""What a peak needs to teach the line shape: enough points, a place near 0, height, and sharpness."""
-STANDARD_LIMIT = 0.003
-SILICON_SATELLITES = ((-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
+STANDARD_PPM, STANDARD_LIMIT = 0.04, 0.003
+"""The reach of a shift standard's region on each side of 0, and its shift limit."""
+STANDARD_SIGNAL_TO_NOISE, STANDARD_WIDTH_HZ = 100.0, 2.5
+"""A peak must be this tall and sharp to teach the line shape."""
+SILICON_29, SILICON_COUPLING_HZ = 0.047, 6.6
 DOMINANT_SHARE, VISIBLE_SD = 0.2, 5.0
 """A multiplet gets satellites if it may be this share of the tallest peak, and they would be visible."""
 PAIR_PPM = 0.015
@@ -126,10 +126,10 @@ class Prepared:
 
 def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metabolite | None:
     """TSP or DSS, if a sharp peak outside the regions stands alone at 0 ppm."""
-    near = inside(spectrum.ppm, (STANDARD_REGION,))
-    low, high = STANDARD_REGION
-    if near.sum() < STANDARD_POINTS or any(
-        start <= high + STANDARD_CLEARANCE and end >= low - STANDARD_CLEARANCE for start, end in regions
+    near = np.abs(spectrum.ppm) <= STANDARD_PPM
+    # A region that comes near may hold the standard already.
+    if near.sum() < TILE or any(
+        low <= 2 * STANDARD_PPM and high >= -2 * STANDARD_PPM for low, high in regions
     ):
         return None
     ppm, values = spectrum.ppm[near], spectrum.intensity[near] - np.median(spectrum.intensity[near])
@@ -137,12 +137,14 @@ def _shift_standard(spectrum: Spectrum, regions: tuple[Region, ...]) -> Metaboli
     half_height_hz = np.ptp(ppm[values >= values[top] / 2]) * spectrum.mhz
     # Bound to protein, the standard is broad and says nothing about the other lines.
     if (
-        abs(ppm[top]) > STANDARD_OFFSET
+        abs(ppm[top]) > STANDARD_PPM / 2
         or values[top] <= STANDARD_SIGNAL_TO_NOISE * estimate_noise([values])
         or half_height_hz > STANDARD_WIDTH_HZ
     ):
         return None
-    return Metabolite("shift standard", (Multiplet(float(ppm[top]), *SILICON_SATELLITES, STANDARD_LIMIT),))
+    offsets = tuple(side * SILICON_COUPLING_HZ / 2 for side in (-1, 0, 1))
+    areas = SILICON_29 / 2, 1 - SILICON_29, SILICON_29 / 2
+    return Metabolite("shift standard", (Multiplet(float(ppm[top]), offsets, areas, STANDARD_LIMIT),))
 
 
 def _place(
@@ -192,7 +194,7 @@ def prepare(task: FitTask, *, as_paper: bool = False) -> Prepared:
     grid = make_grid(spectrum, regions)  # Its refusals hold whether or not there is a standard.
     if not as_paper and (standard := _shift_standard(spectrum, regions)):
         metabolites = (*metabolites, standard)
-        grid = make_grid(spectrum, tuple(sorted((*regions, STANDARD_REGION))))
+        grid = make_grid(spectrum, tuple(sorted((*regions, (-STANDARD_PPM, STANDARD_PPM)))))
     placements = []
     for index, metabolite in enumerate(metabolites):
         for number, multiplet in enumerate(metabolite.multiplets):
