@@ -13,7 +13,7 @@ from torch_mccavi.nmr.model.bases.wavelets import TILE
 
 FADE = 12
 """Filler points over which a region's mirror image fades. Regions are a tile apart, so that no step shows."""
-MARGIN = TILE + FADE
+MARGIN = 48
 """Filler points before the first region, and at least as many after the last."""
 MIN_POINTS = 8
 POINTS_PER_WIDTH = 2.4
