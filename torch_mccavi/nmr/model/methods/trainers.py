@@ -9,8 +9,9 @@ from torch_mccavi.inference import ABCSchedule, MCCAVITrainer, MCMCTrainer, Resu
 from torch_mccavi.nmr.model.factors import build_model
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import initial_positions
-from torch_mccavi.nmr.model.posterior.priors import INITIAL_ERROR, initial_prior, paper_prior
+from torch_mccavi.nmr.model.posterior.priors import initial_prior, paper_prior
 from torch_mccavi.nmr.model.posterior.shrinkage import Shrinkage
+from torch_mccavi.nmr.model.posterior.template_error import initial_error
 from torch_mccavi.nmr.model.posterior.uncertainty import noise_only_sd
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.search.start import search
@@ -46,7 +47,7 @@ def initial_posterior(problem: Problem, settings: ModelSettings) -> Posterior:
         Shrinkage(problem, settings.shrinkage_shape, settings.shrinkage_rate, settings.shrinkage == "pooled"),
         torch.full_like(problem.data, settings.bound_level),
         torch.full_like(problem.data, settings.bound_precision),
-        torch.full_like(problem.protons, INITIAL_ERROR * learned),
+        initial_error(problem) * learned,
     )
 
 

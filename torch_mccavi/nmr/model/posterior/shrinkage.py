@@ -24,28 +24,15 @@ from torch_mccavi.nmr.model.bases.wavelets import (
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.setup.tiled import TiledMap
 
-MOST_ENERGY = 2.0
-"""A line's energy in a coarse coefficient counts up to this much, since the baseline takes the rest."""
-LINE_POINTS = 2.7
+LINE_ENERGY = np.array([1.0, 1.5, 1.3, 1.0, 0.45, 0.08])
+"""A line's relative energy per coefficient, from the scaling coefficients to the finest details."""
+ERROR_ENERGY = np.array([0.1, 0.6, 2.0, 3.0, 1.5, 0.25])
+"""The same for a template's error of unit variance. It is as sharp as a line, and has no net area."""
 REACH_IN_SPACINGS = 0.7
 NEXT_LEVEL_WEIGHT = 0.4
 BASELINE_REACH_IN_TILES = 1.2
 """A neighbourhood spans about the coefficients that one line raises: these are its sds, and its fall from
 one level to the next."""
-
-
-@cache
-def _energies() -> tuple[Array, Array]:
-    """The mean squares of a tile's coefficients under lines of unit energy, and under their derivatives.
-
-    A template's error is like the derivative: as sharp as a line, and of no net area.
-    """
-    u = (np.arange(SPAN)[:, None] - np.arange(SPAN)) / (LINE_POINTS / 2)
-    line, error = (
-        ((tile_basis() @ shape) ** 2).sum(axis=1) / (shape[SPAN // 2] ** 2).sum()
-        for shape in (1 / (1 + u**2), u / (1 + u**2) ** 2)
-    )
-    return np.where(BAND_OF_SLOT, 1 / (1 / line + 1 / MOST_ENERGY), 1.0), error
 
 
 @cache
@@ -82,11 +69,13 @@ class Shrinkage:
         self.shape = shape + 0.5
         self.rate: Tensor | float = rate
         self._least_rate = rate
-        weights, (line_energy, error_energy) = np.eye(TILE, SPAN, REACH * TILE), _energies()
+        weights = np.eye(TILE, SPAN, REACH * TILE)
         if pooled:
-            weights = neighbourhoods() / np.tile(line_energy, 2 * REACH + 1)
+            weights = neighbourhoods() / np.tile(LINE_ENERGY[BAND_OF_SLOT], 2 * REACH + 1)
         self._pool = TiledMap(weights, problem.data, problem.compiled)
-        self._error = TiledMap(tile_basis() ** 2 * error_energy[:, None], problem.data, problem.compiled)
+        self._error = TiledMap(
+            tile_basis() ** 2 * ERROR_ENERGY[BAND_OF_SLOT, None], problem.data, problem.compiled
+        )
 
     def allowing_for(self, variance: Tensor) -> "Shrinkage":
         """The same prior, widened by template error of this variance at each point."""

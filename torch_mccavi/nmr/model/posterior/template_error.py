@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
-from torch_mccavi.nmr.model.posterior.priors import MOST_ERROR
+from torch_mccavi.nmr.model.posterior.priors import INITIAL_ERROR, MOST_ERROR
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import Windows
@@ -24,12 +24,20 @@ ERROR_PER_MISFIT = 0.7
 """An error is sharper than its template, so the ratio of their first differences overstates it."""
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
+COUPLED_INITIAL_ERROR = 0.2
+"""A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst."""
 ERROR_REACH = 2
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0
 """The bound's sd grows by this many errors: neighbouring points share one error, but each counts."""
 UNDER_SHARE = 0.02
 """The share of a multiplet's greatest squared difference down to which a point counts as under it."""
+
+
+def initial_error(problem: Problem) -> Tensor:
+    return torch.full_like(problem.protons, INITIAL_ERROR).masked_fill(
+        problem.has_variants, COUPLED_INITIAL_ERROR
+    )
 
 
 def allow_for_error(posterior: Posterior, linear: Linearisation) -> Posterior:
@@ -68,7 +76,6 @@ def learn_error(posterior: Posterior, linear: Linearisation) -> tuple[Posterior,
     size, misfit = sharp_misfit(linear.problem, linear.windows, linear.curves, shared=True)
     own = (ERROR_PER_MISFIT * misfit).clamp(LEAST_ERROR, 1.0)
     typical = ((size * own.log()).sum(1, keepdim=True) / (size).sum(1, keepdim=True)).exp()
-    # A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst.
     most = torch.where(linear.problem.has_variants, MOST_ERROR, AROUND_TYPICAL[1] * typical)
     error = own.clamp(AROUND_TYPICAL[0] * typical, torch.maximum(most, AROUND_TYPICAL[1] * typical))
     return replace(posterior, template_error=error.clamp_max(MOST_ERROR)), typical[:, 0].clamp_max(MOST_ERROR)

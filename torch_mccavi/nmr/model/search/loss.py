@@ -62,6 +62,21 @@ class Background(NamedTuple):
     """Of the templates' errors."""
 
 
+def point_losses(at: Tensor, own: Tensor, powers: Tensor) -> Tensor:
+    """The log loss with a template over that without it, (B, T, phases, AMOUNTS).
+
+    `at` (B, T, 1, 6) and `own` (B, T, phases, 6) are rows of `shift_scores`'s residuals and templates.
+    `powers` has the amounts, as fractions of that in `own`, and their squares.
+    """
+    fraction, square = powers.unbind()
+    room, noise, weight = at[..., BANDS:].split(1, 3)
+    height, error, energy = own[..., BANDS:].split(1, 3)
+    cross = (at[..., :BANDS] * own[..., :BANDS]).sum(3, keepdim=True)
+    ratio = (-2 * cross * weight * fraction).addcmul_(energy * weight, square).add_(1)
+    excess = torch.addcmul(-room, height * (weight > 0), fraction).clamp_min_(0).square_()
+    return ratio.addcmul_(ratio, excess.div_(torch.addcmul(noise, error, square))).log_()
+
+
 def shift_scores(
     problem: Problem, trials: Trials, residuals: Tensor, templates: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -79,10 +94,9 @@ def shift_scores(
         return batched(scores).double(), batched(shifts).long()
     # Scores need few digits, and this is the search's largest array.
     residuals, amounts = residuals.float(), amounts.float()
-    # Every grid is the same fractions of its top, so each term is a product with their powers.
+    # Every grid is the same fractions of its top, so the templates are scaled to that once.
     top, fractions = amounts[..., -1:, None, None], amounts[0, 0] / amounts[0, 0, -1]
-    powers = torch.stack([torch.ones_like(fractions), fractions, fractions.square()])
-    linear, square = powers[:2], powers[::2]
+    powers = torch.stack([fractions, fractions.square()])
     templates = (
         torch.cat([templates[..., :4] * top, templates[..., 4:] * top.square()], 4)
         .transpose(2, 3)
@@ -91,13 +105,7 @@ def shift_scores(
     losses = templates.new_zeros(*log_prior.shape, AMOUNTS)
     size = max(CHUNK_ELEMENTS // (templates.shape[2] * AMOUNTS), 1)
     for trial, run, slot in zip(*(each.split(size, 1) for each in trials.terms), strict=True):
-        at, own = take(residuals, run)[:, :, None], take(templates, slot)
-        room, noise, weight = at[..., BANDS:].expand(-1, -1, own.shape[2], -1).unbind(3)
-        height, error, energy = own[..., BANDS:].unbind(3)
-        cross = (at[..., :BANDS] * own[..., :BANDS]).sum(3)
-        ratio = torch.stack([torch.ones_like(cross), -2 * cross * weight, energy * weight], 3) @ powers
-        excess = (torch.stack([-room, height * (weight > 0)], 3) @ linear).clamp_min_(0).square_()
-        ratio.addcmul_(ratio, excess.div_(torch.stack([noise, error], 3) @ square)).log_()
+        ratio = point_losses(take(residuals, run)[:, :, None], take(templates, slot), powers)
         losses.scatter_add_(1, trial[..., None, None].expand_as(ratio), ratio)
     evidence = evidence.gather(1, trials.owner)[..., None, None].float()
     score = losses.mul_(-evidence).add_(log_prior[..., None]).flatten(1, 2)
