@@ -60,7 +60,9 @@ def lay_out(tasks: Sequence[FitTask], settings: ModelSettings) -> Layout:
 
 def start_of(layout: Layout, settings: ModelSettings) -> Start:
     device, dtype = torch.device(settings.device), getattr(torch, settings.dtype)
-    problem = build_problem(layout, compiled=settings.backend == "numba", device=device, dtype=dtype)
+    problem = build_problem(
+        layout, compiled=settings.backend == "numba", device=device, dtype=dtype, fused=settings.compile
+    )
     return find_start(problem, settings)
 
 

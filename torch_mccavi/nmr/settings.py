@@ -40,6 +40,9 @@ class ModelSettings:
     dtype: Literal["auto", "float64", "float32"] = "auto"
     """`auto` is `float32` for MC-CAVI on a GPU, and otherwise `float64`. numba has only `float64`."""
 
+    compile: bool = False
+    """Fuse the torch back end's scan with `torch.compile`, which takes half a minute and needs a compiler."""
+
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
     burn_in: int = 1

@@ -4,6 +4,7 @@ It stands in for the wavelet prior and, unlike it, does not change when a peak m
 above the data is penalised, because unknown signal is not negative.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mccavi.errors import ModelError
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AMOUNTS
 from torch_mccavi.nmr.model.compiled import scan as kernels
@@ -77,6 +79,20 @@ def point_losses(at: Tensor, own: Tensor, powers: Tensor) -> Tensor:
     return ratio.addcmul_(ratio, excess.div_(torch.addcmul(noise, error, square))).log_()
 
 
+@cache
+def _fused_losses() -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    fused = torch.compile(point_losses, dynamic=True)
+
+    def losses(at: Tensor, own: Tensor, powers: Tensor) -> Tensor:
+        try:
+            return fused(at, own, powers)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            cause = str(error).strip().splitlines()[0]
+            raise ModelError(f"torch.compile failed ({cause}). Set compile = false.") from error
+
+    return losses
+
+
 def shift_scores(
     problem: Problem, trials: Trials, residuals: Tensor, templates: Tensor, amounts: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -102,10 +118,11 @@ def shift_scores(
         .transpose(2, 3)
         .flatten(1, 2)
     )
+    loss = _fused_losses() if problem.fused else point_losses
     losses = templates.new_zeros(*log_prior.shape, AMOUNTS)
     size = max(CHUNK_ELEMENTS // (templates.shape[2] * AMOUNTS), 1)
     for trial, run, slot in zip(*(each.split(size, 1) for each in trials.terms), strict=True):
-        ratio = point_losses(take(residuals, run)[:, :, None], take(templates, slot), powers)
+        ratio = loss(take(residuals, run)[:, :, None], take(templates, slot), powers)
         losses.scatter_add_(1, trial[..., None, None].expand_as(ratio), ratio)
     evidence = evidence.gather(1, trials.owner)[..., None, None].float()
     score = losses.mul_(-evidence).add_(log_prior[..., None]).flatten(1, 2)

@@ -68,6 +68,8 @@ class Problem:
     transform: WaveletTransform
     compiled: bool
     """Whether the inner loops run in numba."""
+    fused: bool
+    """Whether, if not, the scan's goes through `torch.compile`."""
 
     @property
     def metabolites(self) -> int:
@@ -124,7 +126,9 @@ def _to_tensor(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(array).to(device, dtype if array.dtype == float else None)
 
 
-def build_problem(layout: Layout, *, compiled: bool, device: torch.device, dtype: torch.dtype) -> Problem:
+def build_problem(
+    layout: Layout, *, compiled: bool, device: torch.device, dtype: torch.dtype, fused: bool = False
+) -> Problem:
     cores, tails = shape_terms()
     arrays = layout.arrays | {"cores": cores, "tails": tails, "window": np.arange(layout.window)}
     tensors = {
@@ -132,5 +136,9 @@ def build_problem(layout: Layout, *, compiled: bool, device: torch.device, dtype
         for name, array in arrays.items()
     }
     return Problem(
-        layout, **tensors, transform=WaveletTransform(tensors["data"], compiled), compiled=compiled
+        layout,
+        **tensors,
+        transform=WaveletTransform(tensors["data"], compiled),
+        compiled=compiled,
+        fused=fused,
     )

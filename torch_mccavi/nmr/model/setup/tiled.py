@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.wavelets import REACH, SPAN, TILE, supports_of, tile_basis, window_matrix
@@ -15,14 +15,14 @@ class TileRows:
 
     def __init__(self, rows: Array, like: Tensor, compiled: bool) -> None:
         self.rows, self.supports, self.compiled = np.ascontiguousarray(rows), supports_of(rows), compiled
-        self._matrix = torch.from_numpy(rows.T.copy()).to(like)
+        self._matrix = torch.from_numpy(self.rows).to(like)
 
     def periodic(self, values: Tensor) -> Tensor:
         if self.compiled and not values.requires_grad:
             flat = np.ascontiguousarray(values.numpy()).reshape(-1, values.shape[-1])
             return torch.from_numpy(map_periodic(flat, self.rows, self.supports).reshape(values.shape))
         padded = pad(values if values.ndim > 1 else values[None], (REACH * TILE,) * 2, mode="circular")
-        return (padded.unfold(-1, SPAN, TILE).contiguous() @ self._matrix).view_as(values)
+        return linear(padded.unfold(-1, SPAN, TILE), self._matrix).view_as(values)
 
 
 class TiledMap:

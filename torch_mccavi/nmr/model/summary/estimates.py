@@ -150,7 +150,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
 def _by_spectrum(tensors: dict[str, Tensor]) -> list[dict[str, Any]]:
     """Bring a batch's tensors to the host, and split them."""
     arrays = {
-        name: (each.double() if each.is_floating_point() else each).cpu().numpy()
+        name: each.to("cpu", torch.float64 if each.is_floating_point() else None).numpy()
         for name, each in tensors.items()
     }
     return [dict(zip(arrays, rows, strict=True)) for rows in zip(*arrays.values(), strict=True)]
