@@ -28,9 +28,6 @@ BROAD_WIDTH_SD, MEASURED_WIDTH_SD = 0.5, 0.15
 """Exchange broadening varies severalfold with pH and temperature, unless it was measured in this spectrum."""
 HYPERPRIOR_COUNT = 1.5
 """The degrees of freedom of each spread's scaled inverse χ² hyperprior."""
-MOST_GAUSSIAN_SD = 0.7
-"""A line that is much broader than the rest is so by relaxation, which is Lorentzian, or by unresolved
-couplings, which are not. So the sd of its Gaussian share grows with the square of its log width."""
 
 FINE = len(ODD_TERMS + EVEN_TERMS + WING_TERMS)
 FINE_TERMS, WINGS = slice(-FINE, -len(WING_TERMS)), slice(-len(WING_TERMS), None)
@@ -159,8 +156,6 @@ def learn_spreads(
     floor = (scale * own_error[..., None]).square()
     local = torch.where(ordinary, typical, typical.maximum(floor) + prior.known_variance)
     local = ((DEGREES * local + square) / (DEGREES + determined)).maximum(floor)
-    width = problem.split(parameters)[1][..., WIDTH]
-    local[..., GAUSSIAN] += width.square().clamp_max(MOST_GAUSSIAN_SD).square()
     local[..., SHIFT] = old_local[..., SHIFT]
     common[:, FINE_TERMS] = _evidence_update(
         common_square[:, FINE_TERMS], common_determined[:, FINE_TERMS], LEAST_FINE_SD
