@@ -45,10 +45,10 @@ class ModelSettings:
 
     max_iterations: int = 100
     """Of MC-CAVI, which stops earlier once it has converged."""
-    burn_in: int = 1
+    burn_in: int = 2
     """Iterations of MC-CAVI that are left out of the averages."""
     samples: int = 2
-    """The Monte Carlo size N after burn-in. An accelerated burn-in uses 1."""
+    """The Monte Carlo size N, after burn-in if that is accelerated."""
     accelerate: bool = True
     """During burn-in, move templates and wavelets together by a Newton step."""
     draws: int = 1000

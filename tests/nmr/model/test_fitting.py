@@ -9,6 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nmr_cases import PAIR, SINGLET, column, lorentzians, problem_of, simulated_tasks, task_of
+from scipy import stats
 
 from torch_mccavi import nmr
 from torch_mccavi.errors import InputError
@@ -205,13 +206,22 @@ def test_the_other_flags():
 
 
 def test_a_shift_standard_outside_the_regions_teaches_the_line_shape():
-    weak = task_of([0.01], [SINGLET], width_hz=1.8)
     ppm = np.arange(-0.2, 2.2, 0.0008)
-    standard = Multiplet(0.0, (-3.3, 0.0, 3.3), (0.21, 8.58, 0.21))
-    intensity = lorentzians(ppm, standard, 0.5, width_hz=1.8) + np.random.default_rng(0).normal(size=len(ppm))
-    intensity[ppm > 1.8] = np.interp(ppm[ppm > 1.8], weak.spectrum.ppm, weak.spectrum.intensity)
-    result = fit(with_spectrum(weak, ppm=ppm, intensity=intensity))
-    assert abs(result.line_shape["gaussian_share"]) < 0.02 < abs(fit(weak).line_shape["gaussian_share"])
+
+    def voigt(multiplet, amount):
+        """Two fifths Gaussian, 1.8 Hz wide."""
+        hz = (ppm[:, None] - multiplet.position) * 600 - np.array(multiplet.offsets_hz)
+        gaussian = 600 * stats.norm(0, 1.8 / np.sqrt(8 * np.log(2))).pdf(hz) @ np.array(multiplet.areas)
+        return 0.6 * lorentzians(ppm, multiplet, amount, width_hz=1.8) + 0.4 * amount * gaussian
+
+    weak = voigt(SINGLET.multiplets[0], 0.01) + np.random.default_rng(0).normal(size=len(ppm))
+    standard = voigt(Multiplet(0.0, (-3.3, 0.0, 3.3), (0.21, 8.58, 0.21)), 0.5)
+    alone, result = (
+        fit(with_spectrum(task_of([0.01], [SINGLET]), ppm=ppm, intensity=each))
+        for each in (weak, weak + standard)
+    )
+    assert result.line_shape["gaussian_share"] == pytest.approx(0.4, abs=0.02)
+    assert alone.line_shape["gaussian_share"] < 0.2
     assert [entry.metabolite for entry in result.concentrations] == ["singlet"]
     assert result.ppm.min() > 1.8
 

@@ -71,9 +71,10 @@ def test_a_line_just_past_its_limit_is_flagged_and_under_the_bound():
     assert (row.rival_ppm, row.rival_amount) == (pytest.approx(2.016, abs=0.001), pytest.approx(0.5, rel=0.3))
 
 
-def test_look_alikes_name_each_other():
+@pytest.mark.parametrize("seed", range(4))
+def test_look_alikes_name_each_other(seed):
     listed = changed(SINGLET, position=1.998), replace(changed(SINGLET, position=2.002), name="other")
-    rows = fit(replace(task_of([0.5], [SINGLET]), metabolites=listed)).concentrations
+    rows = fit(replace(task_of([0.5], [SINGLET], seed=seed), metabolites=listed)).concentrations
     assert [each.rival for each in rows] == ["other", "singlet"]
     assert all(AMBIGUOUS in each.flags and each.upper > 0.5 for each in rows)
 

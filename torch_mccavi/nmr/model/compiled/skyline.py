@@ -74,8 +74,8 @@ def weigh_columns(local: Array, start: Indices, root: Array, allowance: Array) -
                         low + size,
                         used - low,
                     )
-                    for i in range(np.uint64(size)):
-                        pack[np.uint64(used) + i] = weighted[domain, np.uint64(first * TILE) + i]
+                    for at in range(np.uint64(size)):
+                        pack[np.uint64(used) + at] = weighted[domain, np.uint64(first * TILE) + at]
                     used += size
     return pack, ranges
 

@@ -35,8 +35,8 @@ class TemplateFactor(SampledFactor):
     """Gibbs for the amounts, and adaptive random-walk Metropolis for the rest.
 
     Coordinate ascent alone hands a peak from the wavelets to a template very slowly, since each block takes
-    the other as given. With `accelerate`, every burn-in update first carries the chain by the Newton step
-    that allows for the wavelets' response. Iterations after burn-in are Algorithm 1 unchanged.
+    the other as given. With `accelerate`, a burn-in update is instead the Newton step that
+    allows for the wavelets' response. Iterations after burn-in are Algorithm 1 unchanged.
     """
 
     position: Tensor
@@ -80,20 +80,15 @@ class TemplateFactor(SampledFactor):
         self.local_steps = _proposal_factor(linear.local * linear.scale[..., None], theta[..., None], local)
         self.common_steps = _proposal_factor(linear.shared, theta, common)
 
-    def _newton_move(self, linear: Linearisation, expected: Statistics, target: Tensor) -> Tensor:
-        """Make the templates' half of the joint move; return the target after the wavelets' half."""
-        problem = self.posterior.problem
-        moved, _ = collapsed_step(
-            self.posterior, linear, expected["shrinkage"], expected["noise_precision"][:, None]
-        )
-        # A chain's offset from the mean only suits the old place, so it restarts from the new mean.
-        self.position = moved.clone()
-        change = problem.transform.forward(metabolite_signal(problem, moved) - expected["signal"])
-        return target + problem.transform.inverse(change / (1 + expected["shrinkage"]))
+    def _newton_move(self, linear: Linearisation, expected: Statistics) -> Statistics:
+        """The templates' half of the joint move. The wavelets' next update is the other half."""
+        theta = expected["noise_precision"]
+        self.mean, _ = collapsed_step(self.posterior, linear, expected["shrinkage"], theta[:, None])
+        self.position = self.mean.clone()
+        return self._publish(metabolite_signal(linear.problem, self.mean), torch.zeros_like(theta))
 
     def update(self, expected: Statistics, step: Step) -> Statistics:
         problem, noise_precision = self.posterior.problem, expected["noise_precision"]
-        target = problem.data - problem.transform.inverse(expected["wavelet"])
         reshapes = step.iteration == 0 or (step.burn_in and step.iteration % RESHAPE_EVERY == 0)
         jumps = self.accelerate and step.burn_in
         if reshapes or jumps:
@@ -101,7 +96,8 @@ class TemplateFactor(SampledFactor):
             if reshapes:
                 self._reshape_proposals(linear, noise_precision)
             if jumps:
-                target = self._newton_move(linear, expected, target)
+                return self._newton_move(linear, expected)
+        target = problem.data - problem.transform.inverse(expected["wavelet"])
         scale = self.log_scale.exp()[..., None, None]
         # A move of the line shape costs as much as a sweep, and Newton steps have already found its mode.
         shape_moves = 1 if self.accelerate else step.size

@@ -73,13 +73,17 @@ def collapsed_step(
     )
     by_signal = problem.transform.inverse(weight * problem.transform.forward(residual)) - bound_gradient
     gradient = linear.pull_back(by_signal[:, None])[:, 0] - prior.precision * (parameters - prior.mean)
+    growth = _largest_growth(linear, residual)
     if factor is None:
         held = torch.where(gradient < 0, parameters <= prior.lower, parameters >= prior.upper)
         weights = torch.stack([weight, bound_curvature], 1)
-        factor = factorise(problem, linear, weights, prior.precision.masked_fill(held, HELD_PRECISION))
+        diagonal = prior.precision.masked_fill(held, HELD_PRECISION)
+        # Levenberg's damping. If only the step were cut, a neighbour would still make way for all of it.
+        problem.split(diagonal)[0].add_(growth.clamp_min(problem.half_width[:, None]) ** -2)
+        factor = factorise(problem, linear, weights, diagonal)
     step = factor.backward(factor.forward(gradient[:, None]))[:, 0]
     amounts, local, common = problem.split(step.nan_to_num(0.0, 0.0, 0.0).to(parameters.dtype))
-    amounts = torch.minimum(amounts, _largest_growth(linear, residual))
+    amounts = torch.minimum(amounts, growth)
     largest = torch.full_like(local, LARGEST_STEP)
     largest[..., SHIFT] = move = LARGEST_MOVE * problem.split(parameters)[2][:, :1].exp()
     largest[..., STRETCH] = (2 * move / problem.major_lines[..., 1]).clamp_max(LARGEST_STEP)

@@ -18,6 +18,8 @@ keeps itself small by pressing the template under the data."""
 SD_PER_ERROR = {AREA: 0.3, WIDTH: 1.0, PATTERN: 0.2, STRETCH: 0.1, GAUSSIAN: 1.0}
 """A template that is wrong in shape is so in its own parameters too, so its error sets their first, least and
 greatest sds. Without a greatest, absent compounds on unknown peaks would loosen every compound's areas."""
+INITIAL_GAUSSIAN_SD = 0.03
+"""Smaller than that, so that the share which all lines have goes to the line shape first."""
 LIMITS = {AREA: 4.0, WIDTH: 1.4, STRETCH: 0.15, GAUSSIAN: 1.0}
 LEAST_LOCAL = -0.9999
 """The limits hold on either side, but no further down than this: an area stays positive."""
@@ -100,7 +102,10 @@ def initial_prior(problem: Problem) -> Prior:
     )
     least_common = common - reach
     least_common[:, WINGS] = LEAST_WING
-    local_sd = known.hypot(INITIAL_ERROR * _row(problem, SD_PER_ERROR))
+    initial = {kind: INITIAL_ERROR * sd for kind, sd in SD_PER_ERROR.items()} | {
+        GAUSSIAN: INITIAL_GAUSSIAN_SD
+    }
+    local_sd = known.hypot(_row(problem, initial))
     sd = problem.join(amounts + amount_sd[:, None], local_sd, problem.tensor(SHARED_SD).expand_as(common))
     return Prior(
         problem.join(amounts, mean.clamp(lower, upper), common),

@@ -46,7 +46,8 @@ def _beaten(changes: Tensor, score: Tensor, wanted: Tensor) -> Tensor:
     sharp = (changes[..., 2::2] - changes[..., :-2:2]).abs_()
     overlap = sharp @ sharp.mT
     conflict = overlap > CONFLICT_OVERLAP * overlap.diagonal(dim1=1, dim2=2)[..., None]
-    return (conflict & wanted[:, None] & (score[:, None] > score[..., None])).any(2)
+    rank = score.argsort(dim=1, stable=True).argsort(dim=1)  # Equal scores must not both win.
+    return (conflict & wanted[:, None] & (rank[:, None] > rank[..., None])).any(2)
 
 
 def assign(

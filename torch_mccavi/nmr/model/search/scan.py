@@ -125,9 +125,9 @@ class Scanner:
         if try_shapes and broad.any():  # Exchange broadening is often less than listed.
             others.append((problem.tensor(broad), WIDTH, 0.0, 0.0))
         variants = range(-VARIANTS, VARIANTS + 1) if try_shapes and host["has_variants"].any() else ()
-        for value in filter(None, variants):
-            cost = math.log1p(value**2 / DEGREES / STRONG_COUPLING_SD**2)
-            others.append((problem.has_variants, PATTERN, value, cost))
+        for step in filter(None, variants):
+            cost = math.log1p(step**2 / DEGREES / STRONG_COUPLING_SD**2)
+            others.append((problem.has_variants, PATTERN, step, cost))
         for chosen, column, value, cost in others:
             tried = self._local.clone()
             tried[..., column] = value

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.special import expit, logsumexp
 
 from torch_mccavi.nmr.data import Array, LearnedCompound
@@ -23,7 +24,9 @@ from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
-PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.3), 4
+DETECTION_LIMIT_SD = 3.0
+"""The usual limit of detection."""
+PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.2), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
 SURE_LOG_ODDS, SIZE_LOG_ODDS = 2.0, (-1.7, 0.3)
 """Compounds above the first set the usual height. Each sd below it costs a nat, within the second."""
@@ -66,6 +69,8 @@ class Presence:
     rivals: tuple[Rival, ...] = ()
     largest_hidden: float = 0.0
     """The largest amount that the data do not rule out at some shift."""
+    shared: bool = False
+    """Whether the fit divided its peak with a look-alike, of which one has too little to measure."""
 
 
 def is_scanned(prepared: Prepared, own: list[int]) -> bool:
@@ -105,6 +110,17 @@ def _shares(
     return identity * given(rare + prevalence_odds * usual) + (1 - identity) * given(rare)
 
 
+def _takes_a_part(prepared: Prepared, fit: Estimates, scored: Scored) -> NDArray[np.bool_]:
+    """Which compounds were fitted to the peak of a larger look-alike, and cannot be measured beside it."""
+    count = len(prepared.task.metabolites)
+    main, holder, amount = scored.main[:count], scored.holder[:count], fit.amounts[:count]
+    listed = [each.multiplet.position * prepared.task.spectrum.mhz for each in prepared.placements]
+    hz = np.pad(listed, (0, len(fit.local) - len(listed))) + fit.local[:, SHIFT]
+    together = np.abs(hz[main] - hz[scored.main[holder]]) < SAME_PEAK_HALF_WIDTHS * np.exp(fit.common[0])
+    minor = amount < np.minimum(fit.amounts[holder], DETECTION_LIMIT_SD * fit.amount_sd[:count])
+    return np.asarray(together & minor & (scored.amount[:count, HELD] > 0) & (holder < count))
+
+
 def listed_shares(prepared: Prepared, fit: Estimates, scored: Scored, *, alone: bool = False) -> Array:
     """The probabilities (M, LISTED) of the candidates. `alone` leaves out what a cohort says of the names."""
     task, count = prepared.task, len(prepared.task.metabolites)
@@ -113,6 +129,9 @@ def listed_shares(prepared: Prepared, fit: Estimates, scored: Scored, *, alone: 
         scored.main[:count],
         scored.holder[:count],
     )
+    # One peak is then the larger's or wholly the other's. They have nothing to exchange.
+    minor = np.flatnonzero(_takes_a_part(prepared, fit, scored))
+    log_odds[minor, FITTED] = log_odds[holder[minor][holder[holder[minor]] == minor], HELD] = NEVER
     for row, own in zip(log_odds, prepared.reported, strict=True):
         if not is_scanned(prepared, own) or any(prepared.placements[u].multiplet.set_by_hand for u in own):
             row[:], row[FITTED] = NEVER, -NEVER / 2
@@ -159,6 +178,8 @@ def presence_of(prepared: Prepared, fit: Estimates) -> list[Presence]:
     ppm = listed[:, None] + scored.shift[: len(listed), :LISTED] / task.spectrum.mhz
     tallest = np.array([fit.signal[max(each.first, 0) : each.last + 1].max(initial=0) for each in placements])
     under_others = HIDDEN_SHARE * tallest / fit.height[: len(listed)]
+    minor = np.flatnonzero(_takes_a_part(prepared, fit, scored))
+    shared = {*minor, *scored.holder[minor]}
     found, reach = [], SAME_PEAK_HALF_WIDTHS * np.exp(fit.common[0]) / task.spectrum.mhz
     for index, own in enumerate(prepared.reported):
         if not own:
@@ -178,5 +199,14 @@ def presence_of(prepared: Prepared, fit: Estimates) -> list[Presence]:
             taken = min(shares[taker, HELD], 1 - shares[index].sum())
             rivals += [Rival(names[taker], ppm[scored.main[taker], HELD], 0.0, taken)] if taken > 0 else []
         hidden = max(scored.largest_hidden[index], under_others[own].min())
-        found.append(Presence(shares[index, FITTED], fitted_ppm[main], amount[FITTED], tuple(rivals), hidden))
+        found.append(
+            Presence(
+                shares[index, FITTED],
+                fitted_ppm[main],
+                amount[FITTED],
+                tuple(rivals),
+                hidden,
+                index in shared,
+            )
+        )
     return found

@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.model.summary.estimates import TAIL_PROBABILITY
-from torch_mccavi.nmr.model.summary.presence import Presence, Rival
+from torch_mccavi.nmr.model.summary.presence import DETECTION_LIMIT_SD, Presence, Rival
 from torch_mccavi.nmr.results import (
     ABSENCE,
     AMBIGUOUS,
@@ -24,8 +24,6 @@ from torch_mccavi.nmr.results import (
     Concentration,
 )
 
-DETECTION_LIMIT_SD = 3.0
-"""The usual limit of detection."""
 DOUBT, NEARLY_DETECTED = 0.12, 0.3
 """A row is flagged when the explanations that contradict it have this much probability. One that is not
 detected needs more, since its bound already allows for them."""
@@ -124,7 +122,8 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
         lower, upper = 0.0, max(upper, possible, presence.largest_hidden)
         takers = [each for each in rivals if each.amount == 0 and each.probability > DOUBT]
         whose = max(takers, key=attrgetter("probability")).name if takers else UNKNOWN_PEAK
-        rivals = [*elsewhere, Rival(whose, presence.ppm, mean, fitted * float(measurable))]
+        # A peak that the fit cannot divide between two compounds is still there.
+        rivals = [*elsewhere, Rival(whose, presence.ppm, mean, fitted * float(presence.shared or measurable))]
         against = sum(each.probability for each in rivals) - beyond
     unsettled = detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd
     flags = {
