@@ -1,4 +1,4 @@
-"""The NMR fit's cost: the three methods, the two back ends, growth with points and metabolites, and
+"""The NMR fit's cost: the three methods, the back ends, torch.compile, growth with size, and
 real urine beside a release, which needs MCCAVI_DATA and a git checkout or `--release FOLDER`."""
 
 import argparse
@@ -88,6 +88,17 @@ def back_ends(device: str) -> None:
         print(f"  {backend} {dtype} on {where}: {seconds:.2f} s a spectrum, median error {error:.2%}")
 
 
+def fusing(device: str) -> None:
+    tasks = tasks_of(nmr.simulate(8, seed=1002))
+    plain, first, fused = (
+        timed(tasks, backend="torch", dtype="float32", device=device, compile=each)[1]
+        for each in (False, True, True)
+    )
+    print(
+        f"torch.compile: {fused / plain:.2f} times the time, after {len(tasks) * (first - fused):.0f} s to compile"
+    )
+
+
 def peak_megabytes() -> float:
     """From Linux's own count, since `getrusage` would include the parent's peak."""
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
@@ -171,7 +182,7 @@ def beside_release(release: Path | None) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parts = {"methods": methods, "back-ends": back_ends, "growth": growth}
+    parts = {"methods": methods, "back-ends": back_ends, "compile": fusing, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", choices=[*parts, "release"])

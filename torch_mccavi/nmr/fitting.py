@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import torch
 
 from torch_mccavi.errors import InputError
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
 from torch_mccavi.nmr.model.compiled import curves, drawing, samplers, scan, skyline, tiles
 from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccavi, run_mcmc, run_nuts
-from torch_mccavi.nmr.model.search.loss import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.setup.padding import Layout, pad_batch, padded_sizes
 from torch_mccavi.nmr.model.setup.prepare import Prepared, prepare
 from torch_mccavi.nmr.model.setup.problem import build_problem

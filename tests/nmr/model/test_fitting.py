@@ -1,22 +1,25 @@
 """The whole fit of prepared tasks."""
 
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import torch._dynamo
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nmr_cases import PAIR, SINGLET, column, lorentzians, problem_of, simulated_tasks, task_of
 from scipy import stats
 
 from torch_mccavi import nmr
-from torch_mccavi.errors import InputError
+from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.nmr.data import Metabolite, Multiplet
-from torch_mccavi.nmr.fitting import fit_tasks
+from torch_mccavi.nmr.fitting import conclude, fit_layout, fit_tasks, lay_out
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi
+from torch_mccavi.nmr.model.search import loss
 from torch_mccavi.nmr.model.summary.estimates import batch_estimates
 from torch_mccavi.nmr.results import AMBIGUOUS, NOT_CONVERGED, OUTSIDE_REGIONS, POOR_FIT, SHIFT_AT_LIMIT
 from torch_mccavi.nmr.settings import ModelSettings
@@ -99,6 +102,25 @@ def test_cuda_recovers_the_amounts(dtype):
     np.testing.assert_allclose(
         column([fit(task_of(AMOUNTS), device="cuda", dtype=dtype)])[0], AMOUNTS, rtol=0.02
     )
+
+
+def test_a_compiler_that_fails_is_named(monkeypatch):
+    def broken(*_):
+        raise torch._dynamo.exc.TorchDynamoException("no C++ compiler")
+
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
+    monkeypatch.setattr(loss, "_fused_losses", loss._fused_losses.__wrapped__)
+    with pytest.raises(ModelError, match=r"no C\+\+ compiler.*compile = false"):
+        fit(task_of(AMOUNTS), backend="torch", compile=True)
+
+
+def test_the_three_stages_may_run_in_different_processes():
+    tasks, chosen = [task_of(AMOUNTS), task_of([0.3], [SINGLET])], ModelSettings(backend="torch")
+    layout = pickle.loads(pickle.dumps(lay_out(tasks, chosen)))
+    staged = conclude(tasks, pickle.loads(pickle.dumps(fit_layout(layout, chosen))), chosen)
+    for one, other in zip(staged, fit_tasks(tasks, chosen), strict=True):
+        assert column([one]).tolist() == column([other]).tolist()
+    assert staged[1].concentrations[0].mean == pytest.approx(0.3, rel=0.02)
 
 
 def test_a_batch_may_mix_axes_and_metabolites():

@@ -11,7 +11,7 @@ from torch_mccavi.nmr.data import Array, FitTask
 from torch_mccavi.nmr.fid.baseline import NOISE_SDS
 from torch_mccavi.nmr.fitting import search_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED
+from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED, SAME_PEAK_HALF_WIDTHS
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.scanning import decoy_offsets
 from torch_mccavi.nmr.model.summary.estimates import Estimates
@@ -24,7 +24,7 @@ LEAST_SHAPE_SHARE = 0.3
 """A fitted shape is drawn toward its prior. Undoing that is capped, since the share is only roughly known."""
 PEAK_ERRORS = 3.0
 """An unknown peak is this many times the error of the templates under it."""
-NEAR_HALF_WIDTHS = (1.5, 9.0)
+NEAR_HALF_WIDTHS = (SAME_PEAK_HALF_WIDTHS, 9.0)
 """Unknown peaks matter this near a listed line. Closer still, they cannot be told from it."""
 
 

@@ -26,7 +26,7 @@ NOISE_SDS = 4.0
 
 _PASSBAND = 0.42
 """Further than this share of the width from the carrier, the receiver's filter bends the spectrum."""
-_LEAST_NOISE = 1e-5
+LEAST_NOISE = 1e-5
 """As a share of the tallest peak. Simulated data may have none."""
 _ROUNDS = 30
 _SHRINKAGE = 0.7
@@ -57,7 +57,7 @@ class Binned:
         usable = np.abs(frequency) < _PASSBAND
         if water is not None:
             usable &= ~water.covers(centres)
-        noise_sd = max(_noise_sd(values[usable]), _LEAST_NOISE * np.abs(values[usable]).max()) or 1.0
+        noise_sd = max(_noise_sd(values[usable]), LEAST_NOISE * np.abs(values[usable]).max()) or 1.0
         return cls(values / noise_sd, centres, frequency, usable, water_tails(centres, water), noise_sd)
 
     @property

@@ -19,7 +19,7 @@ MANTISSA_BITS, EXPONENT_BIAS = np.int32(_LIMITS.nmant), np.int32(_LIMITS.maxexp 
 ZERO, ONE, LOG_2 = Single(0), Single(1), Single(np.log(2))
 BLOCK = 512
 """Points that are filtered at a time, so that they stay in the nearest cache."""
-ARTANH_SERIES = Single(2), Single(2 / 3), Single(0.4), Single(1 / 3.2)
+ARTANH_SERIES = tuple(Single(2 / power) for power in range(1, 8, 2))
 
 
 @kernel

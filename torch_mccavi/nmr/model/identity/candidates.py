@@ -33,7 +33,8 @@ BEYOND_PPM, BEYOND_COST = 0.06, 3.0
 HELD_LIMITS = 2.0
 """How many times its limit a multiplet may move to take a look-alike's peaks."""
 SAME_PEAK_HALF_WIDTHS, SAME_SPAN_HZ = 1.5, 0.7
-VISIBLE_SD = 3.0
+DETECTION_LIMIT_SD = 3.0
+"""The usual limit of detection."""
 EXCLUDED = 2.0
 """In nats, as for a 95% likelihood interval."""
 
@@ -87,7 +88,7 @@ def _look_alikes(problem: Problem, shift: Tensor, height: Tensor) -> tuple[Tenso
     possible = (lines[..., None] == lines[:, None]) & ((span[..., None] - span[:, None]).abs() < SAME_SPAN_HZ)
     possible &= (problem.owner[..., None] != problem.owner[:, None]) & (relative.abs() < HELD_LIMITS)
     merit = height.clamp_min(1e-30).log()[:, None] - 4 * relative.square()
-    best, other = merit.masked_fill(~possible | (height < VISIBLE_SD)[:, None], -torch.inf).max(2)
+    best, other = merit.masked_fill(~possible | (height < DETECTION_LIMIT_SD)[:, None], -torch.inf).max(2)
     moved = needed.gather(2, other[..., None])[..., 0].masked_fill(best.isinf(), torch.inf)
     return other.masked_fill(best.isinf(), problem.multiplets - 1), moved
 
@@ -139,7 +140,9 @@ class CandidateSearch:
 
     def free(self) -> tuple[_Found, Tensor]:
         """Also the largest amount that the unexplained signal leaves room for."""
-        taken = self.at_fit & _by_trial(self.scanner.trials, self.is_main & (self.height > VISIBLE_SD))
+        taken = self.at_fit & _by_trial(
+            self.scanner.trials, self.is_main & (self.height > DETECTION_LIMIT_SD)
+        )
         scanned = self.scanner(self.residuals, self.log_prior.masked_fill(taken, -torch.inf))
         largest = (scanned.amounts * (scanned.score > -EXCLUDED)).amax(2)
         return _best(self.scanner, self.residuals, self.log_prior, scanned, scanned.score, FREE), largest

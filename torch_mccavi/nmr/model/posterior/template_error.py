@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torch_mccavi.nmr.model.posterior.bound import highest, local_floor
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import INITIAL_ERROR, MOST_ERROR
+from torch_mccavi.nmr.model.setup.grid import POINTS_PER_WIDTH
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import Windows
@@ -26,7 +27,7 @@ AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""
 COUPLED_INITIAL_ERROR = 0.2
 """A strongly coupled pattern depends on more than the fit can adjust, so it may be far the worst."""
-ERROR_REACH = 2
+ERROR_REACH = round(POINTS_PER_WIDTH)
 """Points on each side that a line's error spreads to, about a line width."""
 BOUND_SD = 2.0
 """The bound's sd grows by this many errors: neighbouring points share one error, but each counts."""

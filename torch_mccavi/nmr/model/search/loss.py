@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mccavi.errors import ModelError
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AMOUNTS
 from torch_mccavi.nmr.model.compiled import scan as kernels
@@ -34,8 +35,6 @@ BAND_BLURS = ((0.9, 1.26), (1.1, 2.75), (1.8, 3.06))
 BANDS = len(BAND_BLURS)
 NOISE_ENERGY = 4.0
 """What noise leaves in the bands together, with a margin."""
-CHUNK_ELEMENTS = 2**20
-"""Of the torch path's largest array, for each spectrum."""
 
 
 @cache

@@ -12,7 +12,7 @@ from torch_mccavi.nmr.model.bases.layout import AMOUNTS, AREA, PATTERN, STRETCH,
 from torch_mccavi.nmr.model.posterior.bound import local_floor, opening
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.positions import DEGREES, Positions
-from torch_mccavi.nmr.model.posterior.priors import STRONG_COUPLING_SD
+from torch_mccavi.nmr.model.posterior.priors import INITIAL_ERROR, STRONG_COUPLING_SD
 from torch_mccavi.nmr.model.search.loss import (
     BANDS,
     Background,
@@ -24,6 +24,7 @@ from torch_mccavi.nmr.model.search.loss import (
     with_pairs,
 )
 from torch_mccavi.nmr.model.search.trials import FILTER_REACH, Trials
+from torch_mccavi.nmr.model.setup.grid import NOISE_SPAN_SD
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import (
     Windows,
@@ -35,7 +36,7 @@ AMOUNT_RANGE = 500.0
 """The grid's steps of 14% leave about as much misfit as its shifts do."""
 ENVELOPE_REACH = 64
 """Points on each side. Signal that is broader still counts as baseline, and leaves a multiplet no room."""
-MISFIT = 0.1
+MISFIT = INITIAL_ERROR
 """The share of a template that may be left over, or rise above the data, for the grid's coarseness."""
 AREA_SCALE, AREA_TAIL = 0.12, 2.0
 """The Student-t by which a multiplet's log amplitude may differ from its metabolite's."""
@@ -46,8 +47,6 @@ MISSING_COST = 2.3
 HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
 """The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
 share of its listed area, so the one with least room does not decide alone."""
-LEAST_ROOM = 5.0
-"""In noise sds, so that a compound in an empty stretch still gets a grid."""
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
 SHAPES = slice(WIDTH, PATTERN + 1)
@@ -143,7 +142,7 @@ class Scanner:
         """Each metabolite's amounts, up to the tallest peak that each multiplet can reach."""
         problem, trials, height = self.problem, self.trials, self.height
         above = (problem.data - self._envelope).gather(1, trials.run_point) * trials.run_valid
-        room = torch.full_like(height, LEAST_ROOM).scatter_reduce(1, trials.run_owner, above, "amax")
+        room = torch.full_like(height, NOISE_SPAN_SD).scatter_reduce(1, trials.run_owner, above, "amax")
         most = problem.of_members(torch.where(problem.quantifies, room / height, torch.inf))
         ordered = most.sort(2).values
         count = ordered.isfinite().sum(2, keepdim=True)

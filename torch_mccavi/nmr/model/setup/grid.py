@@ -9,6 +9,9 @@ from scipy.ndimage import grey_opening
 
 from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, Region, Spectrum
+from torch_mccavi.nmr.fid.baseline import LEAST_NOISE
+from torch_mccavi.nmr.fid.phasing import USUAL_WIDTH_HZ
+from torch_mccavi.nmr.fid.transform import QUIET_SHARE
 from torch_mccavi.nmr.model.bases.wavelets import TILE
 
 FADE = 12
@@ -20,14 +23,11 @@ POINTS_PER_WIDTH = 2.4
 """Neighbouring points are averaged while a line keeps this many: finer detail is only noise."""
 ROUNDING_UP = 0.3
 """A group is averaged even if it is this much of a point too wide, so that spectra are sampled alike."""
-USUAL_WIDTH_HZ = 1.3
-WIDEST_AVERAGE_HZ = 1.5
-"""The tallest peaks may be broad humps while the wanted ones are sharp."""
 COARSEST_HZ = 5.0
 NOISE_BLOCK, QUIET_QUARTILE = 24, 0.83
 """For white noise, the lower quartile of such a block's root mean square is this many sd."""
-LEAST_NOISE = 1e-5
-"""Of the tallest point. A noiseless spectrum still needs a scale."""
+NOISE_SPAN_SD = 5.0
+"""How far noise alone rises above its own lower envelope."""
 WIDEST_PEAK_HZ, PEAK_NOISE_SD = 12.0, 12.0
 """Only peaks that are narrower and taller than these show the line width."""
 TALL_SHARE, TALL_PEAKS, NARROW_QUANTILE = 0.03, 20, 0.3
@@ -86,7 +86,7 @@ def estimate_noise(pieces: list[Array]) -> float:
     differences = np.concatenate([np.diff(piece, 4) for piece in pieces]) / np.sqrt(70)
     block = min(NOISE_BLOCK, len(differences))
     blocks = differences[: len(differences) // block * block].reshape(-1, block)
-    estimate = np.quantile(np.sqrt((blocks**2).mean(axis=1)), 0.25) / QUIET_QUARTILE
+    estimate = np.quantile(np.sqrt((blocks**2).mean(axis=1)), QUIET_SHARE) / QUIET_QUARTILE
     return float(max(estimate, LEAST_NOISE * max(np.abs(piece).max() for piece in pieces)))
 
 
@@ -154,7 +154,8 @@ def make_grid(spectrum: Spectrum, regions: tuple[Region, ...]) -> Grid:
         )
     width = estimate_width([values for _, values in pieces], spacing)
     longest = max(len(values) for _, values in pieces)
-    wanted_hz = min(width / POINTS_PER_WIDTH, WIDEST_AVERAGE_HZ)
+    # The tallest peaks may be broad humps while the wanted ones are sharp.
+    wanted_hz = min(width / POINTS_PER_WIDTH, USUAL_WIDTH_HZ)
     group = max(min(int(wanted_hz / spacing + ROUNDING_UP), longest // (2 * MIN_POINTS)), 1)
     spacing *= group
     segments: list[Segment] = []

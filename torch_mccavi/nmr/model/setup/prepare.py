@@ -13,7 +13,14 @@ from torch_mccavi.errors import InputError
 from torch_mccavi.nmr.data import Array, FitTask, LearnedMultiplet, Metabolite, Multiplet, Region, Spectrum
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHIFT
 from torch_mccavi.nmr.model.bases.wavelets import TILE
-from torch_mccavi.nmr.model.setup.grid import Axis, Grid, estimate_noise, join_segments, make_grid
+from torch_mccavi.nmr.model.setup.grid import (
+    NOISE_SPAN_SD,
+    Axis,
+    Grid,
+    estimate_noise,
+    join_segments,
+    make_grid,
+)
 from torch_mccavi.nmr.model.setup.lines import Lines, lines_of
 from torch_mccavi.nmr.model.setup.satellites import SHARE, satellites_of
 
@@ -26,7 +33,7 @@ STANDARD_PPM, STANDARD_LIMIT = 0.04, 0.003
 STANDARD_SIGNAL_TO_NOISE, STANDARD_WIDTH_HZ = 100.0, 2.5
 """A peak must be this tall and sharp to teach the line shape."""
 SILICON_29, SILICON_COUPLING_HZ = 0.047, 6.6
-DOMINANT_SHARE, VISIBLE_SD = 0.2, 5.0
+DOMINANT_SHARE = 0.2
 """A multiplet gets satellites if it may be this share of the tallest peak, and they would be visible."""
 PAIR_PPM = 0.015
 """Methyls of one compound that are this close, as leucine's are, shift together."""
@@ -179,7 +186,7 @@ def _satellites(task: FitTask, placements: list[Placement], grid: Grid) -> Itera
     most = np.full(len(task.metabolites), np.inf)
     np.minimum.at(most, owner, np.where([p.multiplet.quantifies for p in placements], peak / line, np.inf))
     height = np.nan_to_num(most[owner], posinf=0) * line
-    for u in np.flatnonzero(height > max(DOMINANT_SHARE * peak.max(), VISIBLE_SD * grid.noise_sd / SHARE)):
+    for u in np.flatnonzero(height > max(DOMINANT_SHARE * peak.max(), NOISE_SPAN_SD * grid.noise_sd / SHARE)):
         parent, mhz = placements[u], task.spectrum.mhz
         for multiplet in satellites_of(parent.multiplet, mhz):
             lines = lines_of(multiplet, task.metabolites[parent.metabolite], mhz)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding, linear
 
+from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
 from torch_mccavi.nmr.model.bases.layout import AREA, GAUSSIAN, PER_MULTIPLET, SHARED, SHIFT, VARIANTS, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import CORE, NODES, NODES_PER_HALF_WIDTH, fade
 from torch_mccavi.nmr.model.bases.wavelets import TILE
@@ -17,8 +18,8 @@ from torch_mccavi.nmr.model.compiled import curves as kernels
 from torch_mccavi.nmr.model.compiled.views import arrays, batched
 from torch_mccavi.nmr.model.setup.problem import Problem
 
-BLOCK_ELEMENTS = 2**15
-"""Of an array over lines and points, for each spectrum."""
+BLOCK_ELEMENTS = CHUNK_ELEMENTS // 30
+"""Of an array over lines and points, for each spectrum. Some thirty are alive at once."""
 
 
 def _expanded(index: Tensor, like: Tensor) -> Tensor:

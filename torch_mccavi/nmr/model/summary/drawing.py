@@ -7,13 +7,12 @@ import numpy as np
 
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA, GAUSSIAN, PATTERN, SHIFT, STRETCH, WIDTH
-from torch_mccavi.nmr.model.bases.lineshape import shape_terms
+from torch_mccavi.nmr.model.bases.lineshape import CORE, shape_terms
 from torch_mccavi.nmr.model.compiled.drawing import draw_lines, finish
 from torch_mccavi.nmr.model.setup.grid import Axis, inside
 from torch_mccavi.nmr.model.setup.padding import reach_of
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 
-VISIBLE_HALF_WIDTHS = 14
 REFINEMENT = 8
 
 
@@ -65,6 +64,6 @@ def draw_fit(
         curve = finish(curve, near - middle, blur, reach, spacing)
         listed = placement.metabolite < len(prepared.task.metabolites)
         (total if listed else unknown)[first:end] += curve
-        visible = np.abs(near - middle) < np.ptp(offsets) / 2 + VISIBLE_HALF_WIDTHS * half_width
+        visible = np.abs(near - middle) < np.ptp(offsets) / 2 + CORE * half_width
         curves.append((int(first + visible.argmax()) if visible.any() else 0, curve[visible]))
     return Drawing(spectrum.ppm[chosen], spectrum.intensity[chosen], total, unknown, curves)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mccavi.inference import Result
+from torch_mccavi.inference.mixing import TAIL
 from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA
 from torch_mccavi.nmr.model.identity.candidates import find_candidates
@@ -20,8 +21,6 @@ from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import Uncertainty, linear_response, rough_uncertainty
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
-
-TAIL_PROBABILITY = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +138,7 @@ def batch_estimates(start: Start, result: Result) -> dict[str, Tensor]:
     if result.method != "mccavi":
         draws = result.traces["concentration"][result.burn_in :].flatten(0, 1)
         estimates["amount_sd"] = draws.std(0)
-        estimates["limits"] = draws.quantile(
-            draws.new_tensor([TAIL_PROBABILITY, 1 - TAIL_PROBABILITY]), dim=0
-        ).movedim(0, -1)
+        estimates["limits"] = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0).movedim(0, -1)
         estimates["remaining_step"] = torch.zeros_like(estimates["amounts"])
     estimates["converged"] = result.converged.expand(len(linear.signal))
     return estimates | _scored(start, linear)

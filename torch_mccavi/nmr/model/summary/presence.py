@@ -1,6 +1,7 @@
 """The probability of each way to explain a compound: its fitted peaks, other peaks, or none."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.identity.candidates import (
     BEYOND,
+    DETECTION_LIMIT_SD,
     FITTED,
     FREE,
     HELD,
@@ -19,21 +21,18 @@ from torch_mccavi.nmr.model.identity.candidates import (
 )
 from torch_mccavi.nmr.model.identity.score import NEVER, exclusive, with_absence
 from torch_mccavi.nmr.model.posterior.positions import DEGREES
+from torch_mccavi.nmr.model.posterior.priors import INITIAL_ERROR
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
-DETECTION_LIMIT_SD = 3.0
-"""The usual limit of detection."""
-PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.2), 4
+PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.1), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
 SURE_LOG_ODDS, SIZE_LOG_ODDS = 2.0, (-1.7, 0.3)
 """Compounds above the first set the usual height. Each sd below it costs a nat, within the second."""
 EXCEPTION_ODDS = 0.1
 """How the odds fall for a compound that the rest of its study does not show. A clear one survives it."""
-HIDDEN_SHARE = 0.1
-"""A fitted peak may have taken in another of about this share of its height, leaving no trace."""
 SHARED_EVIDENCE = 0.6
 """A rival with this share of its score on the fitted peaks does not dispute the name."""
 SEEN_BROAD_LOG_ODDS = 1.8
@@ -69,8 +68,8 @@ class Presence:
     rivals: tuple[Rival, ...] = ()
     largest_hidden: float = 0.0
     """The largest amount that the data do not rule out at some shift."""
-    shared: bool = False
-    """Whether the fit divided its peak with a look-alike, of which one has too little to measure."""
+    shared_with: str = ""
+    """A look-alike with which the fit divided its peak, leaving one of them too little to measure."""
 
 
 def is_scanned(prepared: Prepared, own: list[int]) -> bool:
@@ -177,9 +176,10 @@ def presence_of(prepared: Prepared, fit: Estimates) -> list[Presence]:
     fitted_ppm = listed + fit.local[: len(listed), SHIFT] / task.spectrum.mhz
     ppm = listed[:, None] + scored.shift[: len(listed), :LISTED] / task.spectrum.mhz
     tallest = np.array([fit.signal[max(each.first, 0) : each.last + 1].max(initial=0) for each in placements])
-    under_others = HIDDEN_SHARE * tallest / fit.height[: len(listed)]
+    # A fitted peak may have taken in another that is as small as its template's error.
+    under_others = INITIAL_ERROR * tallest / fit.height[: len(listed)]
     minor = np.flatnonzero(_takes_a_part(prepared, fit, scored))
-    shared = {*minor, *scored.holder[minor]}
+    shared = {one: names[other] for m in minor for one, other in permutations((m, scored.holder[m]))}
     found, reach = [], SAME_PEAK_HALF_WIDTHS * np.exp(fit.common[0]) / task.spectrum.mhz
     for index, own in enumerate(prepared.reported):
         if not own:
@@ -206,7 +206,7 @@ def presence_of(prepared: Prepared, fit: Estimates) -> list[Presence]:
                 amount[FITTED],
                 tuple(rivals),
                 hidden,
-                index in shared,
+                shared.get(index, ""),
             )
         )
     return found

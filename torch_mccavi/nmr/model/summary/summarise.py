@@ -10,7 +10,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.error_rate import q_values
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT, WIDTH
 from torch_mccavi.nmr.model.bases.lineshape import TERMS
-from torch_mccavi.nmr.model.setup.grid import Axis, Grid, lower_envelope
+from torch_mccavi.nmr.model.setup.grid import NOISE_SPAN_SD, Axis, Grid, lower_envelope
 from torch_mccavi.nmr.model.setup.prepare import Prepared
 from torch_mccavi.nmr.model.summary.drawing import draw_fit
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Fitted
@@ -22,8 +22,6 @@ AT_LIMIT = 0.97
 """The average of draws that press on a limit stays a little inside it."""
 BASELINE_REACH_HZ = 30.0
 """Signal broader than twice this counts as baseline."""
-NOISE_SPAN_SD = 5.0
-"""How far noise alone rises above its own lower envelope."""
 
 
 def _evidence(prepared: Prepared, fit: Estimates, own: list[int], presence: Presence) -> Evidence:

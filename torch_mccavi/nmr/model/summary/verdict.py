@@ -6,10 +6,12 @@ from operator import attrgetter
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from torch_mccavi.inference.mixing import TAIL
 from torch_mccavi.nmr.data import Array
+from torch_mccavi.nmr.model.identity.candidates import DETECTION_LIMIT_SD
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
-from torch_mccavi.nmr.model.summary.estimates import TAIL_PROBABILITY
-from torch_mccavi.nmr.model.summary.presence import DETECTION_LIMIT_SD, Presence, Rival
+from torch_mccavi.nmr.model.search.scan import MISFIT
+from torch_mccavi.nmr.model.summary.presence import Presence, Rival
 from torch_mccavi.nmr.results import (
     ABSENCE,
     AMBIGUOUS,
@@ -29,8 +31,6 @@ DOUBT, NEARLY_DETECTED = 0.12, 0.3
 detected needs more, since its bound already allows for them."""
 NEGLIGIBLE_RIVAL = 0.01
 """A rival that is less probable hardly moves a 95% limit, but a distant one would swell the sd."""
-RIVAL_RELATIVE_SD = 0.1
-"""About a step of the scan's grid."""
 UNSEEN_ERROR = 0.5
 """A template whose shape is visibly off is also off in its tails, where the baseline hides it, by this share
 of as much."""
@@ -78,18 +78,18 @@ def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float,
     degrees = _degrees(share)
     below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
     amounts, weights = amounts[weights > NEGLIGIBLE_RIVAL], weights[weights > NEGLIGIBLE_RIVAL]
-    rival_sd = np.hypot(sd, RIVAL_RELATIVE_SD * amounts)
+    rival_sd = np.hypot(sd, MISFIT * amounts)
     grid = np.concatenate([[0.0], mean + sd * _STEPS, *(amounts + rival_sd * _STEPS[::6, None])])
     grid = np.unique(grid.clip(0))
     fitted = stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above))
     cdf = (1 - weights.sum()) * (fitted - fitted[0]) / (1 - fitted[0])
     cdf += ndtr((grid[:, None] - amounts) / rival_sd) @ weights
-    lower, upper = np.interp([TAIL_PROBABILITY, 1 - TAIL_PROBABILITY], cdf, grid)
+    lower, upper = np.interp([TAIL, 1 - TAIL], cdf, grid)
     return float(np.sqrt(sd**2 + weights @ (amounts - mean) ** 2)), float(lower), float(upper)
 
 
 def _is_like_fit(evidence: Evidence, rival: Rival) -> bool:
-    tolerance = 2 * np.hypot(evidence.sd, (1 + rival.shares_peaks) * RIVAL_RELATIVE_SD * evidence.mean)
+    tolerance = 2 * np.hypot(evidence.sd, (1 + rival.shares_peaks) * MISFIT * evidence.mean)
     same = evidence.mean, evidence.presence.scanned_amount
     return rival.amount > 0 and any(abs(rival.amount - each) < tolerance for each in same)
 
@@ -118,12 +118,19 @@ def judge(name: str, evidence: Evidence, unit: float) -> Concentration:
         rivals.append(Rival(ABSENCE, presence.ppm, 0.0, 1 - present - taken))
     else:
         least = [NEGLIGIBLE_RIVAL if each.beyond_limits else NEGLIGIBLE_RIVAL**2 for each in elsewhere]
-        possible = amounts[weights > least].max(initial=0) * (1 + 2 * RIVAL_RELATIVE_SD)
+        possible = amounts[weights > least].max(initial=0) * (1 + 2 * MISFIT)
         lower, upper = 0.0, max(upper, possible, presence.largest_hidden)
         takers = [each for each in rivals if each.amount == 0 and each.probability > DOUBT]
-        whose = max(takers, key=attrgetter("probability")).name if takers else UNKNOWN_PEAK
+        whose = (
+            max(takers, key=attrgetter("probability")).name
+            if takers
+            else presence.shared_with or UNKNOWN_PEAK
+        )
         # A peak that the fit cannot divide between two compounds is still there.
-        rivals = [*elsewhere, Rival(whose, presence.ppm, mean, fitted * float(presence.shared or measurable))]
+        rivals = [
+            *elsewhere,
+            Rival(whose, presence.ppm, mean, fitted * (1 if presence.shared_with else float(measurable))),
+        ]
         against = sum(each.probability for each in rivals) - beyond
     unsettled = detected and abs(evidence.remaining_step) > UNSETTLED_SD * evidence.sd
     flags = {
