@@ -94,9 +94,7 @@ def fusing(device: str) -> None:
         timed(tasks, backend="torch", dtype="float32", device=device, compile=each)[1]
         for each in (False, True, True)
     )
-    print(
-        f"torch.compile: {fused / plain:.2f} times the time, after {len(tasks) * (first - fused):.0f} s to compile"
-    )
+    print(f"torch.compile: {fused / plain:.2f} of the time, after {len(tasks) * (first - fused):.0f} s")
 
 
 def peak_megabytes() -> float:
