@@ -2,6 +2,7 @@
 real urine beside a release, which needs MCCAVI_DATA and a git checkout or `--release FOLDER`."""
 
 import argparse
+import compileall
 import io
 import multiprocessing
 import os
@@ -172,6 +173,8 @@ def beside_release(release: Path | None) -> None:
             "urine": (ROOT, "urine"),
             "urine-extended": (ROOT, "urine-extended"),
         }
+        for tree, _ in sides.values():  # An install does this, whatever PYTHONDONTWRITEBYTECODE says.
+            compileall.compile_dir(tree / "torch_mccavi", quiet=1)
         turns = np.array([[_urine_seconds(*side, cache) for side in sides.values()] for _ in range(TURNS)])
     print("CPU s of the command on one urine, and of each further urine, with their ratios to the release:")
     for state, seconds in (("nothing cached", turns[0]), ("cached", turns[1:].mean(0))):

@@ -32,7 +32,15 @@ from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
 
 _KERNELS = (
-    *(curves.unit_curves, curves.derivatives, curves.assemble, drawing.draw_lines, drawing.finish),
+    *(
+        curves.unit_curves,
+        curves.derivatives,
+        curves.assemble,
+        curves.combine,
+        curves.project,
+        drawing.draw_lines,
+        drawing.finish,
+    ),
     *(skyline.weigh_columns, skyline.factorise, skyline.forward, skyline.backward, tiles.map_periodic),
     *(
         scan.shift_scores,

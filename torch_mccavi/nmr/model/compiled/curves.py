@@ -184,6 +184,27 @@ def assemble(start: Indices, curves: Array, points: int) -> Array:
 
 
 @kernel
+def combine(start: Indices, columns: Array, weights: Array, out: Array) -> Array:
+    """Add to each row of `out` (K, n) the `columns`, times that row's `weights` (K, U, PER_MULTIPLET)."""
+    for u in range(len(start)):
+        for k in range(len(out)):
+            for kind in range(PER_MULTIPLET):
+                add(out[k, start[u] :], weights[k, u, kind], columns[u, kind])
+    return out
+
+
+@kernel
+def project(start: Indices, columns: Array, values: Array) -> Array:
+    """The products (U, PER_MULTIPLET, K) of the `columns` with each row of `values` (K, n)."""
+    out = np.empty((len(start), PER_MULTIPLET, len(values)))
+    for u in range(len(start)):
+        for k in range(len(values)):
+            for kind in range(PER_MULTIPLET):
+                out[u, kind, k] = dot(columns[u, kind], values[k, start[u] :])
+    return out
+
+
+@kernel
 def derivatives(
     geometry: Geometry, start: Indices, local: Array, common: Array, amplitude: Array, length: int
 ) -> tuple[Array, Array]:

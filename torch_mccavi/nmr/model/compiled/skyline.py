@@ -149,11 +149,21 @@ def forward(factor: Factor, values: Array) -> Array:
             known = _dot_at(entries, offset[i] + first[i], flat, first[i], i - first[i])
             flat[i] = (flat[i] - known) / entries[offset[i] + i]
             continue
-        total[:] = 0.0
-        for j in range(first[i], i):
-            add(total, entries[offset[i] + j], values[j])
+        total[:], odd = 0.0, (i - first[i]) % 2
+        if odd:
+            add(total, entries[offset[i] + first[i]], values[first[i]])
+        # Two rows at a time, since loading and storing the total costs more than the sums.
+        for j in range(np.uint64(first[i] + odd), np.uint64(i), np.uint64(2)):
+            one, other, after = (
+                entries[offset[i] + np.int64(j)],
+                entries[offset[i] + np.int64(j) + 1],
+                j + np.uint64(1),
+            )
+            for k in range(len(total)):
+                total[k] += one * values[j, k] + other * values[after, k]
+        inverse = 1 / entries[offset[i] + i]
         for k in range(len(total)):
-            values[i, k] = (values[i, k] - total[k]) / entries[offset[i] + i]
+            values[i, k] = (values[i, k] - total[k]) * inverse
     return values
 
 

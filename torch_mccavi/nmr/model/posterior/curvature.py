@@ -84,7 +84,8 @@ class _Bordered:
         corner.diagonal().mul_(1 + JITTER).add_(torch.cat([amounts[0], common[0]]))
         border *= scale[:, None]
         self._border = skyline.forward(self._sparse, border)
-        self._corner = _Dense(corner[None] - torch.from_numpy(border.T @ border), count)
+        filled = border[np.count_nonzero(ends == 0) :]
+        self._corner = _Dense(corner[None] - torch.from_numpy(filled.T @ filled), count)
         self._local, self._rest = count + order, np.r_[:count, -SHARED:0]
 
     def amount_variance(self) -> Tensor:
