@@ -26,7 +26,7 @@ from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
 MEAN_TOLERANCE_SD, SD_TOLERANCE = 0.5, 1.5
 LADDERS = {"mccavi": (1000,), "mcmc": (250, 1000, 4000, 16000, 64000), "nuts": (25, 50, 100, 200)}
 REFERENCE_DRAWS = 600
-RELEASE, ROOT, TURNS = "69081dd", Path(__file__).resolve().parents[1], 3
+RELEASE, ROOT, TURNS = "69081dd", Path(__file__).resolve().parents[1], 6
 ONE_URINE_THEN_THREE = """
 import sys, tempfile, time
 from torch_mccavi.cli import main
@@ -177,7 +177,7 @@ def beside_release(release: Path | None) -> None:
             compileall.compile_dir(tree / "torch_mccavi", quiet=1)
         turns = np.array([[_urine_seconds(*side, cache) for side in sides.values()] for _ in range(TURNS)])
     print("CPU s of the command on one urine, and of each further urine, with their ratios to the release:")
-    for state, seconds in (("nothing cached", turns[0]), ("cached", turns[1:].mean(0))):
+    for state, seconds in (("nothing cached", turns[0]), ("cached", np.median(turns[1:], axis=0))):
         for name, own, ratio in zip(sides, seconds, seconds / seconds[0], strict=True):
             print(f"  {state:16}{name:16}{own[0]:6.2f} ({ratio[0]:.2f}){own[1]:6.2f} ({ratio[1]:.2f})")
 

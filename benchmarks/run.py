@@ -10,6 +10,7 @@ BENCHMARKS = (
     *TAKE_A_DEVICE,
     *(
         "real_spectra",
+        "blood_background",
         "names",
         "release",
         "axis",
