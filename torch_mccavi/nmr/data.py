@@ -123,7 +123,7 @@ class LearnedMultiplet:
     """Around where the spectrum's scores and these loadings put it."""
     loadings_hz: tuple[float, ...]
     shape: tuple[float, float, float, float, float]
-    """How its area, log width, pattern, stretch and bluntness usually differ from the library's."""
+    """How its area, log width, pattern, stretch and Gaussian share usually differ from the library's."""
 
     def __post_init__(self) -> None:
         if not (self.sd_hz > 0 and all(map(isfinite, (self.position, self.spread_hz, *self.shape)))):

@@ -86,8 +86,8 @@ def _departures(u: Array, step: Array) -> Array:
     family, lorentzian = _ShimmedLines(), _lorentzian(u)
     to_gaussian = _gaussian(u) - lorentzian
     usual = _usual(u)
-    slope = np.gradient(usual, u)
-    design = np.stack([slope, usual + u * slope, to_gaussian])
+    derivative = np.gradient(usual, u)
+    design = np.stack([derivative, usual + u * derivative, to_gaussian])
     projector = np.linalg.solve(design * step @ design.T, design * step)
     centre, width = np.zeros((FAMILY, 1)), np.ones((FAMILY, 1))
     for _ in range(4):

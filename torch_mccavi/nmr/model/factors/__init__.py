@@ -24,7 +24,7 @@ from torch_mccavi.nmr.model.signal.templates import metabolite_signal
 
 def build_model(posterior: Posterior, start: Tensor | None, amount_sd: Tensor, *, accelerate: bool) -> Model:
     """Start the templates at `start` and the wavelets at the shrunken residual; or, given None, as the
-    paper's appendix does: closed wavelets, and templates that are taken to fit the data exactly."""
+    paper's appendix does: no wavelet signal, and templates that are taken to fit the data exactly."""
     problem = posterior.problem
     if start is None:
         start, signal = posterior.prior.mean, problem.data

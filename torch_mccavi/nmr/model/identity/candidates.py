@@ -61,12 +61,12 @@ class _Found(NamedTuple):
 
 
 def _best(
-    scanner: Scanner, residuals: Tensor, log_prior: Tensor, scanned: ScanResult, merit: Tensor, count: int
+    scanner: Scanner, residuals: Tensor, log_prior: Tensor, scanned: ScanResult, objective: Tensor, count: int
 ) -> _Found:
-    """The `count` greatest local maxima over the amounts, if their `merit` is positive."""
-    problem, padded = scanner.problem, pad(merit, (1, 1), value=-torch.inf)
-    peak = (merit > padded[..., :-2]) & (merit >= padded[..., 2:])
-    best, chosen = merit.masked_fill(~peak, -torch.inf).topk(count)
+    """The `count` greatest local maxima over the amounts, if their `objective` is positive."""
+    problem, padded = scanner.problem, pad(objective, (1, 1), value=-torch.inf)
+    peak = (objective > padded[..., :-2]) & (objective >= padded[..., 2:])
+    best, chosen = objective.masked_fill(~peak, -torch.inf).topk(count)
     amount, own = scanned.amounts.gather(2, chosen) * (best > 0), take(chosen, problem.owner)
     index, shift, score, missing = (
         each.gather(2, own)
@@ -87,8 +87,8 @@ def _look_alikes(problem: Problem, shift: Tensor, height: Tensor) -> tuple[Tenso
     relative = needed / problem.max_shift.clamp_min(1e-9)[..., None]
     possible = (lines[..., None] == lines[:, None]) & ((span[..., None] - span[:, None]).abs() < SAME_SPAN_HZ)
     possible &= (problem.owner[..., None] != problem.owner[:, None]) & (relative.abs() < HELD_LIMITS)
-    merit = height.clamp_min(1e-30).log()[:, None] - 4 * relative.square()
-    best, other = merit.masked_fill(~possible | (height < DETECTION_LIMIT_SD)[:, None], -torch.inf).max(2)
+    objective = height.clamp_min(1e-30).log()[:, None] - 4 * relative.square()
+    best, other = objective.masked_fill(~possible | (height < DETECTION_LIMIT_SD)[:, None], -torch.inf).max(2)
     moved = needed.gather(2, other[..., None])[..., 0].masked_fill(best.isinf(), torch.inf)
     return other.masked_fill(best.isinf(), problem.multiplets - 1), moved
 
@@ -135,8 +135,8 @@ class CandidateSearch:
         scanned = self.scanner(self.residuals, self.log_prior.masked_fill(~self.at_fit, -torch.inf))
         # The scan has the library's widths, so its amount may be some way from the fit's.
         alike = (scanned.amounts / self.amounts[..., None]).log().abs() < np.log(2)
-        merit = (scanned.score - scanned.score.amin(2, keepdim=True) + 1) * alike
-        return _best(self.scanner, self.residuals, self.log_prior, scanned, merit.nan_to_num(0.0), 1)
+        objective = (scanned.score - scanned.score.amin(2, keepdim=True) + 1) * alike
+        return _best(self.scanner, self.residuals, self.log_prior, scanned, objective.nan_to_num(0.0), 1)
 
     def free(self) -> tuple[_Found, Tensor]:
         """Also the largest amount that the unexplained signal leaves room for."""
@@ -168,10 +168,10 @@ class CandidateSearch:
         scanner = self.scanner.moved(trials, by_majority=True)
         residuals, log_prior = scanner.residuals(self.background, scanner.each), self._within_limits(trials)
         scanned = scanner(residuals, log_prior, missing_cost=BEYOND_COST)
-        strays = (scanned.shift.abs() > problem.max_shift[..., None]) & (scanned.multiplet_score > 0)
-        strays = ((strays | scanned.missing) & problem.quantifies[..., None]).float()
-        merit = scanned.score * (add_rows(strays, problem.owner, problem.metabolites) > 0)
-        return _best(scanner, residuals, log_prior, scanned, merit, 1)
+        outside = (scanned.shift.abs() > problem.max_shift[..., None]) & (scanned.multiplet_score > 0)
+        outside = ((outside | scanned.missing) & problem.quantifies[..., None]).float()
+        objective = scanned.score * (add_rows(outside, problem.owner, problem.metabolites) > 0)
+        return _best(scanner, residuals, log_prior, scanned, objective, 1)
 
     def decoys(self, number: int) -> tuple[_Found, Tensor]:
         """Also whether each lies inside the regions."""

@@ -27,7 +27,7 @@ def opening(values: Tensor, reach: int) -> Tensor:
 
 
 def local_floor(data: Tensor, signal: Tensor) -> Tensor:
-    """A cautious baseline under the residual: the data's lowest nearby, less the templates' tails.
+    """A low estimate of the baseline under the residual: the data's lowest nearby, less the templates' tails.
 
     A bound at zero would say nothing on top of a hump, and would be wrong where the baseline is negative.
     """

@@ -165,7 +165,7 @@ class Scanner:
         problem, error = self.problem, posterior.template_error
         signal = windows.assemble(curves)
         baseline = self._envelope - opening(signal, ENVELOPE_REACH)
-        # On a steep slope the envelope climbs into the peaks, and the floor is the lower.
+        # On a steep baseline the envelope rises into the peaks, and `local_floor` is lower.
         baseline = torch.minimum(baseline, local_floor(problem.data, signal))
         variance = windows.assemble((error[..., None] * curves).square())
         return Background(windows, with_pairs(windows, curves), error, signal, baseline, variance)

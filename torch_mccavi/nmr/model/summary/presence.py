@@ -128,7 +128,7 @@ def listed_shares(prepared: Prepared, fit: Estimates, scored: Scored, *, alone: 
         scored.main[:count],
         scored.holder[:count],
     )
-    # One peak is then the larger's or wholly the other's. They have nothing to exchange.
+    # A divided peak belongs wholly to one of the two, so the larger has no second peak to take.
     minor = np.flatnonzero(_takes_a_part(prepared, fit, scored))
     log_odds[minor, FITTED] = log_odds[holder[minor][holder[holder[minor]] == minor], HELD] = NEVER
     for row, own in zip(log_odds, prepared.reported, strict=True):
