@@ -67,7 +67,7 @@ class Evidence:
 
 
 def _degrees(unknown_share: float) -> float:
-    """Of an amount's Student-t, by Satterthwaite's rule: only the weights under unknown signal are estimated."""
+    """Of an amount's Student-t, by Satterthwaite's rule: only unknown signal's weights are estimated."""
     return neighbourhood_size() / max(unknown_share, 1e-2) ** 2
 
 
