@@ -26,6 +26,8 @@ LEAST_LOCAL = -0.9999
 STRONG_COUPLING_SD = 0.3
 """In `PATTERN` units: a shift difference varies by about a hertz between samples."""
 UNTRUSTED_AREA_SD = 0.4
+SMALL_MULTIPLET_SD_RATIO = 3.0
+"""A metabolite's largest multiplet has the most trustworthy area; the others' sd is up to this much more."""
 BROAD_WIDTH_SD, MEASURED_WIDTH_SD = 0.5, 0.15
 """Exchange broadening varies severalfold with pH and temperature, unless it was measured in this spectrum."""
 HYPERPRIOR_COUNT = 1.5
@@ -57,6 +59,8 @@ class Prior:
     upper: Tensor
     known_variance: Tensor
     """(B, U, PER_MULTIPLET): what the kind of multiplet adds to the variance that is learned."""
+    relative_variance: Tensor
+    """(B, U, PER_MULTIPLET): each one's multiple of the variance that is learned."""
 
     def log_density(self, parameters: Tensor) -> Tensor:
         """Each parameter's term, up to a constant, inside the box."""
@@ -70,8 +74,8 @@ def _row(problem: Problem, table: dict[int, float]) -> Tensor:
     return problem.tensor([table.get(kind, 0.0) for kind in range(PER_MULTIPLET)])
 
 
-def _by_kind(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Each multiplet's mean and known sd, (B, U, PER_MULTIPLET)."""
+def _by_kind(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Each multiplet's mean, known sd and relative sd, (B, U, PER_MULTIPLET)."""
     mean, extra = problem.learned_shapes.clone(), problem.extra_width
     mean[..., WIDTH] += extra.log1p()
     # A raster's lines have lost a width that is only roughly known.
@@ -82,11 +86,14 @@ def _by_kind(problem: Problem) -> tuple[Tensor, Tensor]:
     known[..., PATTERN] += problem.roof.abs() / 2 + STRONG_COUPLING_SD * problem.strongly_coupled
     width_sd = torch.where(problem.seen_broad, MEASURED_WIDTH_SD, BROAD_WIDTH_SD)
     known[..., WIDTH] += width_sd * extra / (1 + extra)
-    return mean, known
+    largest = problem.of_members(problem.protons * problem.quantifies).amax(2).gather(1, problem.owner)
+    relative = torch.ones_like(known)
+    relative[..., AREA] = (largest / problem.protons).nan_to_num(posinf=0).clamp(1, SMALL_MULTIPLET_SD_RATIO)
+    return mean, known, relative
 
 
 def initial_prior(problem: Problem) -> Prior:
-    (mean, known), shift_limit = _by_kind(problem), problem.max_shift.clamp_min(LEAST_LIMIT_HZ)
+    (mean, known, relative), shift_limit = _by_kind(problem), problem.max_shift.clamp_min(LEAST_LIMIT_HZ)
     known[..., SHIFT] = shift_limit / LIMIT_IN_SD
     upper = _row(problem, LIMITS).expand_as(mean).clone()
     lower = (-upper).clamp_min(LEAST_LOCAL)
@@ -105,7 +112,7 @@ def initial_prior(problem: Problem) -> Prior:
     initial = {kind: INITIAL_ERROR * sd for kind, sd in SD_PER_ERROR.items()} | {
         GAUSSIAN: INITIAL_GAUSSIAN_SD
     }
-    local_sd = known.hypot(_row(problem, initial))
+    local_sd = known.hypot(relative * _row(problem, initial))
     sd = problem.join(amounts + amount_sd[:, None], local_sd, problem.tensor(SHARED_SD).expand_as(common))
     return Prior(
         problem.join(amounts, mean.clamp(lower, upper), common),
@@ -113,6 +120,7 @@ def initial_prior(problem: Problem) -> Prior:
         problem.join(amounts, lower, least_common),
         problem.join(amounts + math.inf, upper, common + reach),
         known.square(),
+        relative.square(),
     )
 
 
@@ -154,11 +162,12 @@ def learn_spreads(
     amounts, old_local, common = problem.split(1 / prior.precision)
     scale, ordinary = _row(problem, SD_PER_ERROR), prior.known_variance == 0
     least, most = scale * error[:, None, None], (scale * MOST_ERROR).square()
-    pooled, count = square * ordinary, determined * ordinary
+    relative = prior.relative_variance
+    pooled, count = square / relative * ordinary, determined * ordinary
     typical = _evidence_update(pooled, count, least).minimum(most)
-    weight = (DEGREES + determined) / (DEGREES + square / typical)
+    weight = (DEGREES + determined) / (DEGREES + pooled / typical)
     typical = _evidence_update(pooled * weight, count, least).minimum(most)
-    floor = (scale * own_error[..., None]).square()
+    typical, floor = typical * relative, (scale * own_error[..., None]).square() * relative
     local = torch.where(ordinary, typical, typical.maximum(floor) + prior.known_variance)
     local = ((DEGREES * local + square) / (DEGREES + determined)).maximum(floor)
     local[..., SHIFT] = old_local[..., SHIFT]

@@ -49,6 +49,8 @@ HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
 share of its listed area, so the one with least room does not decide alone."""
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
+PATTERNS = 7
+"""Values of `PATTERN` to try, close enough together for Gauss-Newton to find the best from one."""
 SHAPES = slice(WIDTH, PATTERN + 1)
 """The parameters that may be too far from the library's for Gauss-Newton to find."""
 
@@ -123,7 +125,9 @@ class Scanner:
         broad = (host["extra_width"] > 0) & (host["extra_width"] < 2)
         if try_shapes and broad.any():  # Exchange broadening is often less than listed.
             others.append((problem.tensor(broad), WIDTH, 0.0, 0.0))
-        variants = range(-VARIANTS, VARIANTS + 1) if try_shapes and host["has_variants"].any() else ()
+        variants = (
+            np.linspace(-VARIANTS, VARIANTS, PATTERNS) if try_shapes and host["has_variants"].any() else ()
+        )
         for step in filter(None, variants):
             cost = math.log1p(step**2 / DEGREES / STRONG_COUPLING_SD**2)
             others.append((problem.has_variants, PATTERN, step, cost))
