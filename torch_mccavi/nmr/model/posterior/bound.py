@@ -14,7 +14,7 @@ BLOCK = 4
 
 def highest(values: Tensor, reach: int) -> Tensor:
     """The running maximum of (B, n)."""
-    return max_pool1d(values[:, None], 2 * reach + 1, 1, reach)[:, 0]
+    return max_pool1d(values, 2 * reach + 1, 1, reach)
 
 
 def _lowest_by_block(values: Tensor, reach: int) -> Tensor:

@@ -18,7 +18,7 @@ from torch_mccavi.nmr.model.signal.templates import multiplet_curves
 
 TEMPERATURE = 2.5
 """The search tempers the likelihood, or it would bend the templates to fit unknown peaks."""
-ROUNDS, STEPS = (4, 3), (4, 8)
+ROUNDS, STEPS = (4, 3), (2, 10)
 """Of assignment and of Gauss-Newton, in each of the two passes. The second has a better line shape. Only it
 learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
 

@@ -87,7 +87,7 @@ class Windows:
 
 
 def windows_at(problem: Problem, parameters: Tensor) -> Windows:
-    shift = problem.split(parameters.detach())[1].select(2, SHIFT)
+    shift = problem.split(parameters)[1].select(2, SHIFT)
     first = torch.addcdiv(problem.first_reached, shift, problem.spacing[:, None])
     start = (first.long() // TILE * TILE).clamp(0, problem.data.shape[1] - len(problem.window))
     return Windows(problem, start)
@@ -145,7 +145,7 @@ def _blocks(problem: Problem, local: Tensor, common: Tensor, hz: Tensor) -> Iter
     """All the lines at `hz` (B, U, L) from their multiplets, in groups that keep the arrays small."""
     log_width, terms = common[:, None].split_with_sizes([1, SHARED - 1], 2)
     _, _, width, pattern, stretch, gaussian_share = take(local, problem.line_owner).split(1, 2)
-    whole = pattern.detach().round().clamp(-VARIANTS, VARIANTS)
+    whole = pattern.round().clamp(-VARIANTS, VARIANTS)
     variant = (whole.long() + VARIANTS).clamp(0, 2 * VARIANTS)[..., None].expand(-1, -1, 1, 4)
     offset, area, offset_derivative, area_derivative = problem.lines.gather(2, variant).unbind(3)
     rest, inverse_width = pattern - whole, (log_width + width).neg().exp()
