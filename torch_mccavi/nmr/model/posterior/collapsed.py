@@ -16,7 +16,7 @@ from torch_mccavi.nmr.model.signal.linearisation import Linearisation
 from torch_mccavi.nmr.model.signal.templates import add_rows
 from torch_mccavi.nmr.settings import ModelSettings
 
-LARGEST_STEP, LARGEST_MOVE = 0.25, 0.7
+LARGEST_STEP, LARGEST_MOVE = 0.2, 0.7
 """How far the linearisation holds: in a relative size or shape, and in a line's position, in half widths."""
 HELD_PRECISION = 1e30
 """Holds a parameter that is at its limit and would cross it, as in an active-set method."""

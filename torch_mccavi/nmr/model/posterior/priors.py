@@ -15,7 +15,7 @@ from torch_mccavi.nmr.model.setup.problem import Problem
 INITIAL_ERROR, MOST_ERROR = 0.1, 0.35
 """A template's error, as a share of its height. The search starts high, since an error that is too small
 keeps itself small by pressing the template under the data."""
-SD_PER_ERROR = {AREA: 0.3, WIDTH: 1.0, PATTERN: 0.2, STRETCH: 0.1, GAUSSIAN: 1.0}
+SD_PER_ERROR = {AREA: 0.3, WIDTH: 1.0, PATTERN: 0.3, STRETCH: 0.05, GAUSSIAN: 1.0}
 """A template that is wrong in shape is so in its own parameters too, so its error sets their first, least and
 greatest sds. Without a greatest, absent compounds on unknown peaks would loosen every compound's areas."""
 INITIAL_GAUSSIAN_SD = 0.03

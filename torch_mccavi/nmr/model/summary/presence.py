@@ -27,7 +27,7 @@ from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
-PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.3), 4
+PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.2), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
 SURE_LOG_ODDS, SIZE_LOG_ODDS = 2.0, (-1.7, 0.3)
 """Compounds above the first set the usual height. Each sd below it costs a nat, within the second."""
