@@ -1,6 +1,6 @@
-"""Found against false on ten real urines, beside the release with hand-set odds, and the runs' own estimate.
+"""Found against false on ten real urines, and the runs' own estimate.
 
-It needs the real spectra beside MCCAVI_DATA, and a git checkout.
+It needs the real spectra beside MCCAVI_DATA. `--plot` adds the release with hand-set odds, from git.
 """
 
 import argparse
@@ -49,8 +49,10 @@ def main() -> None:
         return
     figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
     with tempfile.TemporaryDirectory() as scratch:
-        sides = {RELEASE: unpack(RELEASE, Path(scratch) / "code"), "now": Path(__file__).resolve().parents[1]}
-        for (side, code), colour in zip(sides.items(), ("grey", "C0"), strict=True):
+        sides = {"now": Path(__file__).resolve().parents[1]}
+        if args.plot:
+            sides[RELEASE] = unpack(RELEASE, Path(scratch) / "code")
+        for (side, code), colour in zip(sides.items(), ("C0", "grey"), strict=False):
             for (mode, flags), style in zip(MODES.items(), ("-", "--"), strict=True):
                 out = (args.keep or Path(scratch)) / "".join([side, *flags])
                 scored(shared, out, code, flags)
