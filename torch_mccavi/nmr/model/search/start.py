@@ -21,6 +21,8 @@ TEMPERATURE = 2.5
 ROUNDS, STEPS = (4, 3), (2, 10)
 """Of assignment and of Gauss-Newton, in each of the two passes. The second has a better line shape. Only it
 learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
+COHORT_STEPS = 6
+"""In the second pass. A cohort has already placed the multiplets and shaped them."""
 
 
 def _learn(posterior: Posterior, linear: Linearisation, factor: Cholesky | None) -> Posterior:
@@ -85,8 +87,9 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
     posterior = replace(posterior, prior=replace(posterior.prior, upper=prior.upper))
     posterior = _follow_cohort(posterior, parameters)
     parameters = assign(posterior, scanner, parameters, ROUNDS[1], try_shapes=learn)
+    steps = COHORT_STEPS if all(problem.layout.with_cohort) else STEPS[1]
     posterior, parameters, factor = gauss_newton(
-        _follow_cohort(posterior, parameters), parameters, STEPS[1], learn
+        _follow_cohort(posterior, parameters), parameters, steps, learn
     )
     variance = factor.amount_variance()
     variance = TEMPERATURE * variance.masked_fill(variance < 2 / HELD_PRECISION, torch.inf)
