@@ -76,7 +76,10 @@ def padding(folder: Path) -> None:
     tasks = {index: plan.prepare(index)[0] for index in range(len(plan.sources))}
 
     def points(groups: list[list[int]]) -> int:
-        layouts = (fitting.lay_out([tasks[k] for k in each], nmr.ModelSettings()) for each in groups)
+        settings = nmr.ModelSettings()
+        layouts = (
+            fitting.lay_out([fitting.prepared(tasks[k], settings) for k in each], settings) for each in groups
+        )
         return sum(each.arrays["data"].size for each in layouts)
 
     needed, groups = points([[index] for index in tasks]), of_like_size(tasks)

@@ -31,6 +31,7 @@ REAL = {
 }
 """The options for each folder, and how many studies are made of it."""
 SPECTRA, INVENTED, DRAWN_STUDIES = 10, 50, 600
+DRAWN = "drawn"
 PRESENT, MEASURABLE_SD = 0.5, 5.0
 
 
@@ -207,6 +208,6 @@ def studies(shared: Path) -> Iterator[tuple[str, list[Example]]]:
         rng = np.random.default_rng([1, seed])
         span, count = [((0.8, 4.4), 30), ((0.8, 4.4), 30), ((2.0, 3.5), 12), ((0.8, 8.5), 8)][seed % 4]
         yield (
-            "drawn",
+            DRAWN,
             list(_study(rng, [_drawn_host(rng, span)], span, count, rng.choice([0, count // 2, count]))),
         )

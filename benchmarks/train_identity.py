@@ -9,12 +9,13 @@ import argparse
 import json
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from identity_examples import studies
+from identity_examples import DRAWN, studies
 from torch.nn.functional import logsigmoid, softplus
 
 from torch_mccavi.nmr import InputWarning, ModelSettings
@@ -54,8 +55,7 @@ class Case:
     absent: torch.Tensor
 
 
-def case_of(source, example, problem, found, half_width) -> Case:
-    placed = prepared(example.task, ModelSettings())
+def case_of(source, example, placed, problem, found, half_width) -> Case:
     first, count = example.first_invented, len(example.task.metabolites)
     kinds, unit = found.amount.shape[2], problem.layout.intensity_unit[0] / example.task.spectrum.mhz
     amount, right = found.amount[0, :count, :LISTED], torch.zeros(count, LISTED, dtype=torch.bool)
@@ -140,10 +140,10 @@ def train_spectrum_score(cases):
     return {name: values.double().numpy().round(4).tolist() for name, values in score.state_dict().items()}
 
 
-def train_study_score(observed):
-    """`observed` has, for each study, its spectra's observations, their cases and the compounds' names."""
+def train_study_score(real):
+    """`real` has, for each study, its spectra's observations, their cases and the compounds' names."""
     rows = []
-    for observations, cases, names in observed:
+    for observations, cases, names in real:
         pooled = pooled_evidence(observations)
         right = torch.stack([each.right[:, FITTED] for each in cases]).float().mean(0)
         absent = torch.stack([each.absent for each in cases]).all(0)
@@ -179,45 +179,52 @@ def write(**parts):
     learned.learned_score.cache_clear()
 
 
+def searched(source, example):
+    """One spectrum's case, and a function that observes it as a cohort would, under the score of the time."""
+    settings = resolve(ModelSettings())
+    placed = prepared(example.task, settings)
+    start = start_of(lay_out([placed], settings), settings)
+    problem = start.posterior.problem
+    found = find_candidates(start.scanner, start.posterior, Linearisation(problem, start.parameters))
+    case = case_of(
+        source, example, placed, problem, found, problem.split(start.parameters)[2][0, 0].exp().item()
+    )
+    if source == DRAWN:
+        return case, None
+    (fit,), rows = on_host(search_estimates(start)), learned.rows_of(problem, found.amount)
+    return case, partial(observed, placed, fit, rows, found.amount, found.features)
+
+
+def observed(placed, fit, *candidates):
+    log_odds = learned.log_odds(*candidates)[0].double().numpy()
+    return observation_of(placed, replace(fit, scored=replace(fit.scored, log_odds=log_odds)))
+
+
+def train(found):
+    """`found` has, for each study, its compounds' names and what `searched` gives for each spectrum."""
+    spectrum = train_spectrum_score([case for _, spectra in found for case, _ in spectra])
+    write(spectrum=spectrum)
+    real = [
+        ([observe() for _, observe in spectra], [case for case, _ in spectra], names)
+        for names, spectra in found
+        if len(spectra) >= LEAST_SPECTRA
+    ]
+    write(spectrum=spectrum, study=train_study_score(real))
+
+
 def main(argv: list[str] | None = None) -> None:
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     warnings.simplefilter("ignore", InputWarning)
-    settings, cases, real = resolve(ModelSettings()), [], []
-    for source, examples in studies(Path(os.environ["MCCAVI_DATA"]).parent):
-        with torch.no_grad():
-            starts = [start_of(lay_out([each.task], settings), settings) for each in examples]
-            for example, start in zip(examples, starts, strict=True):
-                problem = start.posterior.problem
-                found = find_candidates(
-                    start.scanner, start.posterior, Linearisation(problem, start.parameters)
-                )
-                cases.append(
-                    case_of(
-                        source, example, problem, found, float(problem.split(start.parameters)[2][0, 0].exp())
-                    )
-                )
-        if len(examples) >= LEAST_SPECTRA:
-            real.append(
-                (
-                    list(zip(examples, starts, strict=True)),
-                    cases[-len(examples) :],
-                    [each.name for each in examples[0].task.metabolites],
-                )
-            )
-    spectrum = train_spectrum_score(cases)
-    write(spectrum=spectrum)
+    torch.set_num_threads(1)
     with torch.no_grad():
-        observed = [
+        found = [
             (
-                [
-                    observation_of(prepared(example.task, settings), *on_host(search_estimates(start)))
-                    for example, start in starts
-                ],
-                *rest,
+                [each.name for each in examples[0].task.metabolites],
+                [searched(source, each) for each in examples],
             )
-            for starts, *rest in real
+            for source, examples in studies(Path(os.environ["MCCAVI_DATA"]).parent)
         ]
-    write(spectrum=spectrum, study=train_study_score(observed))
+    train(found)
 
 
 if __name__ == "__main__":

@@ -58,6 +58,8 @@ def _suggestion(key: str, known: list[str], annotations: Mapping[str, Any]) -> s
 
 
 def _convert(value: Any, annotation: Any, where: str, base: Any = None) -> Any:
+    if type(value) is annotation and value == value:  # the usual case; NaN is refused below
+        return value
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin in (Union, UnionType):
         for option in arguments:

@@ -1,10 +1,12 @@
-"""Fit tasks in three stages: lay out on the host, fit on the device, conclude on the host.
+"""Fit tasks in three stages: lay out on the host, fit on the device, summarise on the host.
 
 What passes between the stages can be pickled, so that each may run in a process of its own.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import call
+from typing import Any, TypeVar
 
 import torch
 
@@ -13,7 +15,7 @@ from torch_mccavi.inference.sizes import CHUNK_ELEMENTS
 from torch_mccavi.nmr.data import FitTask
 from torch_mccavi.nmr.model.backends import is_batched, resolve
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET
-from torch_mccavi.nmr.model.compiled import curves, drawing, samplers, scan, skyline, tiles
+from torch_mccavi.nmr.model.compiled import curves, drawing, samplers, scan, skyline
 from torch_mccavi.nmr.model.compiled.jit import has_cached_code
 from torch_mccavi.nmr.model.methods.trainers import Start, find_start, run_mccavi, run_mcmc, run_nuts
 from torch_mccavi.nmr.model.setup.padding import Layout, pad_batch, padded_sizes
@@ -31,25 +33,18 @@ from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.simulation import simulate
 
+T = TypeVar("T")
+OnDevice = Callable[..., Any]
+"""Calls a function with the arguments that follow, in the process that holds the device."""
+
 _KERNELS = (
-    *(
-        curves.unit_curves,
-        curves.derivatives,
-        curves.assemble,
-        curves.combine,
-        curves.project,
-        drawing.draw_lines,
-        drawing.finish,
-    ),
-    *(skyline.weigh_columns, skyline.factorise, skyline.forward, skyline.backward, tiles.map_periodic),
-    *(
-        scan.shift_scores,
-        scan.best_areas,
-        scan.filtered_templates,
-        scan.residuals_along,
-        samplers.template_sweeps,
-    ),
+    curves.derivatives,
+    drawing.draw_lines,
+    samplers.template_sweeps,
+    scan.shift_scores,
+    skyline.factorise,
 )
+"""The slowest to compile. Any fit compiles them all, with the rest."""
 
 
 def prepared(task: FitTask, settings: ModelSettings) -> Prepared:
@@ -57,13 +52,9 @@ def prepared(task: FitTask, settings: ModelSettings) -> Prepared:
     return prepare(task, as_paper=settings.templates == "paper")
 
 
-def _padded(batch: Sequence[Prepared], settings: ModelSettings) -> Layout:
+def lay_out(batch: Sequence[Prepared], settings: ModelSettings) -> Layout:
+    """One batch as padded arrays. It must be of one spectrum, unless the settings are batched."""
     return pad_batch(batch, sum_to_one=settings.intensity_scale == "sum")
-
-
-def lay_out(tasks: Sequence[FitTask], settings: ModelSettings) -> Layout:
-    """One batch as padded arrays. It must be of one task, unless the settings are batched."""
-    return _padded([prepared(task, settings) for task in tasks], settings)
 
 
 def start_of(layout: Layout, settings: ModelSettings) -> Start:
@@ -92,34 +83,28 @@ def search_layout(layout: Layout, settings: ModelSettings) -> list[Estimates]:
         return on_host(search_estimates(start_of(layout, resolve(settings))))
 
 
-def conclude(
-    tasks: Sequence[FitTask], fitted: Sequence[Fitted], settings: ModelSettings
+def _staged(
+    stage: Callable[[Layout, ModelSettings], list[T]],
+    tasks: Sequence[FitTask],
+    settings: ModelSettings,
+    on_device: OnDevice,
+) -> Iterator[tuple[Prepared, T]]:
+    """One task at a time under numba or NUTS, and otherwise all at once."""
+    for part in [tasks] if len(tasks) > 1 and is_batched(resolve(settings)) else zip(tasks):
+        batch = [prepared(task, settings) for task in part]
+        yield from zip(batch, on_device(stage, lay_out(batch, settings), settings), strict=True)
+
+
+def fit_tasks(
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice = call
 ) -> list[SpectrumFit]:
-    """Intervals, flags and curves, for any of a batch's spectra."""
-    return [summarise(prepared(task, settings), own) for task, own in zip(tasks, fitted, strict=True)]
+    return [summarise(*pair) for pair in _staged(fit_layout, tasks, settings, on_device)]
 
 
-def _batches(tasks: Sequence[FitTask], settings: ModelSettings) -> list[list[Prepared]]:
-    """One at a time under numba or NUTS, and otherwise all at once."""
-    everything = [prepared(task, settings) for task in tasks]
-    return [everything] if tasks and is_batched(resolve(settings)) else [[each] for each in everything]
-
-
-def fit_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[SpectrumFit]:
-    """All three stages."""
-    return [
-        summarise(*pair)
-        for batch in _batches(tasks, settings)
-        for pair in zip(batch, fit_layout(_padded(batch, settings), settings), strict=True)
-    ]
-
-
-def search_tasks(tasks: Sequence[FitTask], settings: ModelSettings) -> list[tuple[Prepared, Estimates]]:
-    return [
-        pair
-        for batch in _batches(tasks, settings)
-        for pair in zip(batch, search_layout(_padded(batch, settings), settings), strict=True)
-    ]
+def search_tasks(
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice = call
+) -> Iterator[tuple[Prepared, Estimates]]:
+    return _staged(search_layout, tasks, settings, on_device)
 
 
 def is_compiled() -> bool:

@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from operator import call
 from unittest.mock import Mock
 
 import numpy as np
@@ -100,9 +101,9 @@ def test_resume_never_mixes_priors(stopped):
 def test_a_flagged_spectrum_teaches_nothing_unless_only_its_standard_is_broad():
     task = make_plan(small(1).spectra, gather_options(None, {"metabolites": "Alanine"})).prepare(0)[0]
     tasks = [replace(task, flags=flags) for flags in [("upside down",), ("broad standard",), ()]]
-    observed = learning.observe_sound(tasks, nmr.ModelSettings())
+    observed = learning.observe_sound(tasks, nmr.ModelSettings(), call)
     assert [isinstance(each, cohort.Observation) for each in observed] == [False, True, True]
-    assert learning.observe_sound(tasks[:1], nmr.ModelSettings()) == ["it is flagged"]
+    assert learning.observe_sound(tasks[:1], nmr.ModelSettings(), call) == ["it is flagged"]
 
 
 def test_a_position_fixed_by_hand_overrules_the_prior(run, tmp_path):

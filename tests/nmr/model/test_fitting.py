@@ -16,7 +16,7 @@ from scipy import stats
 from torch_mccavi import nmr
 from torch_mccavi.errors import InputError, ModelError
 from torch_mccavi.nmr.data import Metabolite, Multiplet
-from torch_mccavi.nmr.fitting import conclude, fit_layout, fit_tasks, lay_out
+from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi
 from torch_mccavi.nmr.model.search import loss
@@ -116,8 +116,12 @@ def test_a_compiler_that_fails_is_named(monkeypatch):
 
 def test_the_three_stages_may_run_in_different_processes():
     tasks, chosen = [task_of(AMOUNTS), task_of([0.3], [SINGLET])], ModelSettings(backend="torch")
-    layout = pickle.loads(pickle.dumps(lay_out(tasks, chosen)))
-    staged = conclude(tasks, pickle.loads(pickle.dumps(fit_layout(layout, chosen))), chosen)
+
+    def elsewhere(*call):
+        function, *arguments = pickle.loads(pickle.dumps(call))
+        return pickle.loads(pickle.dumps(function(*arguments)))
+
+    staged = fit_tasks(tasks, chosen, elsewhere)
     for one, other in zip(staged, fit_tasks(tasks, chosen), strict=True):
         assert column([one]).tolist() == column([other]).tolist()
     assert staged[1].concentrations[0].mean == pytest.approx(0.3, rel=0.02)

@@ -115,6 +115,13 @@ def test_titrating_compounds_that_no_ph_explains_are_flagged_only_if_peaks_are_l
     assert problem.flag == "pH unexplained"
 
 
+def test_a_short_list_in_a_real_acid_sample_is_placed_or_flagged(shared_data):
+    for source in open_spectra(shared_data.parent / "real" / "acidic" / "spectra"):
+        found = survey(source.load(), select_metabolites("DSS,Alanine,Glycine"))
+        is_placed = found.acidity is not None and found.acidity.ph < 3
+        assert is_placed or [each.flag for each in found.problems] == ["pH unexplained"]
+
+
 def test_edta_is_named_and_fitted_whether_or_not_it_is_listed():
     names = [*FILTRATE, "Choline"]
     tubes = [tube(FILTRATE | {"Choline": 0.1} | extra, name=name) for name, extra in (("e", EDTA), ("h", {}))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import call
 
 import numpy as np
 from scipy.special import expit, logit
@@ -9,7 +10,7 @@ from scipy.special import expit, logit
 from torch_mccavi.nmr.cohort.prior import Key, decoy_name, key_of
 from torch_mccavi.nmr.data import Array, FitTask
 from torch_mccavi.nmr.fid.baseline import NOISE_SDS
-from torch_mccavi.nmr.fitting import search_tasks
+from torch_mccavi.nmr.fitting import OnDevice, search_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.identity.candidates import FITTED, FREE, LISTED, SAME_PEAK_HALF_WIDTHS
 from torch_mccavi.nmr.model.setup.prepare import Prepared
@@ -121,5 +122,7 @@ def observation_of(prepared: Prepared, fit: Estimates) -> Observation:
     )
 
 
-def observe(tasks: Sequence[FitTask], settings: ModelSettings) -> list[Observation]:
-    return [observation_of(prepared, fit) for prepared, fit in search_tasks(tasks, settings)]
+def observe(
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice = call
+) -> list[Observation]:
+    return [observation_of(prepared, fit) for prepared, fit in search_tasks(tasks, settings, on_device)]

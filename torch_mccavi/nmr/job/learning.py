@@ -1,35 +1,28 @@
 """--cohort: run the learning passes on the workers, and keep what they learn with the run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
 
-from torch_mccavi.nmr import cohort, fitting
-from torch_mccavi.nmr.cohort.observation import observation_of
+from torch_mccavi.nmr import cohort
 from torch_mccavi.nmr.data import FitTask
+from torch_mccavi.nmr.fitting import OnDevice
 from torch_mccavi.nmr.job.dispatch import Dispatcher
 from torch_mccavi.nmr.job.output.manifest import hash_prior
 from torch_mccavi.nmr.job.output.store import FolderStore, Store
 from torch_mccavi.nmr.job.planning.plan import Aligned, Plan, PlannedSpectrum
 from torch_mccavi.nmr.job.progress import Progress
-from torch_mccavi.nmr.job.workers.batches import OnDevice
 from torch_mccavi.nmr.processing.checks import BROAD_STANDARD
 from torch_mccavi.nmr.settings import ModelSettings
 
 
 def observe_sound(
-    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice | None = None
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice
 ) -> list[cohort.Observation | str]:
     """Observe each spectrum that has no flag as a whole. A broad standard only affects mM, so is allowed."""
     is_sound = [set(task.flags) <= {BROAD_STANDARD} for task in tasks]
-    sound = list(compress(tasks, is_sound))
-    observed: Iterator[cohort.Observation]
-    if on_device and sound:
-        found = on_device(fitting.search_layout, fitting.lay_out(sound, settings), settings)
-        observed = map(observation_of, (fitting.prepared(task, settings) for task in sound), found)
-    else:
-        observed = iter(cohort.observe(sound, settings))
+    observed = iter(cohort.observe(list(compress(tasks, is_sound)), settings, on_device))
     return [next(observed) if each else "it is flagged" for each in is_sound]
 
 

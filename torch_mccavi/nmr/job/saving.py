@@ -16,7 +16,7 @@ from torch_mccavi.nmr.job.planning.fixing import library_positions
 from torch_mccavi.nmr.job.planning.plan import Aligned, Plan, PlannedSpectrum
 from torch_mccavi.nmr.job.planning.preparation import review_fit
 from torch_mccavi.nmr.job.progress import Progress
-from torch_mccavi.nmr.job.workers.batches import Keep, OnDevice
+from torch_mccavi.nmr.job.workers.batches import Keep
 from torch_mccavi.nmr.results import SpectrumFit
 from torch_mccavi.nmr.settings import ModelSettings
 from torch_mccavi.nmr.study.eretic import measure_eretic
@@ -59,18 +59,13 @@ def fit_and_save(plan: Plan, store: Store, dispatcher: Dispatcher, progress: Pro
 
 
 def fit_checked(
-    tasks: Sequence[FitTask], settings: ModelSettings, on_device: OnDevice | None
+    tasks: Sequence[FitTask], settings: ModelSettings, on_device: fitting.OnDevice
 ) -> list[SpectrumFit | str]:
-    if on_device:
-        fitted = on_device(fitting.fit_layout, fitting.lay_out(tasks, settings), settings)
-        fits = fitting.conclude(tasks, fitted, settings)
-    else:  # the same stages, which share their preparation
-        fits = fitting.fit_tasks(tasks, settings)
     return [
         fit
         if math.isfinite(fit.noise_sd) and any(math.isfinite(each.mean) for each in fit.concentrations)
         else "the fit gave no finite numbers"
-        for fit in fits
+        for fit in fitting.fit_tasks(tasks, settings, on_device)
     ]
 
 

@@ -90,16 +90,17 @@ def check_ph(
 ) -> Problem | None:
     """`seen` are the compounds that match at the pH that is used."""
     titrating = sum(map(_titrates, seen))
-    if not titrating:
-        words = "No pH puts the compounds that titrate on its peaks."
-    elif titrating < _SEVERAL and rival and rival.log_odds > -np.log(SEEN) and abs(rival.ph - ph) > 1:
+    is_close = rival and rival.log_odds > -np.log(SEEN) and abs(rival.ph - ph) > 1
+    if rival and is_close and titrating < _SEVERAL:
         words = f"Its peaks suit a pH of about {rival.ph:.1f} nearly as well as {ph:.1f}."
+    elif not titrating:
+        words = "No pH puts the compounds that titrate on its peaks."
     else:
         return None
     # In a tube of one compound the pH is unknown too, but no peak is left that it could concern.
-    # If not even the tallest peak is known, the fault is with the list, which another check says.
+    # If no pH explains even the tallest peak, the fault is with the list, which another check says.
     left = _unexplained_peaks(trace, seen, offset, ph)
-    if left.sum() < _SEVERAL or (left[0] and not titrating):
+    if left.sum() < _SEVERAL or (left[0] and not is_close):
         return None
     return Problem(PH_UNEXPLAINED, f"{words} Give it with --ph, or in the sample sheet.")
 

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the workers mus
 
 FED = {"device": "cpu:0", "jobs": 2, "progress": False}
 ALONE = {"device": "cpu", "jobs": 1, "progress": False}
-HOST = ((plan, "prepare_task"), (fitting, "lay_out"), (fitting, "conclude"), (store, "encode"))
+HOST = ((plan, "prepare_task"), (fitting, "lay_out"), (fitting, "summarise"), (store, "encode"))
 
 
 @pytest.fixture(autouse=True)
@@ -78,15 +78,16 @@ def test_a_batch_is_halved_when_the_device_runs_out_of_memory(monkeypatch):
     assert sorted(sizes) == [1, 1, 1, 1, 2, 2]
 
 
-@pytest.mark.parametrize("stage", ["lay_out", "conclude"])
+@pytest.mark.parametrize("stage", ["prepared", "summarise"])
 def test_a_dead_worker_and_a_failed_spectrum_cost_no_other(monkeypatch, tmp_path, stage):
     expected = nmr.fit(small(5), **ALONE).wide()
 
-    def faulty(tasks, *_):
-        if tasks[0].spectrum.name == "S2" and not (tmp_path / "died").exists():
+    def faulty(first, *_):
+        name = getattr(first, "task", first).spectrum.name
+        if name == "S2" and not (tmp_path / "died").exists():
             (tmp_path / "died").touch()
             os._exit(1)
-        if tasks[0].spectrum.name == "S4":
+        if name == "S4":
             raise ValueError("singular")
 
     before(monkeypatch, fitting, stage, faulty)

@@ -19,7 +19,7 @@ from torch_mccavi.nmr.job.workers.interface import Workers
 def gpu(monkeypatch):
     state = SimpleNamespace(cpu_seconds=100.0, seconds=1.0, factor=1.0, error=None, now=0.0, devices=[])
     state.host_seconds, fits = 0.0, {}
-    fit, conclude, align = fitting.fit_layout, fitting.conclude, plan.prepare_task
+    fit, summarise, align = fitting.fit_layout, fitting.summarise, plan.prepare_task
 
     def fit_layout(layout, settings):
         state.devices.append(settings.device)
@@ -33,9 +33,8 @@ def gpu(monkeypatch):
             )
         return [fits[unit] for unit in units]
 
-    def concluded(tasks, fitted, settings):
-        factor = state.factor if settings.device == "cuda" else 1
-        return [scaled(each, factor) for each in conclude(tasks, fitted, settings)]
+    def summarised(*arguments):
+        return scaled(summarise(*arguments), state.factor if state.devices[-1] == "cuda" else 1)
 
     def prepare_task(*arguments, **options):
         state.now += state.host_seconds
@@ -45,7 +44,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(plan, "prepare_task", prepare_task)
     monkeypatch.setattr(execution, "_local_workers", lambda *_: Workers())
     monkeypatch.setattr(fitting, "fit_layout", fit_layout)
-    monkeypatch.setattr(fitting, "conclude", concluded)
+    monkeypatch.setattr(fitting, "summarise", summarised)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**40, 2**40))

@@ -59,8 +59,10 @@ def encode(record: Record) -> bytes:
 
 def decode(content: bytes, where: str) -> Record:
     def restore(table: dict[str, Any]) -> Any:
-        if table.keys() == {"array"}:
+        if len(table) == 1 and "array" in table:
             return arrays[table["array"]]
+        if list not in map(type, table.values()):
+            return table
         return {key: tuple(item) if isinstance(item, list) else item for key, item in table.items()}
 
     try:

@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -30,10 +31,8 @@ _NO_MEMORY = "there is not enough memory to fit it, even alone"
 # Thread limits belong to the process, so threads that share one must take turns.
 _THREAD_LIMIT_LOCK = threading.Lock()
 
-OnDevice = Callable[..., Any]
-"""Calls a function with the arguments that follow, in the process that holds the device."""
-Work = Callable[[Sequence[FitTask], ModelSettings, OnDevice | None], Sequence[Any]]
-"""Gives each task a result, or a str that says why it has none. `None` means a device in this process."""
+Work = Callable[[Sequence[FitTask], ModelSettings, fitting.OnDevice], Sequence[Any]]
+"""Gives each task a result, or a str that says why it has none."""
 Keep = Callable[[PlannedSpectrum, FitTask, Aligned, Any], Any]
 """Turns one spectrum's result into what the worker sends back."""
 
@@ -73,7 +72,7 @@ class Batch:
         """Halve a part that fails until the task at fault stands alone, or until memory suffices."""
         results: dict[int, Any] = {}
         largest, waiting = self.largest, of_like_size(tasks)
-        on_device = partial(_on_device, self.device) if self.device else None
+        on_device = partial(_on_device, self.device) if self.device else operator.call
         while waiting:
             part = waiting.pop()
             if len(part) > largest:

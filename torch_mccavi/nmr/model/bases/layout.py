@@ -11,5 +11,5 @@ VARIANTS = 2
 """A multiplet's lines are stored at whole values of `PATTERN` up to this far from 0, and linear between."""
 SHARED = 1 + len(TERMS)
 """The log half width, then the line shape's terms."""
-AMOUNTS = 48
+AMOUNTS = 32
 """How many the scan tries for each metabolite."""

@@ -212,11 +212,15 @@ def derivatives(
     columns, shared = np.empty((len(start), PER_MULTIPLET, length)), np.zeros((SHARED, points))
     # The finer terms' cores, and the Lorentzian that their tails share, summed over all multiplets.
     fine, tail = np.zeros((points, SHARED - 3)), np.zeros(points)
-    table, absorption, dispersion = mix_shapes(geometry, common)
+    table, absorption, dispersion = shape = mix_shapes(geometry, common)
     work = np.empty((4, length))
     for u in range(len(start)):
+        columns[u] = 0.0
+        if amplitude[u] == 0:  # An absent compound can only grow, so it needs no other column.
+            fill_curve(columns[u, AREA], geometry, shape, u, start[u], local[u], common[0], work)
+            continue
         first, end, first_hz = _lay_window(geometry, u, start[u], local[u, SHIFT], work)
-        columns[u], work[2:], at = 0.0, 0.0, start[u] + first
+        work[2:], at = 0.0, start[u] + first
         hz, gain, lorentzian, dispersive = (
             work[0, first:end],
             work[1, first:end],

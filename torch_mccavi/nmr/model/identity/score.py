@@ -67,10 +67,10 @@ def rows_of(problem: Problem, amount: Tensor) -> Tensor:
     ).flatten()
 
 
-def log_odds(problem: Problem, amount: Tensor, features: Tensor) -> Tensor:
-    """Of each candidate against absence, (B, M, K)."""
+def log_odds(rows: Tensor, amount: Tensor, features: Tensor) -> Tensor:
+    """Of each candidate against absence, (B, M, K). `rows` is from `rows_of`."""
     score, count = learned_score(amount.device), amount.numel()
-    values = score(features.flatten(0, 2), rows_of(problem, amount), count + 1)[:count]
+    values = score(features.flatten(0, 2), rows, count + 1)[:count]
     return values.view_as(amount).masked_fill(amount == 0, NEVER)
 
 

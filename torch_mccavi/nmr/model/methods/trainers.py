@@ -33,7 +33,7 @@ class Start:
     parameters: Tensor | None
     """None for the paper's start."""
     amount_sd: Tensor
-    """Rough, to judge convergence by. It is infinite for an amount that was held at 0."""
+    """Rough, to judge convergence by."""
     scanner: Scanner | None
 
 

@@ -71,11 +71,15 @@ def _meier_correction() -> float:
     return 4 / neighbourhood_size()
 
 
+def rough_factor(posterior: Posterior, linear: Linearisation) -> Cholesky:
+    """`collapsed_factor` for the weights that the residual gives, at θ = 1."""
+    residual = posterior.problem.transform.forward(posterior.problem.data - linear.signal)
+    return collapsed_factor(posterior, linear, coefficient_weight(posterior.shrinkage.fixed_point(residual)))
+
+
 def rough_uncertainty(posterior: Posterior, linear: Linearisation) -> Uncertainty:
     """From one factorisation, with all of each amount's variance put down to unknown signal."""
-    residual = posterior.problem.transform.forward(posterior.problem.data - linear.signal)
-    weight = coefficient_weight(posterior.shrinkage.fixed_point(residual))
-    variance = _variance(posterior, collapsed_factor(posterior, linear, weight))
+    variance = _variance(posterior, rough_factor(posterior, linear))
     amounts = posterior.problem.split(variance)[0].mul_(1 + _meier_correction())
     return Uncertainty(variance, torch.ones_like(amounts), torch.zeros_like(variance))
 

@@ -1,5 +1,7 @@
 """Moves that change which peaks belong to which metabolite."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -51,17 +53,30 @@ def _beaten(changes: Tensor, score: Tensor, wanted: Tensor) -> Tensor:
 
 
 def assign(
-    posterior: Posterior, scanner: Scanner, parameters: Tensor, rounds: int, *, try_shapes: bool
+    posterior: Posterior,
+    scanner: Scanner,
+    parameters: Tensor,
+    rounds: int,
+    *,
+    try_shapes: bool,
+    reach: float = math.inf,
 ) -> Tensor:
-    """Move metabolites to their best places; of those that want the same peaks, the best goes first."""
+    """Move metabolites to their best places; of those that want the same peaks, the best goes first.
+
+    One that is in its best place is not scanned again, nor is a shift whose log prior is more than `reach`
+    below its peak.
+    """
     problem, log_prior = scanner.problem, scanner.log_prior(posterior.positions)
+    log_prior = log_prior.masked_fill(log_prior < -reach, -torch.inf)
     windows, curves = multiplet_curves(problem, parameters)
+    unsettled = torch.ones_like(problem.recurring)
     for turn in range(rounds):
         if turn == 0 or (turn == 1 and try_shapes):
             scanner.refresh(posterior, parameters)
         residuals = scanner.residuals(scanner.background(posterior, windows, curves), scanner.each)
         scanned = scanner(residuals, log_prior, try_shapes=try_shapes and turn == 0)
         proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, scanned)
+        wanted = unsettled = wanted & unsettled
         if problem.compiled and not wanted.any():  # Looking would stall a GPU.
             break
         new_windows, new_curves = multiplet_curves(problem, proposal)
@@ -69,7 +84,11 @@ def assign(
         rows = wanted[0].nonzero()[:, 0] if problem.compiled else slice(None)
         taken = wanted.clone()
         taken[:, rows] &= ~_beaten(changes[:, rows], score[:, rows], wanted[:, rows])
-        parameters, moved = problem.mix(taken, proposal, parameters), taken.gather(1, problem.owner)
-        windows = Windows(problem, torch.where(moved, new_windows.start, windows.start))
-        curves = torch.where(moved[..., None], new_curves, curves)
+        parameters = problem.mix(taken, proposal, parameters)
+        if turn < rounds - 1:
+            moved = taken.gather(1, problem.owner)
+            windows = Windows(problem, torch.where(moved, new_windows.start, windows.start))
+            curves = torch.where(moved[..., None], new_curves, curves)
+            by_trial = unsettled.gather(1, problem.owner).gather(1, scanner.trials.owner)
+            log_prior = log_prior.where(by_trial[..., None], -torch.inf)
     return parameters

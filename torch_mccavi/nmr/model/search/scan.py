@@ -33,7 +33,7 @@ from torch_mccavi.nmr.model.signal.templates import (
 )
 
 AMOUNT_RANGE = 500.0
-"""The grid's steps of 14% leave about as much misfit as its shifts do."""
+"""The grid's steps of 22% leave about as much misfit as its shifts do."""
 ENVELOPE_REACH = 64
 """Points on each side. Signal that is broader still counts as baseline, and leaves a multiplet no room."""
 MISFIT = INITIAL_ERROR

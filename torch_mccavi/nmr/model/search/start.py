@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.bases.layout import SHIFT
-from torch_mccavi.nmr.model.posterior.collapsed import HELD_PRECISION, Posterior, collapsed_step
+from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.posterior.curvature import Cholesky
 from torch_mccavi.nmr.model.posterior.priors import learn_spreads, with_shift_prior
 from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error, sharp_misfit
-from torch_mccavi.nmr.model.posterior.uncertainty import probed_variance
+from torch_mccavi.nmr.model.posterior.uncertainty import probed_variance, rough_factor
 from torch_mccavi.nmr.model.search.assignment import assign
 from torch_mccavi.nmr.model.search.scan import Scanner
 from torch_mccavi.nmr.model.signal.linearisation import Linearisation
@@ -21,6 +20,8 @@ TEMPERATURE = 2.5
 ROUNDS, STEPS = (4, 3), (2, 10)
 """Of assignment and of Gauss-Newton, in each of the two passes. The second has a better line shape. Only it
 learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
+FIRST_REACH = 4.0
+"""The first pass skips shifts whose log prior is this far below its peak, as most are under a cohort."""
 COHORT_STEPS = 6
 """In the second pass. A cohort has already placed the multiplets and shaped them."""
 
@@ -38,8 +39,11 @@ def _learn(posterior: Posterior, linear: Linearisation, factor: Cholesky | None)
 
 def gauss_newton(
     posterior: Posterior, parameters: Tensor, steps: int, learn: bool
-) -> tuple[Posterior, Tensor, Cholesky]:
-    """Iteratively reweighted steps. Each curvature, with the error and spreads behind it, serves for two."""
+) -> tuple[Posterior, Tensor, Linearisation]:
+    """Iteratively reweighted steps, and where the last began.
+
+    Each curvature, with the error and spreads behind it, serves for two steps.
+    """
     problem, factor, previous = posterior.problem, None, parameters
     for step in range(steps):
         linear = Linearisation(problem, parameters)
@@ -53,8 +57,7 @@ def gauss_newton(
             reach = (parameters - previous).abs()
             stepped = stepped.clamp(parameters - reach, parameters + reach)
         previous, parameters = parameters, stepped
-    assert factor is not None
-    return posterior, parameters, factor
+    return posterior, parameters, linear
 
 
 def _follow_cohort(posterior: Posterior, parameters: Tensor) -> Posterior:
@@ -79,18 +82,18 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
     upper = prior.upper.clone()
     problem.split(upper)[0].masked_fill_(problem.recurring, 0.0)
     posterior = replace(posterior, prior=replace(prior, upper=upper))
-    parameters = assign(posterior, scanner, prior.mean, ROUNDS[0], try_shapes=False)
-    posterior, parameters = gauss_newton(_follow_cohort(posterior, parameters), parameters, STEPS[0], False)[
-        :2
-    ]
+    parameters = assign(posterior, scanner, prior.mean, ROUNDS[0], try_shapes=False, reach=FIRST_REACH)
+    posterior = _follow_cohort(posterior, parameters)
+    posterior, parameters = gauss_newton(posterior, parameters, STEPS[0], learn=False)[:2]
 
     posterior = replace(posterior, prior=replace(posterior.prior, upper=prior.upper))
     posterior = _follow_cohort(posterior, parameters)
     parameters = assign(posterior, scanner, parameters, ROUNDS[1], try_shapes=learn)
     steps = COHORT_STEPS if all(problem.layout.with_cohort) else STEPS[1]
-    posterior, parameters, factor = gauss_newton(
-        _follow_cohort(posterior, parameters), parameters, steps, learn
+    posterior = _follow_cohort(posterior, parameters)
+    posterior, parameters, linear = gauss_newton(posterior, parameters, steps, learn)
+    return (
+        posterior,
+        parameters,
+        rough_factor(posterior, linear).amount_variance().sqrt().to(parameters.dtype),
     )
-    variance = factor.amount_variance()
-    variance = TEMPERATURE * variance.masked_fill(variance < 2 / HELD_PRECISION, torch.inf)
-    return posterior, parameters, variance.sqrt().to(parameters.dtype)

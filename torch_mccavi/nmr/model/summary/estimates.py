@@ -15,7 +15,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.bases.layout import AREA
 from torch_mccavi.nmr.model.identity.candidates import find_candidates
 from torch_mccavi.nmr.model.identity.features import FEATURES
-from torch_mccavi.nmr.model.identity.score import log_odds
+from torch_mccavi.nmr.model.identity.score import log_odds, rows_of
 from torch_mccavi.nmr.model.methods.trainers import TRACED, Start
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.template_error import sharp_misfit
@@ -88,7 +88,8 @@ def _scored(start: Start, linear: Linearisation) -> dict[str, Tensor]:
     if start.scanner is None:
         return {}
     found = find_candidates(start.scanner, start.posterior, linear)
-    tensors = found._asdict() | {"log_odds": log_odds(start.posterior.problem, found.amount, found.features)}
+    rows = rows_of(start.posterior.problem, found.amount)
+    tensors = found._asdict() | {"log_odds": log_odds(rows, found.amount, found.features)}
     tensors["area_ratio"] = tensors.pop("features")[..., FEATURES.index("area ratio")].expm1()
     return tensors
 

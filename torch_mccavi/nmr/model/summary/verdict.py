@@ -34,8 +34,6 @@ NEGLIGIBLE_RIVAL = 0.01
 UNSEEN_ERROR = 0.5
 """A template whose shape is visibly off is also off in its tails, where the baseline hides it, by this share
 of as much."""
-SKEW = 0.25
-"""Unknown peaks only add, so the part of an error that they cause is more often upward."""
 POOR_MISFIT, POOR_AREA_RATIO = 0.5, 2.0
 """Beyond these the template does not describe the peaks, so the interval rests on a model that has failed."""
 WHOLE_SHARE = 0.85
@@ -74,14 +72,12 @@ def _degrees(unknown_share: float) -> float:
 def _mixture(evidence: Evidence, amounts: Array, weights: Array) -> tuple[float, float, float]:
     """The root mean square distance from the estimate, and the 95% limits, with rivals of these weights."""
     mean, sd = evidence.mean, np.hypot(evidence.sd, UNSEEN_ERROR * evidence.template_error * evidence.mean)
-    share = evidence.unknown_share * (evidence.sd / sd) ** 2
-    degrees = _degrees(share)
-    below, above = sd * (1 + SKEW * share), sd * (1 - SKEW * share)
+    degrees = _degrees(evidence.unknown_share * (evidence.sd / sd) ** 2)
     amounts, weights = amounts[weights > NEGLIGIBLE_RIVAL], weights[weights > NEGLIGIBLE_RIVAL]
     rival_sd = np.hypot(sd, MISFIT * amounts)
     grid = np.concatenate([[0.0], mean + sd * _STEPS, *(amounts + rival_sd * _STEPS[::6, None])])
     grid = np.unique(grid.clip(0))
-    fitted = stdtr(degrees, (grid - mean) / np.where(grid < mean, below, above))
+    fitted = stdtr(degrees, (grid - mean) / sd)
     cdf = (1 - weights.sum()) * (fitted - fitted[0]) / (1 - fitted[0])
     cdf += ndtr((grid[:, None] - amounts) / rival_sd) @ weights
     lower, upper = np.interp([TAIL, 1 - TAIL], cdf, grid)
