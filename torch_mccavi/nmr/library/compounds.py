@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -162,4 +163,4 @@ def connected(linked: np.ndarray) -> tuple[tuple[int, ...], ...]:
     reach = linked | linked.T | np.eye(len(linked), dtype=bool)
     for _ in range(len(linked).bit_length()):
         reach = reach @ reach
-    return tuple(dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach))
+    return tuple(dict.fromkeys(tuple(compress(range(len(row)), row)) for row in reach.tolist()))

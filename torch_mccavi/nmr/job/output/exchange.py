@@ -1,7 +1,7 @@
 """The tables that other services read: MetaboAnalyst's, and MetaboLights' metabolite assignment file."""
 
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -56,12 +56,14 @@ def maf_rows(study: Study) -> Iterator[Iterable[Cell]]:
     if len(set(names)) < len(names):
         names = [each.name for each in study.fitted.values()]
     yield [*MAF_COLUMNS, *names]
-    overview, record = study.overview, lru_cache(maxsize=8)(study.record)
-    for index in _measured(study, list(range(len(names)))):
+    overview, measured = study.overview, _measured(study, list(range(len(names))))
+    clearest = np.nan_to_num(overview.relative_sd, nan=np.inf).argmin(axis=0).tolist()
+    rows = sorted({clearest[index] for index in measured})
+    shown = ([study.metabolites[index] for index in measured if clearest[index] == row] for row in rows)
+    multiplets = dict(chain.from_iterable(study.map(_described, list(shown), rows=rows)))
+    for index in measured:
         name, verdict = study.metabolites[index], study.verdicts[index]
-        known = identifiers_of(name)
-        clearest = int(np.nan_to_num(overview.relative_sd[:, index], nan=np.inf).argmin())
-        shifts, patterns = _multiplets(record(clearest), name)
+        known, (shifts, patterns) = identifiers_of(name), multiplets[name]
         cells: dict[str, Cell] = {
             "database_identifier": known.chebi_id or known.hmdb_id,
             "metabolite_identification": name,
@@ -73,6 +75,11 @@ def maf_rows(study: Study) -> Iterator[Iterable[Cell]]:
             "search_engine_score": verdict.q_value,
         }
         yield [*(cells.get(column, "") for column in MAF_COLUMNS), *overview.values[:, index].tolist()]
+
+
+def _described(study: Study, row: int, names: list[str]) -> list[tuple[str, tuple[str, str]]]:
+    record = study.record(row)
+    return [(name, _multiplets(record, name)) for name in names]
 
 
 def _multiplets(record: Record, name: str) -> tuple[str, str]:

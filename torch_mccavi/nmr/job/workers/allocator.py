@@ -10,12 +10,11 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 # mallopt's parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_DEFAULT_MMAP_BYTES = 128 * 2**10
-_LARGEST_MMAP_BYTES = 32 * 2**20
+_DEFAULT_MMAP_BYTES, _LARGEST_MMAP_BYTES = 2**17, 2**25
+_KEPT_BYTES = 2**28
+"""More than a urine's fit frees."""
 
 
 def _set_thresholds(trim: int, mmap: int) -> None:
@@ -26,15 +25,13 @@ def _set_thresholds(trim: int, mmap: int) -> None:
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Use the thresholds that glibc would reach by itself, then put the worker's own back."""
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in os.environ or platform.libc_ver()[0] != "glibc":
-        # Freeing a large block raises glibc's thresholds as far as they go. It is never touched, so is free.
-        np.empty(_LARGEST_MMAP_BYTES - _DEFAULT_MMAP_BYTES, np.uint8)
+    """The thresholds stay for the next fit, unless the process was started with one of its own."""
+    if platform.libc_ver()[0] != "glibc" or "MALLOC_MMAP_THRESHOLD_" in os.environ:
         yield
         return
-    _set_thresholds(2 * _LARGEST_MMAP_BYTES, _LARGEST_MMAP_BYTES)
+    _set_thresholds(_KEPT_BYTES, _LARGEST_MMAP_BYTES)
     try:
         yield
     finally:
-        _set_thresholds(int(trim), _DEFAULT_MMAP_BYTES)
+        if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
+            _set_thresholds(int(trim), _DEFAULT_MMAP_BYTES)
