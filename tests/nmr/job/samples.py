@@ -73,10 +73,10 @@ def watch_fits(monkeypatch, before=lambda names: None, backend=None):
     """Record the names in each call of the real fit. `before` may raise; `backend` may be quicker."""
     calls, real = [], fitting.fit_tasks
 
-    def watched(tasks, settings):
+    def watched(tasks, settings, *on_device):
         calls.append(names := [task.spectrum.name for task in tasks])
         before(names)
-        return real(tasks, type(settings)(backend=backend, device="cpu") if backend else settings)
+        return real(tasks, type(settings)(backend=backend, device="cpu") if backend else settings, *on_device)
 
     monkeypatch.setattr(fitting, "fit_tasks", watched)
     return calls

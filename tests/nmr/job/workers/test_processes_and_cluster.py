@@ -26,10 +26,10 @@ def die(once=None):
         pathlib.Path(once or "died always").touch()
         os.kill(os.getpid(), signal.SIGKILL)
 
-def faulty(tasks, settings, real=fitting.fit_tasks):
+def faulty(tasks, *others, real=fitting.fit_tasks):
     name = tasks[0].spectrum.name
     {fault}
-    return real(tasks, settings)
+    return real(tasks, *others)
 
 fitting.fit_tasks = faulty
 """

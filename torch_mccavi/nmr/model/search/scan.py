@@ -44,9 +44,10 @@ UNTRUSTED_AREA_COST = 0.25
 """The share of that cost which a multiplet bears if its area does not quantify."""
 MISSING_COST = 2.3
 """Such a multiplet is gone altogether about one time in ten, as when its protons have exchanged."""
-HEADROOM, WEAKEST_MULTIPLET = 1.4, 0.25
-"""The grid of amounts ends this far above what the data leave room for. One multiplet may have only this
-share of its listed area, so the one with least room does not decide alone."""
+HEADROOM = AMOUNT_RANGE ** (2 / (AMOUNTS - 1))
+"""The grid ends two steps above what the data leave room for, so that one amount just fills a lone peak."""
+WEAKEST_MULTIPLET = 0.25
+"""One multiplet may have only this share of its listed area, so the one with least room cannot decide."""
 SIZE_BONUS, CLEAR_SCORE = 0.5, 3.0
 """Tall unknown peaks are rarer, so a match with at least this score gains this much for each e-fold."""
 PATTERNS = 7

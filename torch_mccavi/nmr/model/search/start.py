@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.bases.layout import SHIFT
@@ -53,9 +54,9 @@ def gauss_newton(
             tempered = replace(posterior, prior=replace(prior, precision=TEMPERATURE * prior.precision))
         precision = posterior.shrinkage.fixed_point(problem.transform.forward(problem.data - linear.signal))
         stepped, factor = collapsed_step(tempered, linear, precision, 1.0, factor)
-        if step % 2:  # An old curvature knows nothing of a bound just met, and could throw a step far out.
-            reach = (parameters - previous).abs()
-            stepped = stepped.clamp(parameters - reach, parameters + reach)
+        if step % 2:  # An old curvature knows nothing of a bound just met. A step that turns back bisects.
+            last = parameters - previous
+            stepped = stepped.clamp(*torch.stack([parameters - last / 2, parameters + last]).aminmax(dim=0))
         previous, parameters = parameters, stepped
     return posterior, parameters, linear
 
