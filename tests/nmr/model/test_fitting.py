@@ -15,7 +15,7 @@ from scipy import stats
 
 from torch_mccavi import nmr
 from torch_mccavi.errors import InputError, ModelError
-from torch_mccavi.nmr.data import Metabolite, Multiplet
+from torch_mccavi.nmr.data import FitTask, Metabolite, Multiplet
 from torch_mccavi.nmr.fitting import fit_tasks
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.methods.trainers import find_start, run_mccavi
@@ -125,6 +125,13 @@ def test_the_three_stages_may_run_in_different_processes():
     for one, other in zip(staged, fit_tasks(tasks, chosen), strict=True):
         assert column([one]).tolist() == column([other]).tolist()
     assert staged[1].concentrations[0].mean == pytest.approx(0.3, rel=0.02)
+
+
+def test_compounds_outside_the_regions_do_not_keep_a_fit_from_converging():
+    small = nmr.simulate(seed=1001, regions=[(0.89, 1.09), (1.44, 1.52)])
+    result = fit(FitTask(small.spectra[0], small.metabolites, small.regions))
+    assert sum(OUTSIDE_REGIONS in each.flags for each in result.concentrations) == 7
+    assert result.converged and len(result.noise_trace) < 20
 
 
 def test_a_batch_may_mix_axes_and_metabolites():

@@ -81,4 +81,4 @@ def _of_the_study(study: Study) -> Iterator[str]:
     if flagged := sum(
         bool(flags[index]) for flags in overview.flags for index in study.varying if index in study.kept
     ):
-        yield f"{METABOANALYST} cannot show flags, and {flagged:,} of its values have one. {CELL_VERDICTS} has them."
+        yield f"{METABOANALYST} cannot show the flags of {flagged:,} of its values. {CELL_VERDICTS} has them."

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mccavi.factors import SampledFactor, Statistics, Step
+from torch_mccavi.kernels.adaptation import robbins_monro
 from torch_mccavi.nmr.model.bases.layout import PER_MULTIPLET, SHARED
 from torch_mccavi.nmr.model.compiled.skyline import JITTER
 from torch_mccavi.nmr.model.factors.template_moves import (
@@ -113,8 +114,7 @@ class TemplateFactor(SampledFactor):
             step,
         )
         if step.burn_in:
-            gain = (1 + step.iteration / RESHAPE_EVERY) ** -0.5  # Robbins-Monro.
-            self.log_scale = self.log_scale + gain * (accepted - TARGET_ACCEPTANCE)
+            self.log_scale = self.log_scale + robbins_monro(accepted - TARGET_ACCEPTANCE, step.iteration)
         return self._publish(target - residual, (square - residual.square().sum(1)).clamp_min(0))
 
     def draw(self, current: Statistics, step: Step) -> Statistics:

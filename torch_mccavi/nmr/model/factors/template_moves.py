@@ -56,14 +56,13 @@ def _draw_amounts(
     gradient = (theta * (columns @ residual[..., None]))[..., 0] - prior_precision * old
     sd = overlap.diagonal(dim1=1, dim2=2).rsqrt()
     coupling, old = overlap * sd[:, None] * sd[..., None], old / sd
-    centres, drawn = torch.addcmul(old, gradient, sd), []
+    # Each centre starts as if the amounts before it were 0, and each draw then moves those after it.
+    centres, drawn = torch.addcmul(old, gradient, sd) + (old[:, None] @ coupling.triu(1))[:, 0], []
     half_uniform = (1 - torch.rand(sd.shape, generator=generator, dtype=sd.dtype, device=sd.device)) / 2
-    for m, (row, was, half) in enumerate(
-        zip(coupling.unbind(1), old.split(1, 1), half_uniform.split(1, 1), strict=True)
-    ):
-        centre = centres[:, m : m + 1].clamp_min(-FAR_BELOW_ZERO)
+    for m, (row, half) in enumerate(zip(coupling.unbind(1), half_uniform.split(1, 1), strict=True)):
+        centre = centres.narrow(1, m, 1).clamp_min(-FAR_BELOW_ZERO)
         drawn.append(centre - torch.special.ndtri(half * torch.erfc(centre * -math.sqrt(0.5))))
-        centres = torch.addcmul(centres, row, was - drawn[-1])
+        centres = torch.addcmul(centres, row, drawn[-1], value=-1)
     return (torch.cat(drawn, 1).clamp_min(0) * sd).to(residual.dtype)
 
 

@@ -1,21 +1,19 @@
 """Moves that change which peaks belong to which metabolite."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torch_mccavi.nmr.model.bases.layout import AREA, SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior
 from torch_mccavi.nmr.model.posterior.priors import Prior
-from torch_mccavi.nmr.model.search.scan import SHAPES, Scanner, ScanResult
+from torch_mccavi.nmr.model.search.scan import HEADROOM, SHAPES, Scanner, ScanResult
 from torch_mccavi.nmr.model.setup.problem import Problem
 from torch_mccavi.nmr.model.signal.templates import Windows, multiplet_curves
 
 CONFLICT_OVERLAP = 0.15
 """A change waits if this share of it falls on the peaks that a better one wants."""
-MOVED_SHAPE, RESIZED_FACTOR = 0.5, 1.4
-"""Gauss-Newton bridges smaller differences than these or a half width, more finely than the grid does."""
+MOVED_SHAPE = 0.5
+"""Gauss-Newton bridges less than this, a half width or `HEADROOM` in amount more finely than the grid."""
 
 
 def _best_placements(
@@ -31,7 +29,7 @@ def _best_placements(
     distance = (shift - old_local[..., SHIFT]).abs()
     moved = (problem.protons > 0) & (distance > common[:, :1].exp())
     moved |= (shape - old_local[..., SHAPES]).abs().amax(2) > MOVED_SHAPE
-    resized = (amount > RESIZED_FACTOR * old_amount) | (old_amount > RESIZED_FACTOR * amount)
+    resized = (amount > HEADROOM * old_amount) | (old_amount > HEADROOM * amount)
     missing = scanned.missing.gather(2, own)[..., 0]
     moved &= ~missing
     local = problem.split(prior.mean)[1].clone()
@@ -59,15 +57,15 @@ def assign(
     rounds: int,
     *,
     try_shapes: bool,
-    reach: float = math.inf,
+    least_prior: float = 0.0,
 ) -> Tensor:
     """Move metabolites to their best places; of those that want the same peaks, the best goes first.
 
-    One that is in its best place is not scanned again, nor is a shift whose log prior is more than `reach`
-    below its peak.
+    One that is in its best place is not scanned again, nor is a shift whose prior is under `least_prior`
+    times its peak.
     """
     problem, log_prior = scanner.problem, scanner.log_prior(posterior.positions)
-    log_prior = log_prior.masked_fill(log_prior < -reach, -torch.inf)
+    log_prior = log_prior.masked_fill(log_prior.exp() < least_prior, -torch.inf)
     windows, curves = multiplet_curves(problem, parameters)
     unsettled = torch.ones_like(problem.recurring)
     for turn in range(rounds):

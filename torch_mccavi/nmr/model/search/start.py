@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_mccavi.nmr.model.bases.layout import SHIFT
 from torch_mccavi.nmr.model.posterior.collapsed import Posterior, collapsed_step
 from torch_mccavi.nmr.model.posterior.curvature import Cholesky
+from torch_mccavi.nmr.model.posterior.positions import OUTLIER_SHARE
 from torch_mccavi.nmr.model.posterior.priors import learn_spreads, with_shift_prior
 from torch_mccavi.nmr.model.posterior.template_error import allow_for_error, learn_error, sharp_misfit
 from torch_mccavi.nmr.model.posterior.uncertainty import probed_variance, rough_factor
@@ -21,8 +22,6 @@ TEMPERATURE = 2.5
 ROUNDS, STEPS = (4, 3), (2, 10)
 """Of assignment and of Gauss-Newton, in each of the two passes. The second has a better line shape. Only it
 learns the spreads and the template error, which would otherwise excuse a wrong assignment."""
-FIRST_REACH = 4.0
-"""The first pass skips shifts whose log prior is this far below its peak, as most are under a cohort."""
 COHORT_STEPS = 6
 """In the second pass. A cohort has already placed the multiplets and shaped them."""
 
@@ -83,7 +82,10 @@ def search(posterior: Posterior, scanner: Scanner, learn: bool) -> tuple[Posteri
     upper = prior.upper.clone()
     problem.split(upper)[0].masked_fill_(problem.recurring, 0.0)
     posterior = replace(posterior, prior=replace(prior, upper=upper))
-    parameters = assign(posterior, scanner, prior.mean, ROUNDS[0], try_shapes=False, reach=FIRST_REACH)
+    # So do its outliers: most of the shifts that the library allows are then not worth a scan.
+    parameters = assign(
+        posterior, scanner, prior.mean, ROUNDS[0], try_shapes=False, least_prior=OUTLIER_SHARE
+    )
     posterior = _follow_cohort(posterior, parameters)
     posterior, parameters = gauss_newton(posterior, parameters, STEPS[0], learn=False)[:2]
 

@@ -93,8 +93,13 @@ class Problem:
 
     @cached_property
     def fading(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`middle`, `reach` and `spacing`, shaped to go with windows."""
-        return self.middle[..., None], self.reach[..., None], self.spacing[:, None, None]
+        """`middle`, `reach` in points and `spacing`, shaped to go with windows."""
+        spacing = self.spacing[:, None, None]
+        return self.middle[..., None], self.reach[..., None] / spacing, spacing
+
+    @cached_property
+    def gaussian_core(self) -> Tensor:
+        return self.cores[:, 0].contiguous()
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Views of (..., P) values as amounts (..., M), local (..., U, PER_MULTIPLET) and shared ones."""

@@ -64,7 +64,7 @@ class Windows:
         problem, (hz, gain) = self.problem, self.axis
         hz = hz - local.narrow(2, SHIFT, 1)
         middle, reach, spacing = problem.fading
-        return hz, gain * fade((reach - (hz.detach() - middle).abs()) / spacing)
+        return hz, gain * fade(reach.addcdiv((hz.detach() - middle).abs(), spacing, value=-1))
 
     def cut(self, signal: Tensor) -> Tensor:
         """(B, n) to (B, U, L)."""
@@ -124,9 +124,9 @@ class _Block:
         self.fraction, self.following = place - self.node, self.node + 1
         tail = torch.addcmul(1 + absorption - lines.gaussian_share, self.dispersion, self.u)
         self.tail = tail * self.lorentzian
-        core, gaussian = linear(terms, problem.cores).expand(-1, owner.shape[1], -1), problem.cores[:, 0]
+        core = linear(terms, problem.cores).expand(-1, owner.shape[1], -1)
         self.low, self.high = (
-            torch.addcmul(core.gather(2, at), lines.gaussian_share, gaussian.take(at))
+            torch.addcmul(core.gather(2, at), lines.gaussian_share, problem.gaussian_core.take(at))
             for at in (self.node, self.following)
         )
         self.shape = self.tail + torch.lerp(self.low, self.high, self.fraction)

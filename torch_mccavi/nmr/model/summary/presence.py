@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logit, logsumexp
 
 from torch_mccavi.nmr.data import Array, LearnedCompound
 from torch_mccavi.nmr.model.bases.layout import SHIFT
@@ -29,8 +29,10 @@ from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
 PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.2), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
-SURE_LOG_ODDS, SIZE_LOG_ODDS = 2.0, (-1.7, 0.3)
-"""Compounds above the first set the usual height. Each sd below it costs a nat, within the second."""
+DOUBT = 0.12
+"""A row is flagged when the explanations that contradict it have this much probability."""
+SIZE_LOG_ODDS = (-1.7, 0.3)
+"""Compounds that are not in doubt set the usual height. Each sd below it costs a nat, within this range."""
 EXCEPTION_ODDS = 0.1
 """How the odds fall for a compound that the rest of its study does not show. A clear one survives it."""
 SHARED_EVIDENCE = 0.6
@@ -81,7 +83,7 @@ def _with_prior(prepared: Prepared, fit: Estimates, scored: Scored) -> Array:
     """The score is trained at even odds. The spectrum's other compounds say what to expect of this one."""
     count, odds = len(prepared.task.metabolites), 1.0
     height = np.log((scored.amount * fit.height[scored.main, None]).clip(1))
-    sure, fitted = expit(scored.log_odds[:count, FITTED] - SURE_LOG_ODDS) + 1e-9, height[:count, FITTED]
+    sure, fitted = expit(scored.log_odds[:count, FITTED] + logit(DOUBT)) + 1e-9, height[:count, FITTED]
     usual = np.average(fitted, weights=sure)
     sd = np.sqrt((sure @ (fitted - usual) ** 2 + PRIOR_COUNT) / (sure.sum() + PRIOR_COUNT))
     # The odds fall for a peak that is small beside theirs, and, by EM, in a list of which few show.

@@ -11,7 +11,7 @@ from torch_mccavi.nmr.data import Array
 from torch_mccavi.nmr.model.identity.candidates import DETECTION_LIMIT_SD
 from torch_mccavi.nmr.model.posterior.shrinkage import neighbourhood_size
 from torch_mccavi.nmr.model.search.scan import MISFIT
-from torch_mccavi.nmr.model.summary.presence import Presence, Rival
+from torch_mccavi.nmr.model.summary.presence import DOUBT, Presence, Rival
 from torch_mccavi.nmr.results import (
     ABSENCE,
     AMBIGUOUS,
@@ -26,9 +26,8 @@ from torch_mccavi.nmr.results import (
     Concentration,
 )
 
-DOUBT, NEARLY_DETECTED = 0.12, 0.3
-"""A row is flagged when the explanations that contradict it have this much probability. One that is not
-detected needs more, since its bound already allows for them."""
+NEARLY_DETECTED = 0.3
+"""Stands for `DOUBT` in a row that is not detected, since its bound already allows for the rivals."""
 NEGLIGIBLE_RIVAL = 0.01
 """A rival that is less probable hardly moves a 95% limit, but a distant one would swell the sd."""
 UNSEEN_ERROR = 0.5
