@@ -26,19 +26,7 @@ from torch_mccavi.nmr.fitting import compile_kernels, fit_tasks
 MEAN_TOLERANCE_SD, SD_TOLERANCE = 0.5, 1.5
 LADDERS = {"mccavi": (1000,), "mcmc": (250, 1000, 4000, 16000, 64000), "nuts": (25, 50, 100, 200)}
 REFERENCE_DRAWS = 600
-RELEASE, ROOT, TURNS = "69081dd", Path(__file__).resolve().parents[1], 6
-ONE_URINE_THEN_THREE = """
-import sys, tempfile, time
-from torch_mccavi.cli import main
-
-command, marks = ["mccavi", "fit", sys.argv[1], "--panel", sys.argv[2], "--jobs", "1", "--quiet"], []
-for spectra in ("1", "2-4"):
-    with tempfile.TemporaryDirectory() as out:
-        sys.argv = [*command, "--spectra", spectra, "--out", out]
-        assert main() == 0
-        marks.append(time.process_time())
-print(marks[0], (marks[1] - marks[0]) / 3)
-"""
+RELEASE, ROOT, TURNS, URINES = "69081dd", Path(__file__).resolve().parents[1], 5, 12
 
 
 def tasks_of(simulation: nmr.Simulation) -> list[FitTask]:
@@ -143,18 +131,27 @@ def growth(device: str) -> None:
             print(f"  {name}: {results[1][1] / results[0][1]:.1f} times the time ({'; '.join(described)})")
 
 
-def _urine_seconds(tree: Path, panel: str, cache: str) -> list[float]:
-    """CPU seconds of the whole command on one urine, and of each of three more in the same process."""
+def _command_seconds(tree: Path, panel: str, cache: str, spectra: str) -> tuple[float, float]:
+    """Wall and CPU seconds, from the process's start to its exit."""
     environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1", "MCCAVI_CACHE": cache}
-    command = [
-        sys.executable,
-        "-c",
-        ONE_URINE_THEN_THREE,
-        Path(os.environ["MCCAVI_DATA"], "urine").resolve(),
-        panel,
-    ]
-    done = subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True)
-    return [float(word) for word in done.stdout.split()[-2:]]
+    urines = Path(os.environ["MCCAVI_DATA"], "urine").resolve()
+    command = [sys.executable, "-m", "torch_mccavi", "fit", urines, "--panel", panel, "--spectra", spectra]
+    with tempfile.TemporaryDirectory() as out:
+        began, before = time.perf_counter(), sum(os.times()[2:4])
+        subprocess.run(
+            [*command, "--jobs", "1", "--out", out],
+            cwd=tree,
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
+        return time.perf_counter() - began, sum(os.times()[2:4]) - before
+
+
+def _urine_seconds(*side) -> tuple[float, float]:
+    """The whole command's time on one urine, and the CPU time that each further urine adds."""
+    (wall, one), (_, many) = (_command_seconds(*side, spectra) for spectra in ("1", f"1-{URINES}"))
+    return wall, (many - one) / (URINES - 1)
 
 
 def beside_release(release: Path | None) -> None:
@@ -167,7 +164,7 @@ def beside_release(release: Path | None) -> None:
             archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(source, filter="data")
-            _urine_seconds(Path(source), "urine", cache)  # It compiles.
+            _command_seconds(Path(source), "urine", cache, "1")  # It compiles.
         sides = {
             "release, urine": ((release or Path(source)).resolve(), "urine"),
             "urine": (ROOT, "urine"),
@@ -176,7 +173,7 @@ def beside_release(release: Path | None) -> None:
         for tree, _ in sides.values():  # An install does this, whatever PYTHONDONTWRITEBYTECODE says.
             compileall.compile_dir(tree / "torch_mccavi", quiet=1)
         turns = np.array([[_urine_seconds(*side, cache) for side in sides.values()] for _ in range(TURNS)])
-    print("CPU s of the command on one urine, and of each further urine, with their ratios to the release:")
+    print("Seconds of the command on one urine, and CPU s of each further one, with ratios to the release:")
     for state, seconds in (("nothing cached", turns[0]), ("cached", np.median(turns[1:], axis=0))):
         for name, own, ratio in zip(sides, seconds, seconds / seconds[0], strict=True):
             print(f"  {state:16}{name:16}{own[0]:6.2f} ({ratio[0]:.2f}){own[1]:6.2f} ({ratio[1]:.2f})")
