@@ -23,14 +23,14 @@ from torch_mccavi.nmr.settings import ModelSettings
 
 # The 40 urines of `cohort`, which include those of `decoys`, and the measured compounds are held out.
 REAL = {
-    "data/urine": (Options(panel="urine"), 10),
-    "real/replicates/spectra": (Options(panel="urine"), 8),
-    "real/blood/spectra": (Options(panel="serum"), 4),
-    "real/lysates/spectra": (Options(panel="media", metabolites="TSP,Taurine"), 2),
-    "real/serum-fids/spectra": (Options(panel="serum"), 1),
+    "data/urine": (Options(panel="urine"), 60),
+    "real/replicates/spectra": (Options(panel="urine"), 48),
+    "real/blood/spectra": (Options(panel="serum"), 24),
+    "real/lysates/spectra": (Options(panel="media", metabolites="TSP,Taurine"), 12),
+    "real/serum-fids/spectra": (Options(panel="serum"), 6),
 }
 """The options for each folder, and how many studies are made of it."""
-SPECTRA, INVENTED, DRAWN_STUDIES = 10, 50, 600
+SPECTRA, INVENTED, DRAWN_STUDIES = 10, 50, 3600
 DRAWN = "drawn"
 PRESENT, MEASURABLE_SD = 0.5, 5.0
 

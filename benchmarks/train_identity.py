@@ -32,7 +32,7 @@ from torch_mccavi.nmr.model.summary.estimates import on_host, search_estimates
 from torch_mccavi.nmr.model.summary.presence import is_scanned
 
 WEIGHTS = Path(learned.__file__).with_name("weights.json")
-EPOCHS, BATCH, RATE, DECAY = 40, 12, 6e-3, 0.05
+EPOCHS, BATCH, RATE, DECAY = 30, 12, 6e-3, 0.2
 UNLABELLED_WEIGHT = 0.4
 """The library was tuned on these samples, so their own compounds lie nearer its positions than usual."""
 STUDY_UNLABELLED_WEIGHT = 1.5

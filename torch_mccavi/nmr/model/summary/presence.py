@@ -27,9 +27,9 @@ from torch_mccavi.nmr.model.setup.scanning import DECOYS
 from torch_mccavi.nmr.model.summary.estimates import Estimates, Scored
 from torch_mccavi.nmr.results import UNKNOWN_PEAK
 
-PRIOR_ODDS, PRIOR_COUNT = (0.25, 1.2), 4
+PRIOR_ODDS, PRIOR_COUNT = (0.45, 1.5), 4
 """The range of the odds that a listed compound shows, and how many of each kind they start from."""
-DOUBT = 0.12
+DOUBT = 0.15
 """A row is flagged when the explanations that contradict it have this much probability."""
 SIZE_LOG_ODDS = (-1.7, 0.3)
 """Compounds that are not in doubt set the usual height. Each sd below it costs a nat, within this range."""
