@@ -35,7 +35,6 @@ WEIGHTS = Path(learned.__file__).with_name("weights.json")
 EPOCHS, BATCH, RATE, DECAY = 30, 12, 6e-3, 0.2
 UNLABELLED_WEIGHT = 0.4
 """The library was tuned on these samples, so their own compounds lie nearer its positions than usual."""
-STUDY_UNLABELLED_WEIGHT = 1.5
 AMOUNT_FACTOR = 2.0
 """A candidate is right if it is mostly on the true peaks, with an amount within this factor."""
 
@@ -161,7 +160,7 @@ def train_study_score(real):
         optimiser.zero_grad()
         log_odds = features @ weights[:-2] + weights[-2]
         value = -logsigmoid(torch.where(right, log_odds, -log_odds))[invented].sum()
-        value += STUDY_UNLABELLED_WEIGHT * unlabelled_loss(log_odds, own, absent, weights[-1])
+        value += UNLABELLED_WEIGHT * unlabelled_loss(log_odds, own, absent, weights[-1])
         value += weights[:-2].square().sum() / 4
         value.backward()
         return value
