@@ -21,7 +21,7 @@ from torch_mccavi.nmr.model.signal.templates import Windows
 
 LEAST_ERROR = 0.0005
 """As a share of the height."""
-ERROR_PER_MISFIT = 0.7
+ERROR_PER_MISFIT = 0.65
 """An error is sharper than its template, so the ratio of their first differences overstates it."""
 AROUND_TYPICAL = (0.5, 3.0)
 """Each multiplet's error stays within these multiples of the spectrum's. More is taken for unknown peaks."""

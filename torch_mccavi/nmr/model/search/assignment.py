@@ -35,10 +35,11 @@ def _best_placements(
     local = problem.split(prior.mean)[1].clone()
     local[..., SHIFT], local[..., SHAPES] = shift, shape
     local[..., AREA].masked_fill_(missing, -1.0)
-    # Refined values are better than the grid's, unless the grid points somewhere else.
+    # Refined values are better than the grid's, unless they were refined on other peaks.
     local = torch.where((moved | resized.gather(1, problem.owner))[..., None], local, old_local)
-    proposal = prior.clamp(problem.join(torch.where(resized, amount, old_amount), local, common))
-    return proposal, score[..., 0], resized | (problem.of_members(moved).any(2) & (amount > 0))
+    differs = resized | (problem.of_members(moved).any(2) & (amount > 0))
+    proposal = prior.clamp(problem.join(torch.where(differs, amount, old_amount), local, common))
+    return proposal, score[..., 0], differs
 
 
 def _beaten(changes: Tensor, score: Tensor, wanted: Tensor) -> Tensor:
@@ -61,20 +62,17 @@ def assign(
 ) -> Tensor:
     """Move metabolites to their best places; of those that want the same peaks, the best goes first.
 
-    One that is in its best place is not scanned again, nor is a shift whose prior is under `least_prior`
-    times its peak.
+    A shift whose prior is under `least_prior` times its peak is not tried.
     """
     problem, log_prior = scanner.problem, scanner.log_prior(posterior.positions)
     log_prior = log_prior.masked_fill(log_prior.exp() < least_prior, -torch.inf)
     windows, curves = multiplet_curves(problem, parameters)
-    unsettled = torch.ones_like(problem.recurring)
     for turn in range(rounds):
         if turn == 0 or (turn == 1 and try_shapes):
             scanner.refresh(posterior, parameters)
         residuals = scanner.residuals(scanner.background(posterior, windows, curves), scanner.each)
         scanned = scanner(residuals, log_prior, try_shapes=try_shapes and turn == 0)
         proposal, score, wanted = _best_placements(problem, posterior.prior, parameters, scanned)
-        wanted = unsettled = wanted & unsettled
         if problem.compiled and not wanted.any():  # Looking would stall a GPU.
             break
         new_windows, new_curves = multiplet_curves(problem, proposal)
@@ -87,6 +85,4 @@ def assign(
             moved = taken.gather(1, problem.owner)
             windows = Windows(problem, torch.where(moved, new_windows.start, windows.start))
             curves = torch.where(moved[..., None], new_curves, curves)
-            by_trial = unsettled.gather(1, problem.owner).gather(1, scanner.trials.owner)
-            log_prior = log_prior.where(by_trial[..., None], -torch.inf)
     return parameters
