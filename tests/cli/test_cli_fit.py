@@ -180,6 +180,16 @@ def test_ctrl_c_says_what_is_saved(batman, tmp_path, monkeypatch, capsys):
     assert "unfinished: 1 of 3" in capsys.readouterr().err
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+def test_the_process_keeps_its_output_and_its_status_and_names_a_full_disk(capsys):
+    command = [sys.executable, "-m", "torch_mccavi", "library", "alanine"]
+    assert main(command[3:]) == 0
+    assert subprocess.check_output(command, text=True) == capsys.readouterr().out
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert (done.returncode, done.stderr) == (1, "mccavi: error: [Errno 28] No space left on device\n")
+
+
 def test_help_loads_no_heavy_package():
     command = [sys.executable, "-X", "importtime", "-m", "torch_mccavi", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

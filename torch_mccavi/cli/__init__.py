@@ -93,8 +93,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print("mccavi: interrupted", *getattr(interrupt, "__notes__", ()), sep="\n", file=sys.stderr)
         return EXIT_INTERRUPTED
-    except BrokenPipeError:
+    except OSError as error:  # stdout is closed, or its disk is full
+        if not (is_closed := isinstance(error, BrokenPipeError)):
+            print(f"mccavi: error: {error}", file=sys.stderr)
         # Python flushes stdout again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return EXIT_BROKEN_PIPE
+        return EXIT_BROKEN_PIPE if is_closed else EXIT_ERROR
     return status
