@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -185,7 +186,7 @@ def test_the_process_keeps_its_output_and_its_status_and_names_a_full_disk(capsy
     command = [sys.executable, "-m", "torch_mccavi", "library", "alanine"]
     assert main(command[3:]) == 0
     assert subprocess.check_output(command, text=True) == capsys.readouterr().out
-    with open("/dev/full", "w") as full:
+    with Path("/dev/full").open("w") as full:
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
     assert (done.returncode, done.stderr) == (1, "mccavi: error: [Errno 28] No space left on device\n")
 
