@@ -98,9 +98,9 @@ def check_ph(
     else:
         return None
     # In a tube of one compound the pH is unknown too, but no peak is left that it could concern.
-    # If no pH explains even the tallest peak, the fault is with the list, which another check says.
+    # If the tallest is unknown, and little else speaks for another pH, the fault is with the list.
     left = _unexplained_peaks(trace, seen, offset, ph)
-    if left.sum() < _SEVERAL or (left[0] and not is_close):
+    if left.sum() < _SEVERAL or (left[0] and not (seen and is_close)):
         return None
     return Problem(PH_UNEXPLAINED, f"{words} Give it with --ph, or in the sample sheet.")
 
