@@ -154,6 +154,7 @@ def test_a_failed_refit_shows_its_message_and_changes_nothing(client):
     before, path = client.tables(), client.root / "spectra/S2.csv"
     content = path.read_bytes()
     path.write_bytes(content[:-200])
+    client.session._fitters[0].kill()  # or it may have read the whole file already, and would fit that
     assert client.move("S2", 1.95)[0] == 200
     wait_until(lambda: client.part("status")["error"])
     path.write_bytes(content)
